@@ -1,0 +1,1 @@
+"""The driver, which hands a discretised problem to the preconditioner and the iteration."""

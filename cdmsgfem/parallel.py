@@ -1,0 +1,54 @@
+"""Errors and warnings that all ranks agree on."""
+
+from __future__ import annotations
+
+import inspect
+import pickle
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that does not communicate; if it raises on one rank, raise on all."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    if failure is not None and comm.rank == first:
+        comm.bcast(_portable(failure), root=first)
+        raise failure
+    raise comm.bcast(None, root=first)
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on some rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Warn once, from the first rank, at the user's own line. Collective."""
+    with together(comm):  # a filter may turn the warning into an error
+        if comm.rank == 0:
+            warnings.warn(message, UserWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    depth, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("cdmsgfem."):
+        depth, frame = depth + 1, frame.f_back
+    return depth

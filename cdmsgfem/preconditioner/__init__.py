@@ -1,0 +1,1 @@
+"""The two-level preconditioner. It sees a matrix, elements and Neumann matrices, and no PDE."""

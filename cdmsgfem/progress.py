@@ -1,0 +1,58 @@
+"""Progress bars for long phases, and the clock that times the phases."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # tqdm asks for ipywidgets, and does well without
+    from tqdm.auto import tqdm
+
+QUIET_SECONDS = 2.0
+
+
+def progress_bar(comm: MPI.Comm, label: str, total: int | None = None, unit: str = "it") -> tqdm:
+    """A bar on the first rank's standard error, shown once the phase has proved long."""
+    hidden = comm.rank != 0 or os.environ.get("CDMSGFEM_PROGRESS") == "0"
+    return tqdm(
+        desc=label,
+        total=total,
+        unit=unit,
+        disable=hidden,
+        delay=QUIET_SECONDS,
+        mininterval=0.5,
+        leave=False,
+    )
+
+
+class Clock:
+    """Seconds by phase on this rank. The time of an inner phase does not count for the outer."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._counted = 0.0
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        start, counted = time.perf_counter(), self._counted
+        try:
+            yield
+        finally:
+            own = time.perf_counter() - start - (self._counted - counted)
+            self.seconds[phase] = self.seconds.get(phase, 0.0) + own
+            self._counted += own
+
+    def collect(self, comm: MPI.Comm) -> dict[str, float]:
+        """Each phase's mean over the ranks; the clock starts again from zero."""
+        mean: dict[str, float] = {}
+        for seconds in comm.allgather(self.seconds):
+            for phase, value in seconds.items():
+                mean[phase] = mean.get(phase, 0.0) + value / comm.size
+        self.seconds = {}
+        return mean

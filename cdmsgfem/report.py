@@ -1,0 +1,67 @@
+"""What a solve did."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of one solve, equal on all ranks. It prints, and displays, as a table.
+
+    ``residual`` is the true ‖b − Bx‖ / ‖b‖, with strongly fixed unknowns eliminated.
+    ``history`` holds the relative norm that the iteration watched: 1, then one per iteration.
+    ``method`` names the preconditioners in the order of use, and ``reason`` says why it ended.
+    """
+
+    converged: bool
+    iterations: int
+    residual: float
+    history: tuple[float, ...] = field(repr=False)
+    unknowns: int
+    subdomains: int
+    coarse_dimension: int
+    setup_seconds: float
+    solve_seconds: float
+    timings: dict[str, float]
+    method: str = ""
+    reason: str = ""
+    ranks: int = 1
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            ("converged", f"{'yes' if self.converged else 'NO'}: {self.reason}"),
+            ("method", self.method),
+            ("iterations", f"{self.iterations}"),
+            ("true residual", f"{self.residual:.2e}"),
+            ("unknowns", f"{self.unknowns:,}"),
+            ("ranks", f"{self.ranks}"),
+            ("subdomains", f"{self.subdomains:,}"),
+            ("coarse dimension", f"{self.coarse_dimension:,}"),
+            ("set-up", f"{self.setup_seconds:.2f} s"),
+            ("solve", f"{self.solve_seconds:.2f} s"),
+            *((f"  {phase}", f"{seconds:.2f} s") for phase, seconds in self.timings.items()),
+        ]
+
+    def __str__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+
+def text_table(rows: list[tuple[str, str]]) -> str:
+    """Labels and values in two aligned columns."""
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {value}" for label, value in rows)
+
+
+def html_table(rows: list[tuple[str, str]]) -> str:
+    """Labels and values as a table for a notebook."""
+    style = 'style="text-align:left;white-space:pre-wrap"'
+    body = "".join(
+        f"<tr><th {style}>{html.escape(label)}</th><td {style}>{html.escape(value)}</td></tr>"
+        for label, value in rows
+    )
+    return f"<table>{body}</table>"

@@ -1,0 +1,1 @@
+"""Mesh builders and the mesh reader."""
