@@ -1,0 +1,174 @@
+"""A mesh with named regions and boundaries."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.summary import summarize, table_rows
+from cdmsgfem.report import html_table, text_table
+
+Groups = dict[int, np.ndarray]
+
+
+@dataclass(eq=False, repr=False)
+class Domain:
+    """A DOLFINx mesh, its tags, and the maps from names to tags.
+
+    MeshTags hold one tag per entity. Where groups overlap, ``cells`` and ``facets`` still give
+    each group in full.
+    """
+
+    mesh: Mesh
+    cell_tags: MeshTags = None
+    facet_tags: MeshTags = None
+    regions: dict[str, int] = field(default_factory=dict)
+    boundaries: dict[str, int] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Collective, so that looking up a group is not."""
+        if not isinstance(self.mesh, Mesh):
+            raise InputError(
+                f"domain must be a Domain or a DOLFINx mesh, not {type(self.mesh).__name__}. "
+                "To load a file, use read_mesh(path)."
+            )
+        dim = self.mesh.topology.dim
+        self.mesh.topology.create_connectivity(dim - 1, dim)
+        self.cell_tags = _checked(self.mesh, dim, self.cell_tags, "cell_tags")
+        self.facet_tags = _checked(self.mesh, dim - 1, self.facet_tags, "facet_tags")
+        self._cells = _groups(self.mesh, self.cell_tags, self.regions)
+        self._facets = _groups(self.mesh, self.facet_tags, self.boundaries)
+        self._summary: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, domain: Domain | Mesh) -> Domain:
+        """The domain itself, or a bare mesh as a domain without groups. Collective."""
+        return domain if isinstance(domain, Domain) else cls(domain)
+
+    @classmethod
+    def from_groups(
+        cls,
+        mesh: Mesh,
+        cells: Groups,
+        facets: Groups,
+        regions: dict[str, int],
+        boundaries: dict[str, int],
+    ) -> Domain:
+        """A domain from the local entities of each tag. In the MeshTags, the last group wins."""
+        dim = mesh.topology.dim
+        mesh.topology.create_connectivity(dim - 1, dim)
+        cell_tags = _tags(mesh, dim, cells, "cell_tags")
+        facet_tags = _tags(mesh, dim - 1, facets, "facet_tags")
+        domain = cls(mesh, cell_tags, facet_tags, regions, boundaries)
+        for known, groups in (domain._cells, cells), (domain._facets, facets):
+            known.update((tag, np.unique(group).astype(np.int32)) for tag, group in groups.items())
+        return domain
+
+    @property
+    def region_tags(self) -> list[int]:
+        """The tags of all regions, named or not. The same on every rank."""
+        return sorted(self._cells)
+
+    @property
+    def boundary_tags(self) -> list[int]:
+        """The tags of all groups of facets, named or not. The same on every rank."""
+        return sorted(self._facets)
+
+    def cells(self, region: str | int) -> np.ndarray:
+        """The sorted local cells, ghosts included, of the region with this name or tag."""
+        return _look_up(region, self.regions, self._cells, "region", "regions")
+
+    def facets(self, boundary: str | int) -> np.ndarray:
+        """The sorted local facets, ghosts included, of the boundary with this name or tag."""
+        return _look_up(boundary, self.boundaries, self._facets, "boundary", "boundaries")
+
+    def summary(self) -> dict[str, Any]:
+        """Counts, sizes and groups as plain data. The first call is collective."""
+        if self._summary is None:
+            self._summary = summarize(self.mesh, self._cells, self._facets)
+        summary = dict(self._summary)
+        for kind, names in ("regions", self.regions), ("boundaries", self.boundaries):
+            name_of = {tag: name for name, tag in names.items()}
+            summary[kind] = [{"name": name_of.get(row["tag"])} | row for row in summary[kind]]
+        return summary
+
+    def __str__(self) -> str:
+        """The summary as a table. The first call is collective."""
+        return text_table(table_rows(self.summary()))
+
+    def _repr_html_(self) -> str:
+        return html_table(table_rows(self.summary()))
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        return (
+            f"<Domain: {topology.index_map(topology.dim).size_global} {topology.cell_name()} "
+            f"cells, regions {list(self.regions)}, boundaries {list(self.boundaries)}>"
+        )
+
+
+def _checked(mesh: Mesh, dim: int, tags: MeshTags | None, argument: str) -> MeshTags:
+    if tags is None:
+        return _tags(mesh, dim, {}, argument)
+    if not isinstance(tags, MeshTags) or tags.dim != dim:
+        raise InputError(f"{argument} must be DOLFINx MeshTags of dimension {dim}, or None.")
+    if getattr(tags.topology, "_cpp_object", tags.topology) is not mesh.topology._cpp_object:
+        raise InputError(f"{argument} belong to another mesh. Create them on the domain's mesh.")
+    return tags
+
+
+def _tags(mesh: Mesh, dim: int, groups: Groups, name: str) -> MeshTags:
+    entities = np.concatenate([np.empty(0, np.int32), *groups.values()]).astype(np.int32)
+    values = np.repeat(np.array(list(groups), np.int32), [len(g) for g in groups.values()])
+    entities, last = np.unique(entities[::-1], return_index=True)
+    tags = meshtags(mesh, dim, entities, values[::-1][last])
+    tags.name = name
+    return tags
+
+
+def _groups(mesh: Mesh, tags: MeshTags, names: Mapping[str, int]) -> Groups:
+    """The entities of every tag that some rank knows, with the ghosts that their owners tag."""
+    known = set(names.values()).union(*mesh.comm.allgather(np.unique(tags.values).tolist()))
+    if not known:
+        return {}
+    index_map = mesh.topology.index_map(tags.dim)
+    value = la.vector(index_map, dtype=np.float64)
+    value.array[:] = np.nan
+    value.array[tags.indices] = tags.values
+    value.scatter_forward()
+    value.array[tags.indices] = tags.values
+    tagged = np.flatnonzero(~np.isnan(value.array)).astype(np.int32)
+    values = value.array[tagged]
+    return {int(tag): tagged[values == tag] for tag in sorted(known)}
+
+
+def _look_up(
+    key: str | int, names: Mapping[str, int], groups: Groups, kind: str, plural: str
+) -> np.ndarray:
+    tag = None
+    if isinstance(key, str):
+        # An accent may be typed as one character or as two.
+        spellings = {unicodedata.normalize("NFC", name): tag for name, tag in names.items()}
+        tag = spellings.get(unicodedata.normalize("NFC", key))
+        if tag is None and key.isdecimal():
+            tag = int(key)
+    elif isinstance(key, Integral) and not isinstance(key, bool):
+        tag = int(key)
+    if tag is not None and tag in groups:
+        return groups[tag]
+    known = [f"{name!r} (tag {tag})" for name, tag in names.items()]
+    known += [f"tag {tag}" for tag in sorted(groups) if tag not in names.values()]
+    if not known:
+        raise InputError(
+            f"Unknown {kind} {key!r}: the mesh has no {plural}. "
+            "Define physical groups in the mesh file, or give the data as a function of x."
+        )
+    raise InputError(f"Unknown {kind} {key!r}. The mesh has these {plural}: {', '.join(known)}.")

@@ -1,0 +1,76 @@
+"""Jacobians and measures of cells and facets, straight or curved, with no form to compile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from cdmsgfem.meshes.compat import cell_nodes, coordinate_element
+
+CHUNK = 20_000  # cells at a time, to bound the memory
+
+
+def jacobians(
+    element: Any, x: np.ndarray, nodes: np.ndarray, points: np.ndarray
+) -> Iterator[np.ndarray]:
+    """∂x/∂X at reference points, in chunks of shape (cells, points, gdim, tdim)."""
+    gradients = element.tabulate(1, points)[1:, :, :, 0]
+    for start in range(0, max(len(nodes), 1), CHUNK):
+        coordinates = x[nodes[start : start + CHUNK]]
+        coordinates = coordinates - coordinates[:, :1]  # keeps digits far from the origin
+        yield np.tensordot(coordinates, gradients, axes=(1, 2)).transpose(0, 3, 1, 2)
+
+
+def determinant(J: np.ndarray) -> np.ndarray:
+    """det J of a stack of square matrices, or √det(JᵀJ) of tall ones."""
+    if J.shape[-2:] == (2, 2):
+        return J[..., 0, 0] * J[..., 1, 1] - J[..., 0, 1] * J[..., 1, 0]
+    if J.shape[-2:] == (3, 3):
+        return np.sum(np.cross(J[..., 0], J[..., 1]) * J[..., 2], axis=-1)
+    return np.sqrt(np.abs(np.linalg.det(J.swapaxes(-1, -2) @ J)))
+
+
+def cell_measures(mesh: Mesh) -> np.ndarray:
+    """The length, area or volume of each local cell."""
+    element = coordinate_element(mesh)
+    points, weights = basix.make_quadrature(element.cell_type, _quadrature_degree(mesh))
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    chunks = jacobians(element, x, cell_nodes(mesh), points)
+    return np.concatenate([np.abs(determinant(J)) @ weights for J in chunks])
+
+
+def facet_measures(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """The length or area of some local facets."""
+    dim = mesh.topology.dim
+    measures = np.ones(len(facets))
+    if dim == 1 or not len(facets):
+        return measures
+    element = coordinate_element(mesh)
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    to_cells = mesh.topology.connectivity(dim - 1, dim)
+    cells = to_cells.array[to_cells.offsets[facets]]
+    sides = basix.topology(element.cell_type)[dim - 1]
+    facets_of_cell = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(sides))
+    for side, vertices in enumerate(sides):
+        shape = basix.cell.sub_entity_type(element.cell_type, dim - 1, side)
+        points, weights = basix.make_quadrature(shape, _quadrature_degree(mesh))
+        corners = basix.geometry(element.cell_type)[vertices]
+        tangents = corners[1:dim] - corners[0]
+        here = facets_of_cell[cells, side] == facets
+        nodes = cell_nodes(mesh)[cells[here]]
+        chunks = jacobians(element, x, nodes, corners[0] + points @ tangents)
+        measures[here] = np.concatenate(
+            [abs(determinant(J @ tangents.T)) @ weights for J in chunks]
+        )
+    return measures
+
+
+def _quadrature_degree(mesh: Mesh) -> int:
+    """The degree of det J."""
+    dim, degree = mesh.topology.dim, coordinate_element(mesh).degree
+    simplex = mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")
+    return dim * (degree - 1) if simplex else dim * degree - 1

@@ -1,0 +1,125 @@
+"""Structured grids of rectangles and boxes. Each rank builds only its own block."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import permutations
+from numbers import Integral
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import entities_to_geometry
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.compat import create_mesh
+from cdmsgfem.meshes.domain import Domain
+from cdmsgfem.meshes.limits import check_size
+
+Corners = Sequence[Sequence[float]]
+
+CELLS = {2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
+SIDES = {
+    2: ("left", "right", "bottom", "top"),
+    3: ("left", "right", "front", "back", "bottom", "top"),
+}
+
+
+def rectangle(
+    nx: int,
+    ny: int | None = None,
+    *,
+    corners: Corners = ((0, 0), (1, 1)),
+    cell: str = "quadrilateral",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A grid of nx × ny quadrilaterals, or of two triangles in each.
+
+    The boundaries are left and right in x, and bottom and top in y.
+    """
+    return _grid((nx, nx if ny is None else ny), corners, cell, comm)
+
+
+def box(
+    nx: int,
+    ny: int | None = None,
+    nz: int | None = None,
+    *,
+    corners: Corners = ((0, 0, 0), (1, 1, 1)),
+    cell: str = "hexahedron",
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """A grid of nx × ny × nz hexahedra, or of six tetrahedra in each.
+
+    The boundaries are left and right in x, front and back in y, and bottom and top in z.
+    """
+    return _grid((nx, nx if ny is None else ny, nx if nz is None else nz), corners, cell, comm)
+
+
+def _grid(counts: tuple[int, ...], corners: Corners, cell: str, comm: MPI.Comm) -> Domain:
+    dim = len(counts)
+    lower, upper = _checked(counts, corners, cell)
+    strides = np.cumprod([1, *(n + 1 for n in counts[:-1])])
+    pattern = _pattern(strides, simplex=cell == CELLS[dim][1])
+    check_size(comm, math.prod(map(int, counts)) * len(pattern), cell, "Use a coarser grid.")
+    axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, counts, strict=True)]
+    cells = (_origins(counts, strides, comm)[:, None, None] + pattern).reshape(-1, pattern.shape[1])
+    numbers = _share(math.prod(map(len, axes)), comm.rank, comm.size)
+    points = np.column_stack(
+        [axis[numbers // stride % len(axis)] for axis, stride in zip(axes, strides, strict=True)]
+    )
+    mesh = create_mesh(comm, cells, points, cell, repartition=False)
+    del cells, numbers, points
+
+    mesh.topology.create_connectivity(dim - 1, dim)
+    one_sided = np.flatnonzero(np.diff(mesh.topology.connectivity(dim - 1, dim).offsets) == 1)
+    x = mesh.geometry.x[entities_to_geometry(mesh, dim - 1, one_sided.astype(np.int32))]
+    # The ends of an axis are exact, so no tolerance ties the grid to a unit of length.
+    facets = {
+        2 * axis + side + 1: one_sided[np.all(x[:, :, axis] == end[axis], axis=1)]
+        for axis in range(dim)
+        for side, end in enumerate((lower, upper))
+    }
+    return Domain.from_groups(mesh, {}, facets, {}, dict(zip(SIDES[dim], facets, strict=True)))
+
+
+def _checked(counts: tuple[int, ...], corners: Corners, cell: str) -> np.ndarray:
+    dim = len(counts)
+    for name, n in zip(("nx", "ny", "nz"), counts, strict=False):
+        if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
+            raise InputError(f"{name} must be a whole number of cells, at least 1, not {n!r}.")
+    if cell not in CELLS[dim]:
+        raise InputError(f"cell must be {CELLS[dim][0]!r} or {CELLS[dim][1]!r}, not {cell!r}.")
+    try:
+        ends = np.array(corners, dtype=float)
+    except (TypeError, ValueError):
+        ends = np.empty(0)
+    if ends.shape != (2, dim) or not np.isfinite(ends).all() or np.any(ends[0] >= ends[1]):
+        raise InputError(
+            f"corners must be the lowest and the highest corner, with {dim} finite coordinates "
+            f"each, not {corners!r}."
+        )
+    return ends
+
+
+def _pattern(strides: np.ndarray, simplex: bool) -> np.ndarray:
+    """The nodes of the cells in one box, counted from its lowest node."""
+    if simplex:  # Kuhn's subdivision: a simplex for each path along edges to the highest node
+        return np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
+    return np.array([[np.dot(bits[::-1], strides) for bits in np.ndindex((2,) * len(strides))]])
+
+
+def _origins(counts: tuple[int, ...], strides: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """The lowest node of each box in this rank's block."""
+    blocks = np.empty(len(counts), dtype=int)
+    blocks[np.argsort(counts, kind="stable")[::-1]] = MPI.Compute_dims(comm.size, len(counts))
+    position = np.unravel_index(comm.rank, tuple(blocks))
+    origins = np.zeros(1, dtype=np.int64)
+    for n, stride, index, parts in zip(counts, strides, position, blocks, strict=True):
+        origins = np.add.outer(stride * _share(n, int(index), parts), origins).ravel()
+    return origins
+
+
+def _share(n: int, index: int, parts: int) -> np.ndarray:
+    return np.arange(n * index // parts, n * (index + 1) // parts)
