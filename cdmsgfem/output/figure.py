@@ -1,0 +1,108 @@
+"""Lay out sampled planes with Matplotlib, without pyplot and its list of open figures."""
+
+from __future__ import annotations
+
+import io
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+PANEL_INCHES = 4.6
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One sampled plane, and how to label it. ``shape`` is its height over its width."""
+
+    image: np.ndarray
+    extent: tuple[float, float, float, float]
+    shape: float
+    labels: tuple[str, str]
+    caption: str
+
+
+class InlineFigure(Figure):
+    """A figure that a notebook shows once per cell, even if it is also the cell's value."""
+
+    _shown_in: int | None = None
+
+    def show_inline(self) -> None:
+        """Display the figure, if this is a notebook."""
+        shell = _shell()
+        if hasattr(shell, "kernel") and self._shown_in != self._cell(shell):
+            self._shown_in = self._cell(shell)
+            picture = io.BytesIO()
+            self.savefig(picture, format="png")
+            display = sys.modules["IPython"].display
+            display.display(display.Image(picture.getvalue()))
+
+    def _ipython_display_(self) -> None:
+        self.show_inline()
+
+    @staticmethod
+    def _cell(shell: Any) -> int:
+        return shell.execution_count
+
+
+def _shell() -> Any:
+    return sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+
+
+def new_axes(panels: Sequence[Panel]) -> list[Axes]:
+    """Axes for the panels in a new figure: a row, or a column if they are wide."""
+    shapes = np.array([panel.shape for panel in panels])
+    if np.median(shapes) < 0.5:
+        widths = np.minimum(1.6, 0.7 / shapes) * PANEL_INCHES
+        heights = widths * shapes
+        size = (widths.max() + 1.8, heights.sum() + 0.8 * len(panels) + 0.3)
+        grid: dict[str, Any] = {"nrows": len(panels), "height_ratios": heights}
+    else:
+        height = PANEL_INCHES * min(1.0, shapes.max()) * (1.0 if len(panels) == 1 else 0.75)
+        widths = np.minimum(height / shapes, 1.6 * PANEL_INCHES)
+        size = (widths.sum() + 0.8 * len(panels) + 1.1, height + 1.0)
+        grid = {"ncols": len(panels), "width_ratios": widths}
+    figure = InlineFigure(figsize=size, dpi=120, layout="compressed")
+    return list(figure.subplots(squeeze=False, **grid).ravel())
+
+
+def draw(
+    panels: Sequence[Panel],
+    axes: Sequence[Axes],
+    title: str | None,
+    label: str | None,
+    style: dict[str, Any],
+) -> Figure:
+    """Draw the panels on one colour scale, with a colour bar unless ``label`` is None."""
+    values = np.concatenate([panel.image[np.isfinite(panel.image)] for panel in panels])
+    style = {"interpolation": "nearest"} | style
+    if len(values) and not isinstance(style.get("norm"), Normalize | str):
+        low, high = values.min(), values.max()
+        if high - low <= 1e-12 * abs(high):  # show a constant, and not its rounding errors
+            low, high = low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1)
+        style = {"vmin": low, "vmax": high} | style
+    pictures = []
+    for panel, ax in zip(panels, axes, strict=True):
+        left, right, bottom, top = panel.extent
+        aspect = panel.shape * (right - left) / (top - bottom)
+        placement = {"origin": "lower", "extent": panel.extent, "aspect": aspect}
+        pictures.append(ax.imshow(panel.image, **placement | style))
+        heading = [title, panel.caption] if len(panels) == 1 else [panel.caption]
+        ax.set(xlabel=panel.labels[0], ylabel=panel.labels[1])
+        ax.set_title(", ".join(filter(None, heading)))
+    if isinstance(style.get("norm"), str):
+        shared = type(pictures[0].norm)(style.get("vmin"), style.get("vmax"))
+        shared.autoscale_None(values)
+        for picture in pictures:
+            picture.set_norm(shared)
+    figure: Any = axes[0].figure
+    if title and len(panels) > 1:
+        figure.suptitle(title)
+    if label is not None:
+        figure.colorbar(pictures[0], ax=axes[0] if len(axes) == 1 else axes, label=label)
+    return figure.figure

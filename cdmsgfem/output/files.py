@@ -1,0 +1,114 @@
+"""Save functions in the formats that ParaView reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+from dolfinx import fem, io
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.output.nodal import at_nodes, check_function, common_nodes, degree_of, is_continuous
+from cdmsgfem.output.staging import PathName, check_replaceable, checked_path, staged
+from cdmsgfem.output.vtu import write_collection, write_vtu
+from cdmsgfem.parallel import together
+
+
+def save(functions: fem.Function | Iterable[fem.Function], path: PathName) -> None:
+    """Write functions on one mesh, under their names, in the format of the suffix. Collective.
+
+    Missing folders are made. An earlier file is replaced only once the new one is complete.
+    """
+    named = _by_name(functions)
+    mesh = next(iter(named.values())).function_space.mesh
+    target = check_writable(path, mesh.comm)
+    for function in named.values():
+        check_holds(target, mesh, degree_of(function), is_continuous(function))
+    with staged(target, mesh.comm) as aside:
+        WRITERS[target.suffix.lower()](named, aside)
+
+
+def check_writable(path: PathName, comm: MPI.Comm) -> Path:
+    """Raise InputError on all ranks unless ``save`` can write there. Collective."""
+    with together(comm):
+        target = checked_path(path, WRITERS)
+        suffix = target.suffix.lower()
+        if suffix == ".bp" and not dolfinx.has_adios2:
+            raise InputError(
+                f"The output path '{path}' needs ADIOS2, which this DOLFINx lacks: use .vtu."
+            )
+        if comm.rank == 0:
+            check_replaceable(target, "md.idx" if suffix == ".bp" else None)
+            if suffix in (".pvd", ".xdmf"):
+                check_replaceable(_companion(target))
+    return target
+
+
+def check_holds(path: Path, mesh: dolfinx.mesh.Mesh, degree: int, continuous: bool) -> None:
+    """Raise InputError unless the path's format holds such a Lagrange function without loss."""
+    if path.suffix.lower() != ".xdmf":
+        return
+    geometry = mesh.geometry.cmaps[0]
+    complete = geometry.dim not in (8, 20) or geometry.degree == 1
+    fits = degree == 0 or (continuous and degree <= geometry.degree)
+    if not (fits and complete and geometry.degree <= 2):
+        kind = "continuous" if continuous else "discontinuous"
+        raise InputError(
+            f"The output path '{path}' is XDMF, which cannot hold a {kind} function of degree "
+            f"{degree} on these cells of degree {geometry.degree}: use .vtu or .pvd."
+        )
+
+
+def _by_name(functions: fem.Function | Iterable[fem.Function]) -> dict[str, fem.Function]:
+    several = isinstance(functions, Iterable) and not hasattr(functions, "ufl_shape")
+    named: dict[str, fem.Function] = {}
+    for function in functions if several else [functions]:
+        check_function(function)
+        name, copies = function.name, 1
+        while name in named:
+            copies += 1
+            name = f"{function.name}_{copies}"
+        named[name] = function
+    if len({id(function.function_space.mesh.topology) for function in named.values()}) != 1:
+        raise InputError("functions must be one or more Functions on one mesh: use a file each.")
+    return named
+
+
+def _companion(path: Path) -> Path:
+    """The file that holds the data of a ``.pvd`` or ``.xdmf`` file."""
+    return path.with_name(path.stem + ("_0.vtu" if path.suffix.lower() == ".pvd" else ".h5"))
+
+
+def _write_pvd(functions: dict[str, fem.Function], path: Path) -> None:
+    comm = next(iter(functions.values())).function_space.mesh.comm
+    write_vtu(functions, _companion(path))
+    with together(comm):
+        if comm.rank == 0:
+            write_collection(path, _companion(path))
+
+
+def _write_bp(functions: dict[str, fem.Function], path: Path) -> None:
+    # VTX wants one element for all functions, and older readers know no cell data.
+    degree, continuous = common_nodes(list(functions.values()))
+    nodal = [at_nodes(function, degree, continuous) for function in functions.values()]
+    for name, function in zip(functions, nodal, strict=True):
+        function.name = name
+    with io.VTXWriter(nodal[0].function_space.mesh.comm, path, nodal, engine="BP4") as writer:
+        writer.write(0.0)
+
+
+def _write_xdmf(functions: dict[str, fem.Function], path: Path) -> None:
+    mesh = next(iter(functions.values())).function_space.mesh
+    with io.XDMFFile(mesh.comm, path, "w") as file:
+        file.write_mesh(mesh)
+        for name, function in functions.items():
+            degree = mesh.geometry.cmaps[0].degree if degree_of(function) else 0
+            nodal = at_nodes(function, degree, degree > 0)
+            nodal.name = name
+            file.write_function(nodal)
+
+
+WRITERS = {".pvd": _write_pvd, ".vtu": write_vtu, ".bp": _write_bp, ".xdmf": _write_xdmf}

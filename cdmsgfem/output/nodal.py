@@ -1,0 +1,68 @@
+"""Functions as values at equally spaced Lagrange nodes, which is what viewers understand."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import basix
+import basix.ufl
+import ufl
+from dolfinx import fem
+
+from cdmsgfem.errors import InputError
+
+
+def check_function(function: object) -> None:
+    """Refuse what is not a single finite element function."""
+    if not isinstance(function, fem.Function):
+        raise InputError(
+            f"function must be a DOLFINx Function, not {type(function).__name__}: "
+            "interpolate an expression first."
+        )
+    if function.ufl_element().is_mixed or function.ufl_element().is_quadrature:
+        raise InputError(
+            f"The function '{function.name}' lies in a mixed or quadrature space: "
+            "collapse its parts, or project it into a Lagrange space."
+        )
+
+
+def degree_of(function: fem.Function) -> int:
+    """The lowest degree of a Lagrange space that holds the function."""
+    return function.ufl_element().embedded_superdegree
+
+
+def is_continuous(function: fem.Function) -> bool:
+    """Whether the function's space is continuous across faces."""
+    return function.ufl_element().sobolev_space == ufl.H1
+
+
+def lagrange_space(
+    mesh: ufl.Mesh, degree: int, continuous: bool, shape: tuple[int, ...] = ()
+) -> fem.FunctionSpace:
+    """The Lagrange space with equally spaced nodes."""
+    element = basix.ufl.element(
+        "Lagrange",
+        mesh.basix_cell(),
+        degree,
+        basix.LagrangeVariant.equispaced,
+        shape=shape or None,
+        discontinuous=not continuous,
+        dtype=mesh.geometry.x.dtype,
+    )
+    return fem.functionspace(mesh, element)
+
+
+def common_nodes(functions: Sequence[fem.Function]) -> tuple[int, bool]:
+    """The degree and the continuity of a space that holds the functions and their cells' shape."""
+    geometry = functions[0].function_space.mesh.geometry.cmaps[0].degree
+    return max(geometry, *map(degree_of, functions)), all(map(is_continuous, functions))
+
+
+def at_nodes(function: fem.Function, degree: int, continuous: bool) -> fem.Function:
+    """The function in a Lagrange space that holds it. Collective."""
+    space = lagrange_space(function.function_space.mesh, degree, continuous, function.ufl_shape)
+    nodal = fem.Function(space, name=function.name, dtype=function.x.array.dtype)
+    function.x.scatter_forward()
+    nodal.interpolate(function)
+    nodal.x.scatter_forward()
+    return nodal

@@ -1,0 +1,152 @@
+"""Pictures of functions: a 2D field whole, and a 3D field on slices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.options import checked_count
+from cdmsgfem.output.nodal import check_function
+from cdmsgfem.output.raster import Plane, Sampler
+from cdmsgfem.output.staging import PathName, check_replaceable, checked_path, staged
+from cdmsgfem.parallel import together
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from cdmsgfem.output.figure import Panel
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+COORDINATES = ("x", "y", "z")
+TRIAL_FRACTIONS = (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8, 0.1, 0.9)
+
+
+def plot(
+    function: fem.Function,
+    path: PathName | None = None,
+    *,
+    title: str | None = None,
+    ax: Any = None,
+    slices: Mapping[str, Any] | None = None,
+    colorbar: bool = True,
+    resolution: int | None = None,
+    **style: Any,
+) -> Figure | None:
+    """Draw a function (of a vector, the magnitude). Collective; the first rank gets the figure.
+
+    ``slices``, such as ``{"z": 0.5, "x": [0, 1]}``, places the planes in 3D. By default there is
+    one across each axis, where the function varies; with ``ax``, only the most telling of them.
+    ``ax`` is one Axes, or one per slice, and matters on the first rank only. ``resolution``
+    counts the samples along the longer side. ``style`` goes to ``imshow``: ``cmap``, ``vmin``, …
+    """
+    check_function(function)
+    comm = function.function_space.mesh.comm
+    target = check_plottable(path, comm)
+    axes = [] if ax is None else list(np.ravel(ax))
+    given = comm.bcast(len(axes))
+    sampler = Sampler(function)
+    planes = _chosen_planes(sampler, given) if slices is None else _named_planes(sampler, slices)
+    if given and given != len(planes):
+        raise InputError(f"ax has {given} Axes for {len(planes)} pictures: give one for each.")
+    if resolution is None:
+        resolution = 400 if given or sampler.dim == 3 else 600
+    images = [sampler.image(plane, checked_count("resolution", resolution, 1)) for plane in planes]
+
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            from cdmsgfem.output import figure
+
+            panels = [_panel(sampler, *pair) for pair in zip(planes, images, strict=True)]
+            name = f"|{function.name}|" if function.ufl_shape else function.name
+            label = ("" if function.name == "f" else name) if colorbar else None  # "f" is unnamed
+            result = figure.draw(panels, axes or figure.new_axes(panels), title, label, style)
+            if target is not None:
+                with staged(target, MPI.COMM_SELF) as aside:
+                    result.savefig(aside, bbox_inches="tight")
+            if not given and isinstance(result, figure.InlineFigure):
+                result.show_inline()
+    return result
+
+
+def check_plottable(path: PathName | None, comm: MPI.Comm) -> Path | None:
+    """Raise InputError on all ranks unless ``plot`` can draw, and write there. Collective."""
+    with together(comm):
+        if comm.rank == 0 and find_spec("matplotlib") is None:
+            raise InputError("Plotting needs Matplotlib: run pip install matplotlib.")
+        target = None if path is None else checked_path(path, PICTURE_SUFFIXES)
+        if target is not None and comm.rank == 0:
+            check_replaceable(target)
+    return target
+
+
+def _chosen_planes(sampler: Sampler, count: int) -> list[Plane]:
+    """Across each axis, the most central plane that shows nearly as much as the best one."""
+    if sampler.dim == 2:
+        return [Plane()]
+    chosen = {}
+    for normal in (2, 1, 0):
+        positions = sampler.low[normal] + sampler.size[normal] * np.array(TRIAL_FRACTIONS)
+        planes = [Plane(normal, float(position)) for position in positions]
+        scores = np.array([_interest(sampler.image(plane, 32)) for plane in planes])
+        best = np.argmax(scores >= 0.6 * scores.max())
+        chosen[planes[best]] = scores[best]
+    return sorted(chosen, key=lambda plane: -chosen[plane])[:count] if count else list(chosen)
+
+
+def _interest(image: np.ndarray) -> float:
+    """The covered part of the picture, times the spread of the values on it."""
+    values = image[np.isfinite(image)]
+    if len(values) == 0:
+        return 0.0
+    spread = values.std() + 1e-9 * np.abs(values).max() + 1e-200
+    return float(len(values) / image.size * spread)
+
+
+def _named_planes(sampler: Sampler, slices: Mapping[str, Any]) -> list[Plane]:
+    if sampler.dim == 2:
+        raise InputError("slices has no meaning on a 2D mesh: leave it out.")
+    try:
+        planes = [
+            Plane(COORDINATES.index(name), float(position))
+            for name, positions in slices.items()
+            for position in np.ravel(positions)
+        ]
+    except (AttributeError, TypeError, ValueError):
+        planes = []
+    if not planes:
+        raise InputError(f"slices must look like {{'z': 0.5, 'x': [0, 1]}}, not {slices!r}.")
+    for plane in planes:
+        low, high = sampler.low[plane.normal], sampler.high[plane.normal]
+        slack = 1e-9 * (high - low)
+        if not low - slack <= plane.position <= high + slack:
+            raise InputError(
+                f"slices: {_caption(plane)} misses the mesh: choose from {low:g} to {high:g}."
+            )
+    return planes
+
+
+def _caption(plane: Plane) -> str:
+    return f"{COORDINATES[plane.normal]} = {plane.position:.6g}"
+
+
+def _panel(sampler: Sampler, plane: Plane, image: np.ndarray) -> Panel:
+    from cdmsgfem.output.figure import Panel
+
+    across, up = plane.axes
+    width, height = sampler.proportions(plane)
+    return Panel(
+        image,
+        extent=(sampler.low[across], sampler.high[across], sampler.low[up], sampler.high[up]),
+        shape=height / width,
+        labels=(COORDINATES[across], COORDINATES[up]),
+        caption=_caption(plane) if sampler.dim == 3 else "",
+    )

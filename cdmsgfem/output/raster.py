@@ -1,0 +1,147 @@
+"""Sample a function at the pixels of a plane. Ranks exchange pixels, and never cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.output.nodal import at_nodes, degree_of
+
+BATCH = 50_000  # pairs of a cell and a pixel that are handled at once
+NEWTON_STEPS = 12
+TOLERANCE = 1e-8  # in reference coordinates, and so free of units
+MOST_ELONGATED = 8.0  # longer pictures are stretched
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The plane on which coordinate number ``normal`` equals ``position``."""
+
+    normal: int = 2
+    position: float = 0.0
+
+    @property
+    def axes(self) -> list[int]:
+        """The horizontal and the vertical coordinate of its picture."""
+        return [axis for axis in range(3) if axis != self.normal]
+
+
+class Sampler:
+    """Point values of a scalar function, or the magnitudes of a vector. Collective."""
+
+    def __init__(self, function: fem.Function) -> None:
+        mesh = function.function_space.mesh
+        self.comm, self.dim = mesh.comm, mesh.topology.dim
+        self._function = at_nodes(function, degree_of(function), continuous=False)
+        self._shape_functions = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._simplex = mesh.ufl_cell().is_simplex
+        self._x = mesh.geometry.x.astype(float, copy=False)
+        self._nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
+
+        self._low, self._high = self._x[self._nodes[:, 0]], self._x[self._nodes[:, 0]]
+        for column in self._nodes.T[1:]:
+            np.minimum(self._low, self._x[column], out=self._low)
+            np.maximum(self._high, self._x[column], out=self._high)
+        self.low = np.min(self.comm.allgather(self._x.min(axis=0, initial=np.inf)), axis=0)
+        self.high = np.max(self.comm.allgather(self._x.max(axis=0, initial=-np.inf)), axis=0)
+        self.size = self.high - self.low
+        if self.dim < 2 or (self.dim == 2 and self.size[2] > TOLERANCE * self.size.max()):
+            raise InputError(
+                "Only a mesh in the xy-plane or a solid can be plotted: save it for ParaView."
+            )
+        curved = mesh.geometry.cmaps[0].degree > 1  # such a cell bulges beyond its nodes
+        margin = (0.25 if curved else TOLERANCE) * (self._high - self._low)
+        self._low -= margin
+        self._high += margin
+
+    def proportions(self, plane: Plane) -> np.ndarray:
+        """The width and the height of the plane's picture; the larger is 1."""
+        size = self.size[plane.axes]
+        return np.maximum(size / size.max(), 1 / MOST_ELONGATED)
+
+    def image(self, plane: Plane, resolution: int) -> np.ndarray:
+        """Values at the pixels' centres, bottom row first, with NaN outside the mesh."""
+        axes = plane.axes
+        counts = np.ceil(resolution * self.proportions(plane)).astype(int)
+        step = self.size[axes] / counts
+        origin = self.low[axes] + step / 2
+        cells = np.arange(len(self._nodes))
+        position = plane.position
+        if self.dim == 3:
+            # A plane that runs along faces shows the cells of one side only.
+            middle = (self.low + self.high)[plane.normal] / 2
+            position += np.copysign(1e-7 * self.size[plane.normal], middle - position)
+            below, above = self._low[:, plane.normal], self._high[:, plane.normal]
+            cells = cells[(below <= position) & (position <= above)]
+
+        first = np.ceil((self._low[cells][:, axes] - origin) / step).astype(int).clip(0)
+        last = np.floor((self._high[cells][:, axes] - origin) / step).astype(int)
+        span = (np.minimum(last, counts - 1) - first + 1).clip(0)
+        starts = np.concatenate([[0], np.cumsum(span.prod(axis=1))])
+
+        image = np.full(counts[::-1], -np.inf)
+        for batch in range(0, starts[-1], BATCH):
+            pairs = np.arange(batch, min(batch + BATCH, starts[-1]))
+            box = np.searchsorted(starts, pairs, side="right") - 1
+            row, column = np.divmod(pairs - starts[box], span[box, 0])
+            pixels = first[box] + np.column_stack([column, row])
+            points = np.full((len(pairs), self.dim), position)
+            points[:, axes] = origin + step * pixels
+            reference, inside = self._pull_back(points, cells[box])
+            if inside.any():
+                values = self._evaluate(reference[inside], cells[box[inside]])
+                image[pixels[inside, 1], pixels[inside, 0]] = values
+        image[~np.isfinite(image)] = -np.inf
+        self.comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)
+        return np.where(np.isfinite(image), image, np.nan)
+
+    def _pull_back(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve F(X) = x by Newton's method, and tell whether X lies in the reference cell."""
+        nodes = self._x[self._nodes[cells], : self.dim]
+        points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
+        reference = np.full(points.shape, 1 / (self.dim + 1) if self._simplex else 0.5)
+        active = np.arange(len(points))
+        affine = nodes.shape[1] == self.dim + 1
+        for _ in range(NEWTON_STEPS):
+            shapes = self._tabulate(self._shape_functions, 1, reference[active])
+            mapped = shapes.transpose(1, 0, 2) @ nodes[active]  # F, then its derivatives
+            update = _cramer(mapped[:, 1:], points[active] - mapped[:, 0])
+            reference[active] += update
+            moving = (np.abs(update) > 1e3 * TOLERANCE).any(axis=1) & (not affine)
+            active = active[moving & (np.abs(reference[active] - 0.5) < 2).all(axis=1)]
+            if len(active) == 0:
+                break
+        farthest = reference.sum(axis=1) if self._simplex else reference.max(axis=1)
+        inside = (reference.min(axis=1) >= -TOLERANCE) & (farthest <= 1 + TOLERANCE)
+        inside[active] = False
+        return reference, inside
+
+    def _evaluate(self, reference: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        space = self._function.function_space
+        nodal = self._function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
+        if nodal.shape[1] == 1:
+            values = nodal[:, 0]
+        else:
+            shapes = self._tabulate(space.element.basix_element, 0, reference)[0]
+            values = np.einsum("pn,pnc->pc", shapes, nodal)
+        return np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]
+
+    @staticmethod
+    def _tabulate(element: fem.FiniteElement, derivatives: int, points: np.ndarray) -> np.ndarray:
+        return element.tabulate(derivatives, points.astype(element.dtype))[..., 0]
+
+
+def _cramer(columns: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve many systems of size 2 or 3. A singular one gives NaN, where LAPACK would raise."""
+    if right.shape[1] == 2:
+        adjugate = columns[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    else:
+        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
+    determinant = np.einsum("pi,pi->p", adjugate[:, 0], columns[:, 0])
+    determinant[determinant == 0] = np.nan
+    return np.einsum("pij,pj->pi", adjugate, right) / determinant[:, None]

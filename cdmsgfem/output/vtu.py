@@ -1,0 +1,132 @@
+"""One binary VTK file, of which each rank writes its own part.
+
+DOLFINx's writer makes a text file per rank, which is slow and cannot be replaced in one step.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, io
+
+from cdmsgfem.output.nodal import at_nodes, common_nodes, degree_of, lagrange_space
+from cdmsgfem.parallel import together
+
+# VTK's numbers for the linear cell, and for the Lagrange cell of any degree.
+CELL_TYPES = {
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
+NUMBER_TYPES = {"float32": "Float32", "float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+Sections = dict[str, dict[str, np.ndarray]]
+
+
+def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
+    """Write named functions on one mesh; cell-wise constants become cell data. Collective."""
+    mesh = next(iter(functions.values())).function_space.mesh
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    varying = [function for function in functions.values() if degree_of(function) > 0]
+    degree, continuous = common_nodes(varying) if varying else (mesh.geometry.cmaps[0].degree, True)
+    space = lagrange_space(mesh, degree, continuous)
+    nodes, cell_nodes = space.dofmap.index_map, space.dofmap.list
+    width = cell_nodes.shape[1]
+    order = np.argsort(io.utils.cell_perm_vtk(mesh.topology.cell_type, width))
+    connectivity = nodes.local_to_global(cell_nodes[: cells.size_local, order].ravel())
+    kind = CELL_TYPES[mesh.topology.cell_type.name][degree > 1]
+    sections: Sections = {
+        "Points": {"Points": space.tabulate_dof_coordinates()[: nodes.size_local]},
+        "Cells": {
+            "connectivity": connectivity,
+            "offsets": width * (1 + np.arange(*cells.local_range, dtype=np.int64)),
+            "types": np.full(cells.size_local, kind, dtype=np.uint8),
+        },
+        "PointData": {},
+        "CellData": {},
+    }
+    for name, function in functions.items():
+        if degree_of(function) == 0:
+            values = _cell_values(at_nodes(function, 0, False))
+            sections["CellData"][name] = values[: cells.size_local, 0]
+        else:
+            values = _cell_values(at_nodes(function, degree, continuous))
+            at_points = np.zeros((nodes.size_local + nodes.num_ghosts, values.shape[2]))
+            at_points[cell_nodes] = values
+            sections["PointData"][name] = at_points[: nodes.size_local]
+    piece = f'<Piece NumberOfPoints="{nodes.size_global}" NumberOfCells="{cells.size_global}">'
+    _write_arrays(piece, sections, path, mesh.comm)
+
+
+def write_collection(path: Path, piece: Path) -> None:
+    """Write a ``.pvd`` file that lists one data file beside it."""
+    path.write_text(
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+        f'<DataSet timestep="0" part="0" file={quoteattr(piece.name)}/>\n'
+        "</Collection>\n</VTKFile>\n",
+        encoding="utf-8",
+    )
+
+
+def _cell_values(function: fem.Function) -> np.ndarray:
+    """Values by cell, node and component, with vectors and tensors padded to 3D."""
+    shape, dofs = function.ufl_shape, function.function_space.dofmap.list
+    values = function.x.array.reshape(-1, *shape)
+    values = np.pad(values, [(0, 0), *((0, max(0, 3 - size)) for size in shape)])
+    return values.reshape(len(values), int(np.prod(values.shape[1:])))[dofs]
+
+
+def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Comm) -> None:
+    """Write the XML header, then each array as its length and the ranks' parts in order."""
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="UnstructuredGrid" version="2.2" header_type="UInt64" '
+        f'byte_order="{sys.byteorder.title()}Endian">',
+        "<UnstructuredGrid>",
+        piece,
+    ]
+    parts: list[tuple[int, np.ndarray]] = []
+    end = 0
+    for section, arrays in sections.items():
+        scalars = [name for name, array in arrays.items() if array.shape[1:] == (1,)]
+        lines.append(f"<{section} Scalars={quoteattr(scalars[0])}>" if scalars else f"<{section}>")
+        for name, array in arrays.items():
+            components = f'NumberOfComponents="{array.shape[1]}" ' if array.ndim == 2 else ""
+            lines.append(
+                f'<DataArray type="{NUMBER_TYPES[array.dtype.name]}" Name={quoteattr(name)} '
+                f'{components}format="appended" offset="{end}"/>'
+            )
+            sizes = comm.allgather(array.nbytes)
+            if comm.rank == 0:
+                parts.append((end, np.array([sum(sizes)], dtype=np.uint64)))
+            parts.append((end + 8 + sum(sizes[: comm.rank]), array))
+            end += 8 + sum(sizes)
+        lines.append(f"</{section}>")
+    lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    header = "\n".join(lines).encode()
+    if comm.rank == 0:
+        footer = b"\n</AppendedData>\n</VTKFile>\n"
+        parts += [(-len(header), np.frombuffer(header, "B")), (end, np.frombuffer(footer, "B"))]
+
+    try:
+        file = MPI.File.Open(comm, _mpi_name(path), MPI.MODE_WRONLY | MPI.MODE_CREATE)
+        try:
+            with together(comm):
+                for offset, array in parts:
+                    file.Write_at(len(header) + offset, np.ascontiguousarray(array))
+        finally:
+            file.Close()
+    except MPI.Exception as error:
+        raise OSError(MPI.Get_error_string(error.Get_error_class()).strip()) from error
+
+
+def _mpi_name(path: Path) -> str:
+    """MPI-IO reads what precedes a colon as the type of the file system."""
+    return f"ufs:{path}" if ":" in str(path) and MPI.get_vendor()[0] != "Open MPI" else str(path)
