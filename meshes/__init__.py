@@ -2,5 +2,7 @@
 
 from cdmsgfem.meshes.domain import Domain
 from cdmsgfem.meshes.grids import box, rectangle
+from cdmsgfem.meshes.reader import read_mesh
+from cdmsgfem.meshes.shipped import hemker, pipes
 
-__all__ = ["Domain", "box", "rectangle"]
+__all__ = ["Domain", "box", "hemker", "pipes", "read_mesh", "rectangle"]

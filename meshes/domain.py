@@ -44,8 +44,8 @@ class Domain:
         self.mesh.topology.create_connectivity(dim - 1, dim)
         self.cell_tags = _checked(self.mesh, dim, self.cell_tags, "cell_tags")
         self.facet_tags = _checked(self.mesh, dim - 1, self.facet_tags, "facet_tags")
-        self._cells = _groups(self.mesh, self.cell_tags, self.regions)
-        self._facets = _groups(self.mesh, self.facet_tags, self.boundaries)
+        self._cells = groups_of(self.mesh, self.cell_tags, self.regions)
+        self._facets = groups_of(self.mesh, self.facet_tags, self.boundaries)
         self._summary: dict[str, Any] | None = None
 
     @classmethod
@@ -134,7 +134,7 @@ def _tags(mesh: Mesh, dim: int, groups: Groups, name: str) -> MeshTags:
     return tags
 
 
-def _groups(mesh: Mesh, tags: MeshTags, names: Mapping[str, int]) -> Groups:
+def groups_of(mesh: Mesh, tags: MeshTags, names: Mapping[str, int]) -> Groups:
     """The entities of every tag that some rank knows, with the ghosts that their owners tag."""
     known = set(names.values()).union(*mesh.comm.allgather(np.unique(tags.values).tolist()))
     if not known:

@@ -69,8 +69,13 @@ def facet_measures(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     return measures
 
 
+def geometry_degree(mesh: Mesh) -> int:
+    """The degree of the cells' edges."""
+    return 1 + len(coordinate_element(mesh).entity_dofs[1][0])
+
+
 def _quadrature_degree(mesh: Mesh) -> int:
     """The degree of det J."""
-    dim, degree = mesh.topology.dim, coordinate_element(mesh).degree
+    dim, degree = mesh.topology.dim, geometry_degree(mesh)
     simplex = mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")
     return dim * (degree - 1) if simplex else dim * degree - 1

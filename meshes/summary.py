@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from cdmsgfem.meshes.compat import cell_nodes, coordinate_element
-from cdmsgfem.meshes.geometry import cell_measures, facet_measures
+from cdmsgfem.meshes.geometry import cell_measures, facet_measures, geometry_degree
 
 MEASURES = ("count", "length", "area", "volume")
 
@@ -59,7 +59,7 @@ def summarize(
     return {
         "cell_type": topology.cell_name(),
         "dimension": dim,
-        "geometry_degree": element.degree,
+        "geometry_degree": geometry_degree(mesh),
         "cells": topology.index_map(dim).size_global,
         "vertices": topology.index_map(0).size_global,
         "measure": total(measures),

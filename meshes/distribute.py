@@ -1,0 +1,70 @@
+"""Build a mesh on the first rank, and share it out with its groups."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cdmsgfem.meshes.checks import checked
+from cdmsgfem.meshes.compat import create_mesh
+from cdmsgfem.meshes.domain import Domain, Groups
+from cdmsgfem.meshes.msh import parse_msh
+from cdmsgfem.meshes.serial import Membership, serial_mesh
+from cdmsgfem.parallel import together
+
+FEW_CELLS = 16  # per rank; graph partitioners fail on graphs that are nearly empty
+
+
+def from_msh(comm: MPI.Comm, contents: Callable[[], bytes], notes: list[str]) -> Domain:
+    """The domain of a .msh file, whose contents only the first rank asks for."""
+    whole, failure = None, None
+    if comm.rank == 0:
+        try:
+            whole = serial_mesh(parse_msh(contents(), notes), notes)
+        except Exception as error:
+            failure = error
+    _doze_until_all_arrive(comm)
+    with together(comm):
+        if failure is not None:
+            raise failure
+    shape, degree, count = comm.bcast(whole and (whole.shape, whole.degree, len(whole.cells)))
+    cells = comm.scatter(whole and np.array_split(whole.cells, comm.size))
+    points = comm.scatter(whole and np.array_split(whole.points, comm.size))
+    mesh = create_mesh(
+        comm, cells, points, shape, degree, repartition=count > FEW_CELLS * comm.size
+    )
+    mesh = checked(mesh, notes)
+
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    original = np.array(topology.original_cell_index)
+    sides = topology.connectivity(dim, dim - 1).array
+    per_cell = len(sides) // max(len(original), 1)
+    rows = (per_cell * original[:, None] + np.arange(per_cell)).ravel()
+    cell_groups, regions = _fetch(comm, whole.regions if whole else None, original)
+    side_groups, boundaries = _fetch(comm, whole.boundaries if whole else None, rows)
+    facet_groups = {tag: sides[group] for tag, group in side_groups.items()}
+    return Domain.from_groups(mesh, cell_groups, facet_groups, regions, boundaries)
+
+
+def _doze_until_all_arrive(comm: MPI.Comm) -> None:
+    """A barrier that leaves the cores to the rank at work, and that Ctrl-C can interrupt."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.005)
+
+
+def _fetch(
+    comm: MPI.Comm, whole: Membership | None, rows: np.ndarray
+) -> tuple[Groups, dict[str, int]]:
+    """The positions in ``rows`` of each group's members, and the groups' names."""
+    wanted = comm.gather(rows) or []
+    answers = None
+    if whole is not None:
+        answers = [(whole.table[rows].tocsc(), whole.tags, whole.names) for rows in wanted]
+    table, tags, names = comm.scatter(answers)
+    return dict(zip(tags, np.split(table.indices, table.indptr[1:-1]), strict=False)), names
