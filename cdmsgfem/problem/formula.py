@@ -1,0 +1,85 @@
+"""A user's NumPy function of x, called with care."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.problem.sampling import point_text
+
+FEWEST_POINTS = 10  # more than a tensor has entries, so that the axis of points is unmistakable
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A callable, and the shape of its value at one point."""
+
+    name: str
+    function: Callable
+    shape: tuple[int, ...]
+
+    def __call__(self, x: NDArray) -> NDArray:
+        """The values at the columns of x, with the axis of points last."""
+        if x.shape[1] == 0:
+            return np.zeros((*self.shape, 0))
+        values = evaluate(self.name, self.function, x)
+        if math.prod(values.shape[:-1]) != math.prod(self.shape):
+            raise InputError(f"{self.name} must return values of one shape at all points.")
+        return values.reshape(*self.shape, -1)
+
+
+def evaluate(name: str, function: Callable, x: NDArray) -> NDArray:
+    """Finite real values at the columns of x, with the axis of points last."""
+    count = x.shape[1]
+    padded = np.pad(x, ((0, 0), (0, max(FEWEST_POINTS - count, 0))), mode="edge")
+    try:
+        with np.errstate(all="ignore"):
+            values = _stacked(function(padded), padded.shape[1])
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} failed as a function of x ({type(error).__name__}: {error}). It gets all "
+            "points at once, as an array of shape (3, n), and must return n values for each "
+            "component: use NumPy's functions, and np.where in place of if."
+        ) from error
+    if values.dtype.kind not in "biuf":
+        found = "complex numbers" if values.dtype.kind == "c" else "something else"
+        raise InputError(f"{name} must return real numbers, but returns {found}.")
+    values = values[..., :count].astype(float)
+    finite = np.isfinite(values).reshape(-1, count).all(axis=0)
+    if not finite.all():
+        where = point_text(x[:, finite.argmin()])
+        raise InputError(f"{name} is NaN or infinite at {where}. Give finite values.")
+    return values
+
+
+def locate(name: str, locator: Callable, x: NDArray) -> NDArray:
+    """Whether a locator accepts each column of x."""
+    if x.shape[1] == 0:
+        return np.zeros(0, dtype=bool)
+    marks = evaluate(name, locator, x)
+    if marks.ndim != 1 or not np.isin(marks, (0, 1)).all():
+        raise InputError(
+            f"{name} must return True or False for each point, as does "
+            "lambda x: np.isclose(x[0], 0)."
+        )
+    return marks.astype(bool)
+
+
+def _stacked(result: Any, count: int) -> NDArray:
+    """One array from nested components, of which some may be plain numbers."""
+    if isinstance(result, list | tuple) and len(result) != count:
+        return np.stack([_stacked(component, count) for component in result])
+    values = np.asarray(result)
+    if values.shape[-1:] == (count,):
+        return values
+    if values.size >= FEWEST_POINTS:
+        raise ValueError(f"it returned the shape {values.shape} for n = {count}")
+    return np.broadcast_to(values[..., None], (*values.shape, count))

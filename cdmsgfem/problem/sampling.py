@@ -1,0 +1,115 @@
+"""The values of UFL expressions on the cells and on the boundary of a mesh, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+CHUNK = 200_000  # cells evaluated at a time, which bounds the memory
+
+
+class Sampler:
+    """Evaluates expressions on one mesh, and keeps the spaces that hold sampled data."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
+        cells = mesh.topology.index_map(self.dim)
+        self.cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+        self._spaces: dict[tuple[int, tuple[int, ...], bool], fem.FunctionSpace] = {}
+
+    def space(
+        self, degree: int, shape: tuple[int, ...] = (), continuous: bool = False
+    ) -> fem.FunctionSpace:
+        """A space for data. A discontinuous one samples only inside the cells. Collective."""
+        if (degree, shape, continuous) not in self._spaces:
+            variants = basix.LagrangeVariant
+            element = basix.ufl.element(
+                "Lagrange",
+                self.mesh.basix_cell(),
+                degree,
+                variants.legendre if degree and not continuous else variants.unset,
+                shape=shape or None,
+                discontinuous=not continuous,
+            )
+            self._spaces[degree, shape, continuous] = fem.functionspace(self.mesh, element)
+        return self._spaces[degree, shape, continuous]
+
+    def cellwise(self, values: NDArray) -> fem.Function:
+        """The Function that has one given number, vector or tensor on each cell. Collective."""
+        function = fem.Function(self.space(0, values.shape[1:]))
+        dofs = function.function_space.dofmap.list[:, 0]
+        function.x.array.reshape(-1, *values.shape[1:])[dofs] = values
+        function.x.scatter_forward()
+        return function
+
+    @cached_property
+    def centres(self) -> NDArray:
+        """The cells' centres, one in each row of three coordinates. Collective at first."""
+        V = self.space(0)
+        return V.tabulate_dof_coordinates()[V.dofmap.list[:, 0]]
+
+    def in_cells(self, value: Expr) -> Iterator[tuple[NDArray, NDArray]]:
+        """Runs of cells, each with the values by cell and by point. The call is collective.
+
+        An axis along which the value cannot vary has length one.
+        """
+        runs = [self.cells[start : start + CHUNK] for start in range(0, len(self.cells), CHUNK)]
+        if isinstance(value, fem.Constant):
+            return ((run, value.value[None, None]) for run in runs)
+        if isinstance(value, fem.Function) and _is_cellwise(value):
+            table = value.x.array.reshape(-1, *value.ufl_shape)
+            return ((run, table[value.function_space.dofmap.list[run]]) for run in runs)
+        points = basix.make_quadrature(self.mesh.basix_cell(), 2)[0]
+        expression = fem.Expression(value, points, comm=self.comm)
+        return ((run, expression.eval(self.mesh, run)) for run in runs)
+
+    def on_faces(self, value: Expr, faces: NDArray) -> NDArray:
+        """The values at the centres of faces, each a row (cell, local face). Collective."""
+        if isinstance(value, fem.Constant):
+            return np.broadcast_to(value.value, (len(faces), *value.ufl_shape))
+        face = basix.cell.subentity_types(self.mesh.basix_cell())[self.dim - 1][0]
+        centre = basix.geometry(face).mean(axis=0, keepdims=True)
+        self.mesh.topology.create_entity_permutations()
+        expression = fem.Expression(value, centre, comm=self.comm)
+        if len(faces) == 0:
+            return np.zeros((0, *value.ufl_shape))
+        return expression.eval(self.mesh, np.ascontiguousarray(faces))[:, 0]
+
+    def faces(self, facets: NDArray) -> NDArray:
+        """The rows (cell, local face) of boundary facets that this rank owns."""
+        topology = self.mesh.topology
+        to_cell = topology.connectivity(self.dim - 1, self.dim)
+        cells = to_cell.array[to_cell.offsets[facets]]
+        sides = len(basix.topology(self.mesh.basix_cell())[self.dim - 1])
+        of_cell = topology.connectivity(self.dim, self.dim - 1).array.reshape(-1, sides)[cells]
+        local = (of_cell == facets[:, None]).argmax(axis=1)
+        return np.column_stack([cells, local]).astype(np.int32)
+
+    def largest(self, values: NDArray | list[float]) -> float:
+        """The maximum over all ranks, or zero if that is more. Collective."""
+        return self.comm.allreduce(float(np.max(values, initial=0.0)), op=MPI.MAX)
+
+    def near(self, cell: int) -> str:
+        """A cell's position, for a message."""
+        point = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cell]].mean(axis=0)
+        return f"near {point_text(point[: self.dim])}"
+
+
+def point_text(point: NDArray) -> str:
+    """Coordinates in brackets."""
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
+
+
+def _is_cellwise(function: fem.Function) -> bool:
+    V = function.function_space
+    return V.ufl_element().embedded_superdegree == 0 and V.dofmap.bs == np.prod(function.ufl_shape)

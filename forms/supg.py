@@ -1,0 +1,28 @@
+"""Streamline-upwind Petrov-Galerkin: continuous Galerkin, plus the residual against τ b·∇v."""
+
+from __future__ import annotations
+
+import ufl
+from ufl import conditional, div, dot, grad, sqrt, tr
+from ufl.core.expr import Expr
+
+from cdmsgfem.forms import cg
+from cdmsgfem.forms.equation import Equation, Forms
+from cdmsgfem.forms.geometry import metric
+
+
+def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
+    """The scheme on a Lagrange space."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    operator = div(-eq.A * grad(u) + eq.b * u) + eq.c * u
+    streamline = tau(V, eq) * dot(eq.b, grad(v))
+
+    a, L, energy = cg.forms(V, eq)
+    return Forms(a + operator * streamline * eq.dx, L + eq.f * streamline * eq.dx, energy)
+
+
+def tau(V: ufl.FunctionSpace, eq: Equation) -> Expr:
+    """τ = ((2p|b| / h)² + (12p²A / h²)² + c²)^(−½), with the cell's metric G for 1/h²."""
+    G, p = metric(V.ufl_domain()), V.ufl_element().degree
+    rate_squared = 4 * p**2 * dot(eq.b, G * eq.b) + (12 * p**2 * tr(eq.A * G)) ** 2 + eq.c**2
+    return conditional(rate_squared > 0, 1 / sqrt(rate_squared), 0.0)
