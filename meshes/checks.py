@@ -33,6 +33,7 @@ def checked(mesh: Mesh, notes: list[str]) -> Mesh:
     if mesh.geometry.dim > mesh.topology.dim:
         mesh = with_coordinates(mesh, _in_plane(mesh, notes))
     _check_cells(mesh, notes)
+    _check_neighbours(mesh)
     return mesh
 
 
@@ -91,19 +92,51 @@ def _check_cells(mesh: Mesh, notes: list[str]) -> None:
     noise = ROUNDING * np.abs(x).max(axis=1)[nodes].max(axis=1, keepdims=True)
     up, down = height > noise, height < -noise
 
-    def census(faulty: np.ndarray) -> str | None:
-        place = location(x[nodes[faulty.argmax()]]) if faulty.any() else None
-        places = list(filter(None, mesh.comm.allgather(place)))
-        count = mesh.comm.allreduce(int(faulty.sum()))
-        return f"there are {count:,}, one near {places[0]}" if count else None
-
-    if found := census(~np.any(up | down, axis=1)):
+    if found := _census(mesh, ~np.any(up | down, axis=1)):
         raise InputError(
             f"Some cells have zero {'area (zero volume)' if dim == 2 else 'volume'}: {found}. "
             "Remove them, or mend the geometry and mesh that place again."
         )
     remedy = "Mesh that place again, more finely; for curved cells, set Mesh.HighOrderOptimize = 2."
-    if found := census(~up[:, : len(inside)].all(axis=1) & ~down[:, : len(inside)].all(axis=1)):
+    if found := _census(
+        mesh, ~up[:, : len(inside)].all(axis=1) & ~down[:, : len(inside)].all(axis=1)
+    ):
         raise InputError(f"Some cells are tangled (det J changes sign): {found}. {remedy}")
-    if found := census(up.any(axis=1) & down.any(axis=1)):
+    if found := _census(mesh, up.any(axis=1) & down.any(axis=1)):
         notes.append(f"Some cells fold over at a corner, which costs accuracy: {found}. {remedy}")
+
+
+def _check_neighbours(mesh: Mesh) -> None:
+    """Two straight simplices must lie on opposite sides of the facet that they share."""
+    topology, dim, nodes = mesh.topology, mesh.topology.dim, cell_nodes(mesh)
+    if nodes.shape[1] != dim + 1:
+        return
+    topology.create_connectivity(dim - 1, dim)
+    to_cells = topology.connectivity(dim - 1, dim)
+    starts = to_cells.offsets[:-1][np.diff(to_cells.offsets) == 2]
+    first, second = to_cells.array[starts], to_cells.array[starts + 1]
+    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    x = mesh.geometry.x[:, :dim]
+    volume = determinant(x[nodes[:, 1:]] - x[nodes[:, :1]])
+    # Facet i is opposite vertex i. Put the second cell's apex in place of the first cell's.
+    shared = facets[first][:, :, None] == facets[second][:, None, :]
+    swapped = nodes[first]
+    pairs = np.arange(len(first))
+    swapped[pairs, shared.any(2).argmax(1)] = nodes[second, shared.any(1).argmax(1)]
+    same_side = (determinant(x[swapped[:, 1:]] - x[swapped[:, :1]]) > 0) == (volume[first] > 0)
+    faulty = np.zeros(len(nodes), bool)
+    faulty[first[same_side]] = faulty[second[same_side]] = True
+    if found := _census(mesh, faulty[: topology.index_map(dim).size_local]):
+        raise InputError(
+            f"Some cells lie on top of a neighbour: {found}. Mesh that place again, and check "
+            "that no curve of the geometry crosses another."
+        )
+
+
+def _census(mesh: Mesh, faulty: np.ndarray) -> str | None:
+    """How many of the owned cells are faulty and where one is, or None if no rank has any."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    place = location(x[cell_nodes(mesh)[faulty.argmax()]]) if faulty.any() else None
+    places = list(filter(None, mesh.comm.allgather(place)))
+    count = mesh.comm.allreduce(int(faulty.sum()))
+    return f"there are {count:,}, one near {places[0]}" if count else None

@@ -32,8 +32,8 @@ def from_msh(comm: MPI.Comm, contents: Callable[[], bytes], notes: list[str]) ->
         if failure is not None:
             raise failure
     shape, degree, count = comm.bcast(whole and (whole.shape, whole.degree, len(whole.cells)))
-    cells = comm.scatter(whole and np.array_split(whole.cells, comm.size))
-    points = comm.scatter(whole and np.array_split(whole.points, comm.size))
+    cells = comm.scatter(np.array_split(whole.cells, comm.size) if whole else None)
+    points = comm.scatter(np.array_split(whole.points, comm.size) if whole else None)
     mesh = create_mesh(
         comm, cells, points, shape, degree, repartition=count > FEW_CELLS * comm.size
     )

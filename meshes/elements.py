@@ -45,7 +45,6 @@ KINDS = {
     5: Kind("hexahedron", 3, 1, 8),
     17: Kind("hexahedron", 3, 2, 20),
     12: Kind("hexahedron", 3, 2, 27),
-    92: Kind("hexahedron", 3, 3, 64),
 }
 PRISMS, PYRAMIDS = (6, 13, 18, 90), (7, 14, 19, 118)
 ONE_SHAPE = (
@@ -62,7 +61,7 @@ def kind_of(gmsh_type: int) -> Kind:
     if gmsh_type not in KINDS:
         raise InputError(
             f"Gmsh's element type {gmsh_type} is not supported. Mesh with Mesh.ElementOrder = 1 "
-            "or 2, or with order 3 and Mesh.SecondOrderIncomplete = 0."
+            "or 2. Order 3 is read too, except for hexahedra and incomplete elements."
         )
     return KINDS[gmsh_type]
 

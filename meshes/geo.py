@@ -61,6 +61,7 @@ def _run(arguments: list[str], log: Path) -> int:
                 bar.update()
         finally:
             process.kill()
+            process.wait()
         return process.returncode
 
 

@@ -140,8 +140,8 @@ def read_version_2(sections: dict[str, bytes], encoding: Encoding) -> Contents:
         count = data.count_line()
         if encoding.binary:
             record = np.dtype([("number", data.types["int"]), ("x", data.types["real"], 3)])
-            table = np.frombuffer(data.raw(count * record.itemsize), record)
-            numbers, points = table["number"].astype(np.int64), table["x"].astype(float)
+            records = np.frombuffer(data.raw(count * record.itemsize), record)
+            numbers, points = records["number"].astype(np.int64), records["x"].astype(float)
         else:
             table = data.take("real", 4 * count).reshape(count, 4)
             numbers, points = data.whole(table[:, 0]), table[:, 1:]

@@ -33,7 +33,7 @@ class Membership:
 
 @dataclass
 class SerialMesh:
-    """Cells in Basix's node order. The rows of ``boundaries`` are the sides of each cell in turn."""
+    """Cells in Basix's node order. The rows of ``boundaries`` are each cell's sides in turn."""
 
     shape: str
     degree: int

@@ -74,6 +74,11 @@ def _grids(path: Path) -> list[Grid]:
                 f"Grids of the type {shape!r} are not supported. Write one kind of cell per grid, "
                 "and no prisms or pyramids; or read the Gmsh file that the mesh came from."
             )
+        if shape.lower() == "quadrilateral_8":
+            raise InputError(
+                "DOLFINx cannot read 8-node quadrilaterals from XDMF. Read the Gmsh file that the "
+                "mesh came from, or use 9-node cells."
+            )
         stores = [item for item in grid.iter("DataItem") if item.get("Format") == "HDF"]
         for item in stores:
             store = path.parent / (item.text or "").strip().rpartition(":")[0]
