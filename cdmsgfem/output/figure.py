@@ -81,7 +81,11 @@ def draw(
     """Draw the panels on one colour scale, with a colour bar unless ``label`` is None."""
     values = np.concatenate([panel.image[np.isfinite(panel.image)] for panel in panels])
     style = {"interpolation": "nearest"} | style
-    if len(values) and not isinstance(style.get("norm"), Normalize | str):
+    if style.get("norm") == "log":
+        values = values[values > 0]
+    if isinstance(style.get("norm"), Normalize):
+        style["norm"].autoscale_None(values)
+    elif len(values):
         low, high = values.min(), values.max()
         if high - low <= 1e-12 * abs(high):  # show a constant, and not its rounding errors
             low, high = low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1)
@@ -90,16 +94,11 @@ def draw(
     for panel, ax in zip(panels, axes, strict=True):
         left, right, bottom, top = panel.extent
         aspect = panel.shape * (right - left) / (top - bottom)
-        placement = {"origin": "lower", "extent": panel.extent, "aspect": aspect}
+        placement: dict[str, Any] = {"origin": "lower", "extent": panel.extent, "aspect": aspect}
         pictures.append(ax.imshow(panel.image, **placement | style))
         heading = [title, panel.caption] if len(panels) == 1 else [panel.caption]
         ax.set(xlabel=panel.labels[0], ylabel=panel.labels[1])
         ax.set_title(", ".join(filter(None, heading)))
-    if isinstance(style.get("norm"), str):
-        shared = type(pictures[0].norm)(style.get("vmin"), style.get("vmax"))
-        shared.autoscale_None(values)
-        for picture in pictures:
-            picture.set_norm(shared)
     figure: Any = axes[0].figure
     if title and len(panels) > 1:
         figure.suptitle(title)

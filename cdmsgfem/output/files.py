@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -65,7 +66,8 @@ def check_holds(path: Path, mesh: dolfinx.mesh.Mesh, degree: int, continuous: bo
 def _by_name(functions: fem.Function | Iterable[fem.Function]) -> dict[str, fem.Function]:
     several = isinstance(functions, Iterable) and not hasattr(functions, "ufl_shape")
     named: dict[str, fem.Function] = {}
-    for function in functions if several else [functions]:
+    listed: Any = functions if several else [functions]
+    for function in listed:
         check_function(function)
         name, copies = function.name, 1
         while name in named:

@@ -83,7 +83,7 @@ def _cell_values(function: fem.Function) -> np.ndarray:
     return values.reshape(len(values), int(np.prod(values.shape[1:])))[dofs]
 
 
-def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Comm) -> None:
+def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Intracomm) -> None:
     """Write the XML header, then each array as its length and the ranks' parts in order."""
     lines = [
         '<?xml version="1.0"?>',
