@@ -36,12 +36,7 @@ def checkerboard(
 ) -> ConvectionDiffusion:
     """n × n squares, with A = 1 and a_min on 8 × 8 tiles; u = 1 on the left and 0 at the bottom."""
     diffusion = _tiles(_number("a_min", a_min), (0, 0), (1 / 8, 1 / 8))
-    return ConvectionDiffusion(
-        _square(n, comm),
-        diffusion=diffusion,
-        velocity=velocity,
-        dirichlet={"left": 1.0, "bottom": 0.0},
-    )
+    return _step_in_the_wind(n, diffusion, velocity, comm)
 
 
 def rotating(
@@ -85,12 +80,7 @@ def transport(
 ) -> ConvectionDiffusion:
     """The checkerboard's wind and boundary data, with a constant diffusion that may be zero."""
     diffusion = _number("diffusion", diffusion)
-    return ConvectionDiffusion(
-        _square(n, comm),
-        diffusion=diffusion,
-        velocity=velocity,
-        dirichlet={"left": 1.0, "bottom": 0.0},
-    )
+    return _step_in_the_wind(n, diffusion, velocity, comm)
 
 
 def hemker(
@@ -133,6 +123,15 @@ def eriksson_johnson_solution(diffusion: float = 1e-2) -> Callable[[NDArray], ND
         return np.sin(np.pi * x[1]) * profile / (math.exp(-slow) - math.exp(-fast))
 
     return solution
+
+
+def _step_in_the_wind(n: int, diffusion: Any, velocity: Any, comm: MPI.Comm) -> ConvectionDiffusion:
+    # One cell is enough to find a mistake in the wind before the large mesh is built.
+    if not callable(velocity):
+        ConvectionDiffusion(_square(1, MPI.COMM_SELF), diffusion=0, velocity=velocity, dirichlet=0)
+    walls = {"left": 1.0, "bottom": 0.0}
+    domain = _square(n, comm)
+    return ConvectionDiffusion(domain, diffusion=diffusion, velocity=velocity, dirichlet=walls)
 
 
 def _square(n: int, comm: MPI.Comm) -> meshes.Domain:

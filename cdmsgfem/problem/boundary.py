@@ -20,6 +20,7 @@ from cdmsgfem.meshes import Domain
 from cdmsgfem.parallel import anywhere, together
 from cdmsgfem.problem.formula import Formula, locate
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.problem.traces import face_points, projected
 from cdmsgfem.problem.values import describe, key_text, read_value
 
 
@@ -85,16 +86,10 @@ class Boundary:
         self.tags = meshtags(mesh, d - 1, self.facets[marks > 0], marks[marks > 0])
 
     def expressions(self, parts: list[Part], degree: int) -> dict[int, Expr]:
-        """The values in UFL by tag, with functions of x interpolated at a degree. Collective."""
-        values = {}
-        for part in parts:
-            if isinstance(part.value, Formula):
-                V = self.sampler.space(degree, continuous=True)
-                dofs = fem.locate_dofs_topological(V, self.sampler.dim - 1, part.facets)
-                values[part.tag] = at_nodes(part.value, V, dofs)
-            else:
-                values[part.tag] = part.value
-        return values
+        """The values in UFL by tag, with functions of x sampled at a degree. Collective."""
+        pieces = [(part.value, part.facets) for part in parts if isinstance(part.value, Formula)]
+        sampled = projected(pieces, degree, self.sampler) if pieces else None
+        return {p.tag: sampled if isinstance(p.value, Formula) else p.value for p in parts}
 
     def check(self) -> None:
         """Refuse data that are not finite at present. Collective."""
@@ -119,7 +114,7 @@ class Boundary:
         return mesh.geometry.x[entities_to_geometry(mesh, d - 1, facets)[:, :count]]
 
     def _centres(self, facets: NDArray) -> NDArray:
-        return self._vertices(facets).mean(axis=1).T
+        return face_points(self.domain.mesh, self.sampler.faces(facets), degree=1)[:, 0].T
 
     def _select(self, name: str, key: Any) -> NDArray:
         """Which of the boundary's facets a name, tag or locator stands for."""
@@ -147,11 +142,3 @@ class Boundary:
                 "vertices of a face: compare coordinates with np.isclose."
             )
         return chosen
-
-
-def at_nodes(formula: Formula, V: fem.FunctionSpace, dofs: NDArray) -> fem.Function:
-    """The Function with a formula's values at some nodes, and zero at the others. Collective."""
-    function = fem.Function(V)
-    with together(V.mesh.comm):
-        function.x.array[dofs] = formula(V.tabulate_dof_coordinates()[dofs].T)
-    return function

@@ -56,10 +56,10 @@ def check_ghosts(mesh: Mesh, scheme: str) -> None:
 
 def check_covered(owner: NDArray, domain: Domain) -> None:
     """Refuse a diffusion that leaves cells without a value."""
-    comm = domain.mesh.comm
-    if not anywhere(comm, (owner < 0).any()):
+    comm, bare = domain.mesh.comm, owner < 0
+    if not anywhere(comm, bare.any()):
         return
-    names = [name for name in domain.regions if anywhere(comm, any(owner[domain.cells(name)] < 0))]
+    names = [name for name in domain.regions if anywhere(comm, bare[domain.cells(name)].any())]
     where = f"in {', '.join(map(repr, names))}" if names else "on cells outside the named regions"
     raise InputError(
         f"diffusion has no value {where}. Give one for every region; a first key "

@@ -25,24 +25,16 @@ class Sampler:
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
         cells = mesh.topology.index_map(self.dim)
         self.cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
-        self._spaces: dict[tuple[int, tuple[int, ...], bool], fem.FunctionSpace] = {}
+        self._spaces: dict[tuple[int, tuple[int, ...]], fem.FunctionSpace] = {}
 
-    def space(
-        self, degree: int, shape: tuple[int, ...] = (), continuous: bool = False
-    ) -> fem.FunctionSpace:
-        """A space for data. A discontinuous one samples only inside the cells. Collective."""
-        if (degree, shape, continuous) not in self._spaces:
-            variants = basix.LagrangeVariant
-            element = basix.ufl.element(
-                "Lagrange",
-                self.mesh.basix_cell(),
-                degree,
-                variants.legendre if degree and not continuous else variants.unset,
-                shape=shape or None,
-                discontinuous=not continuous,
-            )
-            self._spaces[degree, shape, continuous] = fem.functionspace(self.mesh, element)
-        return self._spaces[degree, shape, continuous]
+    def space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+        """A discontinuous space whose interpolation samples only inside the cells. Collective."""
+        if (degree, shape) not in self._spaces:
+            variant = basix.LagrangeVariant.legendre if degree else basix.LagrangeVariant.unset
+            cell = self.mesh.basix_cell()
+            element = basix.ufl.element("DG", cell, degree, variant, shape=shape or None)
+            self._spaces[degree, shape] = fem.functionspace(self.mesh, element)
+        return self._spaces[degree, shape]
 
     def cellwise(self, values: NDArray) -> fem.Function:
         """The Function that has one given number, vector or tensor on each cell. Collective."""

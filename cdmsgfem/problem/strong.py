@@ -11,7 +11,7 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.forms.equation import Equation
 from cdmsgfem.forms.terms import normal_diffusion
 from cdmsgfem.parallel import together
-from cdmsgfem.problem.boundary import Boundary, Part, at_nodes
+from cdmsgfem.problem.boundary import Boundary, Part
 from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.sampling import Sampler, point_text
 from cdmsgfem.problem.values import contains
@@ -52,7 +52,10 @@ def _condition(
 ) -> fem.DirichletBC:
     g = part.value
     if isinstance(g, Formula):
-        return fem.dirichletbc(at_nodes(g, V, dofs), dofs)
+        values = fem.Function(V)
+        with together(sampler.comm):
+            values.x.array[dofs] = g(V.tabulate_dof_coordinates()[dofs].T)
+        return fem.dirichletbc(values, dofs)
     if isinstance(g, fem.Constant):
         return fem.dirichletbc(g, dofs, V)
     if isinstance(g, fem.Function) and g.ufl_element() == V.ufl_element():

@@ -92,7 +92,7 @@ def _reduced(name: str, given: Any, mesh: Mesh) -> NDArray | Expr | Callable:
 
 
 def _numbers(name: str, given: Any) -> NDArray:
-    if isinstance(given, list | tuple | np.ndarray) and np.asarray(given, dtype=object).size > 9:
+    if (len(given) if isinstance(given, list | tuple) else np.size(given)) > 9:
         raise InputError(
             f"{name} has too many entries for a vector or a tensor. "
             "Put values by cell or by node into a dolfinx.fem.Function."
