@@ -110,6 +110,7 @@ def test_xdmf_holds_what_it_can_and_refuses_the_rest(comm, tmp_path):
     text = (tmp_path / "u.xdmf").read_text()
     assert re.findall(r'Center="(\w+)"', text) == ["Cell", "Node"]
     assert "partial" not in text
+    assert text.count("<Grid") == 1
     for element in ("DG", 1), ("P", 2):
         with pytest.raises(InputError, match=r"XDMF, which cannot hold.*\.vtu"):
             files.save(interpolant(square, element), tmp_path / "u.xdmf")

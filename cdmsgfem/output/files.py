@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -111,6 +112,21 @@ def _write_xdmf(functions: dict[str, fem.Function], path: Path) -> None:
             nodal = at_nodes(function, degree, degree > 0)
             nodal.name = name
             file.write_function(nodal)
+    mesh.comm.barrier()
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            _merge_grids(path)
+
+
+def _merge_grids(path: Path) -> None:
+    """Put all fields on the mesh's grid. DOLFINx links a grid for each, on which VTK crashes."""
+    tree = ElementTree.parse(path)
+    (domain,) = tree.getroot()
+    grid, *fields = domain
+    for field in fields:
+        grid.extend(field.iter("Attribute"))
+        domain.remove(field)
+    tree.write(path, encoding="utf-8", xml_declaration=True)
 
 
 WRITERS = {".pvd": _write_pvd, ".vtu": write_vtu, ".bp": _write_bp, ".xdmf": _write_xdmf}

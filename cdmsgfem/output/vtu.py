@@ -124,7 +124,8 @@ def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Intracom
         finally:
             file.Close()
     except MPI.Exception as error:
-        raise OSError(MPI.Get_error_string(error.Get_error_class()).strip()) from error
+        cause = MPI.Get_error_string(error.Get_error_class()).strip()
+        raise OSError(f"{cause} (the disk may be full)") from error
 
 
 def _mpi_name(path: Path) -> str:
