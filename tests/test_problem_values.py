@@ -63,7 +63,6 @@ def test_a_jump_in_the_diffusion_is_the_same_however_it_is_given(halves):
         assert solution(halves, diffusion=diffusion) == pytest.approx(expected, abs=1e-11)
 
 
-@pytest.mark.mpi
 def test_a_wind_is_the_same_however_it_is_given(halves):
     mesh = halves.mesh
     expected = solution(halves, velocity=(1 + ufl.SpatialCoordinate(mesh)[1], 0.5))
