@@ -1,8 +1,35 @@
 """A robust two-level Schwarz solver for convection-diffusion problems in FEniCSx."""
 
-from cdmsgfem import _startup  # noqa: F401
+from cdmsgfem import _startup  # noqa: F401  # isort: skip
+from cdmsgfem import gallery, meshes
+from cdmsgfem.driver.linear_problem import LinearProblem
+from cdmsgfem.driver.solve import solve
 from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options
+from cdmsgfem.output.files import save
+from cdmsgfem.output.plots import plot
+from cdmsgfem.output.solution import Solution
+from cdmsgfem.preconditioner.pc import MSGFEM
+from cdmsgfem.problem import ConvectionDiffusion, Discretization, discretize
 from cdmsgfem.report import Report
 
-__all__ = ["ConvergenceError", "InputError", "Options", "Report"]
+__all__ = [
+    "MSGFEM",
+    "ConvectionDiffusion",
+    "ConvergenceError",
+    "Discretization",
+    "Domain",
+    "InputError",
+    "LinearProblem",
+    "Options",
+    "Report",
+    "Solution",
+    "discretize",
+    "gallery",
+    "meshes",
+    "plot",
+    "read_mesh",
+    "save",
+    "solve",
+]

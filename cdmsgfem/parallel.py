@@ -1,4 +1,4 @@
-"""Errors and warnings that all ranks agree on."""
+"""What all ranks must do in step: raise, warn, and destroy PETSc objects."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import pickle
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -52,3 +53,12 @@ def _depth_of_caller() -> int:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("cdmsgfem."):
         depth, frame = depth + 1, frame.f_back
     return depth
+
+
+@contextmanager
+def destroying(item: Any) -> Iterator[Any]:
+    """Destroy a PETSc object at the end of a block. Python's collector cannot, in parallel."""
+    try:
+        yield item
+    finally:
+        item.destroy()

@@ -1,0 +1,193 @@
+"""A drop-in for DOLFINx's ``LinearProblem`` on scalar problems."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from cdmsgfem.driver.solver import Solver, check_controls
+from cdmsgfem.driver.space_geometry import SpaceGeometry
+from cdmsgfem.driver.submeshes import FormEnergy
+from cdmsgfem.driver.system import AssembledForm, assemble_load, check_conditions, checked_space
+from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.limits import require_fit
+from cdmsgfem.options import Options
+from cdmsgfem.parallel import destroying
+from cdmsgfem.preconditioner.hybrid import Surroundings
+from cdmsgfem.progress import Clock
+from cdmsgfem.report import Report, html_table, text_table
+
+
+class LinearProblem:
+    """Find u with a(u, v) = L(v) for all v, by GMRES with the MS-GFEM preconditioner.
+
+    ``energy`` is a symmetric, positive semi-definite form for the local eigenproblems; without
+    it, the energy comes from the matrix. The other keywords are as in DOLFINx. Each ``solve``
+    sees the present values of all Constants and Functions, and repeats only the set-up that they
+    outdate. All methods are collective.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | None = None,
+        energy: ufl.Form | None = None,
+        options: Options | None = None,
+        rtol: float = 1e-8,
+        max_iterations: int = 1000,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "cdmsgfem_",
+        P: ufl.Form | None = None,
+        kind: str | None = None,
+        form_compiler_options: dict | None = None,
+        jit_options: dict | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        self._cleanup = ExitStack()
+        check_controls(options, rtol, max_iterations)
+        self._V = V = checked_space(a, L, u)
+        if P is not None and checked_space(P, L, u) != V:
+            raise InputError("P must be a bilinear form on the same space as a.")
+        self.bcs = [] if bcs is None else bcs
+        check_conditions(V, self.bcs)
+        if kind is not None and kind != "mpi" and ("aij" not in kind or "sbaij" in kind):
+            raise InputError(f"kind={kind!r} is not supported: the matrix must be AIJ or BAIJ.")
+        if not petsc_options_prefix:
+            raise InputError("petsc_options_prefix must not be empty.")
+        require_fit(V)
+
+        options = options or Options()
+        if energy is not None and options.energy is None:
+            options = replace(options, energy="form")
+        self._clock = Clock()
+        surroundings = Surroundings(self._clock, SpaceGeometry(V))
+        if energy is not None and options.energy == "form":
+            surroundings.neumann = FormEnergy(energy, V, form_compiler_options, jit_options)
+
+        self._compilation = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        self.L = fem.form(L, **self._compilation)
+        with self._clock("assembly"):
+            self._operators = [self._operator(form, kind) for form in (a, P) if form is not None]
+        self.a, self.A = self._operators[0].form, self._operators[0].matrix
+        self.preconditioner = None if P is None else self._operators[1].form
+        self.P_mat = None if P is None else self._operators[1].matrix
+        self.b, self.x = self._vector(), self._vector()
+        self.u = fem.Function(V, name="u") if u is None else u
+        self.report: Report | None = None
+        self._solver = Solver(
+            self.A,
+            surroundings,
+            options,
+            rtol,
+            max_iterations,
+            petsc_options,
+            petsc_options_prefix,
+            self.P_mat,
+        )
+        self._cleanup.callback(self._solver.destroy)
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The Krylov solver."""
+        return self._solver.ksp
+
+    def solve(self) -> fem.Function:
+        """Solve into ``u``, and return it. On a ConvergenceError ``u`` keeps its values."""
+        with self._clock("assembly"):
+            self._assemble_matrices()
+            assemble_load(self.b, self.L, self.a, self.bcs)
+        return self._solve(self.b, self.x, self.u, transposed=False)
+
+    def solve_adjoint(self, J: ufl.Form, u: fem.Function | None = None) -> fem.Function:
+        """Find z with a(v, z) = J(v) for all v, and z = 0 where ``bcs`` fix the solution.
+
+        It uses the set-up of ``solve``, and fills ``u`` or else a new Function.
+        """
+        checked_space(self._operators[0].ufl_form, J, u)
+        with ExitStack() as cleanup:
+            b, x = (cleanup.enter_context(destroying(self.b.duplicate())) for _ in range(2))
+            x.zeroEntries()
+            load = fem.form(J, **self._compilation)
+            with self._clock("assembly"):
+                self._assemble_matrices()
+                assemble_load(b, load, self.a, [])
+                dolfinx.fem.petsc.set_bc(b, self.bcs, alpha=0.0)
+            z = fem.Function(self._V, name="z") if u is None else u
+            return self._solve(b, x, z, transposed=True)
+
+    def destroy(self) -> None:
+        """Free the matrix and the preconditioner now, rather than when the problem is dropped."""
+        self._cleanup.close()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_cleanup") and not PETSc.Sys.isFinalized():
+            self.destroy()
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        element, mesh = self._V.ufl_element(), self._V.mesh
+        kind = "discontinuous" if element.discontinuous else "continuous"
+        rows = [
+            ("space", f"{kind}, degree {element.degree}, on {mesh.topology.cell_name()} cells"),
+            ("strong conditions", f"{len(self.bcs)}"),
+        ]
+        unknowns = ("unknowns", f"{self._V.dofmap.index_map.size_global:,}")
+        return rows + (self.report._rows() if self.report else [unknowns, ("solved", "not yet")])
+
+    def _operator(self, form: ufl.Form, kind: str | None) -> AssembledForm:
+        operator = AssembledForm(form, kind, **self._compilation)
+        self._cleanup.callback(operator.matrix.destroy)
+        if not self._V.element.interpolation_ident:  # the constant is not the vector of ones
+            one = fem.Function(self._V)
+            one.interpolate(lambda x: np.ones(x.shape[1]))
+            with destroying(operator.matrix.createVecRight()) as vector:
+                vector.array_w[:] = one.x.array[: vector.getLocalSize()]
+                vector.normalize()
+                with destroying(PETSc.NullSpace().create(False, [vector], vector.comm)) as space:
+                    operator.matrix.setNearNullSpace(space)
+        return operator
+
+    def _vector(self) -> PETSc.Vec:
+        return self._cleanup.enter_context(destroying(dolfinx.fem.petsc.create_vector(self._V)))
+
+    def _assemble_matrices(self) -> None:
+        if not self.solver:
+            raise InputError("This problem was destroyed: build a new one.")
+        check_conditions(self._V, self.bcs or [])
+        for operator in self._operators:
+            operator.update(self.bcs or [])
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, u: fem.Function, transposed: bool) -> fem.Function:
+        self.report = None
+        try:
+            self.report = self._solver.solve(b, x, transposed)
+        except ConvergenceError as error:
+            self.report, error.u = error.report, _filled(fem.Function(self._V, name=u.name), x)
+            raise
+        return _filled(u, x)
+
+
+def _filled(u: fem.Function, x: PETSc.Vec) -> fem.Function:
+    u.x.array[: x.getLocalSize()] = x.array_r
+    u.x.scatter_forward()
+    return u

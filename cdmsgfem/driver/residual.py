@@ -1,0 +1,71 @@
+"""The true residual of an iterate, and how much of it is rounding."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.preconditioner.probes import EPSILON, Probes
+from cdmsgfem.preconditioner.rows import owned_rows
+
+ROUNDING = 16 * EPSILON
+
+
+class Residual:
+    """r = b − Bx, in the rows that are not strongly fixed.
+
+    The unit rows of fixed unknowns know nothing of the equation's units, and could swamp the norm.
+    So those unknowns get their values at once, and the reference is the residual with only them.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, b: PETSc.Vec, transposed: bool) -> None:
+        self._matrix, self._b, self._transposed = matrix, b, transposed
+        if not math.isfinite(b.norm(PETSc.NormType.N1)):
+            raise InputError("The right-hand side has NaN or infinite entries: check the data.")
+        probes = Probes(matrix)
+        self._fixed = np.flatnonzero(probes.fixed(transposed))
+        self._values = b.array_r[self._fixed] / probes.diagonal[self._fixed]
+        self.vector, self._work = matrix.createVecs()
+        self._work.zeroEntries()
+        self._reference = 1.0
+        self._reference = self.update(self._work)
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether the fixed values, and zero elsewhere, solve the system."""
+        return self._reference == 0
+
+    def update(self, x: PETSc.Vec) -> float:
+        """Give x its fixed values, and return its relative residual."""
+        with x as values:
+            values[self._fixed] = self._values
+        self._multiply(self._matrix, x, self.vector)
+        self.vector.aypx(-1.0, self._b)
+        with self.vector as values:
+            values[self._fixed] = 0.0
+        return self.vector.norm() / (self._reference or 1.0)
+
+    def beyond_rounding(self, x: PETSc.Vec) -> float:
+        """The relative norm of max(|r| − 16 ε (|B||x| + |b|), 0), for the x last updated."""
+        rows = owned_rows(self._matrix)
+        csr = (rows.indptr, rows.indices, np.abs(rows.data))
+        absolute = PETSc.Mat().createAIJ(self._matrix.getSizes(), csr=csr, comm=self._matrix.comm)
+        size = x.copy()
+        size.abs()
+        self._multiply(absolute, size, self._work)
+        with self._work as excess:
+            noise = ROUNDING * (excess + np.abs(self._b.array_r))
+            excess[:] = np.maximum(np.abs(self.vector.array_r) - noise, 0.0)
+        absolute.destroy()
+        size.destroy()
+        return self._work.norm() / self._reference
+
+    def close(self) -> None:
+        self.vector.destroy()
+        self._work.destroy()
+
+    def _multiply(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        (matrix.multTranspose if self._transposed else matrix.mult)(x, y)

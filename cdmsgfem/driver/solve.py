@@ -1,0 +1,51 @@
+"""From a described problem to its solution."""
+
+from __future__ import annotations
+
+from cdmsgfem.driver.linear_problem import LinearProblem
+from cdmsgfem.driver.solver import check_controls
+from cdmsgfem.options import Options
+from cdmsgfem.output.solution import Solution
+from cdmsgfem.parallel import destroying
+from cdmsgfem.problem import ConvectionDiffusion, discretize
+
+
+def solve(
+    pde: ConvectionDiffusion,
+    *,
+    scheme: str = "dg",
+    degree: int = 1,
+    penalty: float = 3.0,
+    options: Options | None = None,
+    rtol: float = 1e-8,
+    max_iterations: int = 1000,
+) -> Solution:
+    """Discretise the problem and solve it, or raise a ConvergenceError. Collective."""
+    problem = linear_problem(pde, scheme, degree, penalty, options, rtol, max_iterations)
+    with destroying(problem):
+        u = problem.solve()
+        assert problem.report is not None
+        return Solution(u, problem.report)
+
+
+def linear_problem(
+    pde: ConvectionDiffusion,
+    scheme: str,
+    degree: int,
+    penalty: float,
+    options: Options | None,
+    rtol: float = 1e-8,
+    max_iterations: int = 1000,
+) -> LinearProblem:
+    """The discrete problem, with the scheme's energy if the options ask for a form."""
+    check_controls(options, rtol, max_iterations)
+    discrete = discretize(pde, scheme, degree, penalty)
+    return LinearProblem(
+        discrete.a,
+        discrete.L,
+        bcs=discrete.bcs,
+        energy=discrete.energy if options and options.energy == "form" else None,
+        options=options,
+        rtol=rtol,
+        max_iterations=max_iterations,
+    )

@@ -1,0 +1,151 @@
+"""A KSP with our preconditioner, which either solves to the tolerance or raises."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from petsc4py import PETSc
+
+from cdmsgfem.driver.iteration import Iteration
+from cdmsgfem.driver.residual import Residual
+from cdmsgfem.driver.steered import Steered
+from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.options import Options, checked_count, checked_positive
+from cdmsgfem.parallel import warn
+from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner.hybrid import Surroundings
+from cdmsgfem.preconditioner.settings import check_needs
+from cdmsgfem.preconditioner.watch import Watch
+from cdmsgfem.report import Report
+
+RESTART = 100
+RIGHT_PRECONDITIONED = ("gmres", "fgmres", "lgmres", "dgmres", "bcgs", "bcgsl", "gcr", "tfqmr")
+
+
+def check_controls(options: Any, rtol: Any, max_iterations: Any) -> None:
+    """Refuse bad controls of the iteration."""
+    if not isinstance(options, Options | None):
+        raise InputError(f"options must be a cdmsgfem.Options, not {type(options).__name__}.")
+    if checked_positive("rtol", rtol) >= 1:
+        raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}.")
+    checked_count("max_iterations", max_iterations, 1)
+
+
+class Solver:
+    """Solves with a matrix, as often as asked. It sets up again only when the matrix changed."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        surroundings: Surroundings,
+        options: Options | None = None,
+        rtol: float = 1e-8,
+        max_iterations: int = 1000,
+        petsc_options: Mapping[str, Any] | None = None,
+        prefix: str = "cdmsgfem_",
+        preconditioning_matrix: PETSc.Mat | None = None,
+    ) -> None:
+        self._clock, self._comm = surroundings.clock, matrix.comm.tompi4py()
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        try:
+            self.ksp.setOptionsPrefix(prefix)
+            self.ksp.setOperators(matrix, preconditioning_matrix)
+            self.ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e10, max_it=max_iterations)
+            entries = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+            with database.lent(prefix, entries):
+                self._configure(Steered(options, surroundings), surroundings)
+            self._watch = Watch(self.ksp)
+        except BaseException:
+            self.ksp.destroy()
+            raise
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> Report:
+        """Solve Bx = b or Bᵀx = b. On a ConvergenceError, x holds the best iterate."""
+        ksp, matrix = self.ksp, self.ksp.getOperators()[0]
+        rtol, _, _, max_iterations = ksp.getTolerances()
+        guess = ksp.getInitialGuessNonzero()
+        iteration = Iteration(ksp, self._watch, self._steered, self._clock, transposed)
+        with self._clock("iteration"):
+            residual = Residual(matrix, b, transposed)
+        if not guess or residual.is_trivial or not residual.update(x) < 1:
+            x.zeroEntries()
+        try:
+            ksp.setInitialGuessNonzero(False)
+            with closing(residual):
+                reason = iteration.run(residual, x)
+        except ConvergenceError as error:
+            error.report = self._report(iteration, False, str(error))
+            raise
+        finally:
+            ksp.setTolerances(rtol=rtol, max_it=max_iterations)
+            ksp.setInitialGuessNonzero(guess)
+        return self._report(iteration, True, reason)
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+
+    @property
+    def _steered(self) -> Steered | None:
+        pc = self.ksp.getPC()
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        return context if isinstance(context, Steered) else None
+
+    def _configure(self, steered: Steered, surroundings: Surroundings) -> None:
+        ksp, pc = self.ksp, self.ksp.getPC()
+        prefix = ksp.getOptionsPrefix()
+        entries = database.under(prefix)
+        steered.setFromOptions(pc)
+        options = steered.options
+        check_needs(options, surroundings.geometry is not None, surroundings.neumann is not None)
+
+        ksp.setType(options.iteration)
+        ksp.setGMRESRestart(RESTART)
+        pc.setType("python")
+        pc.setPythonContext(steered)
+        if entries.get("pc_python_type") == "cdmsgfem.MSGFEM":
+            PETSc.Options(prefix).delValue("pc_python_type")  # it would replace ours by a bare one
+        # Without refinement, classical Gram-Schmidt stalls on a left-preconditioned system.
+        refined = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
+        left = options.stop == "preconditioned" and options.iteration == "gmres"
+        try:
+            with database.lent(prefix, refined if left and not refined.keys() & entries else {}):
+                ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc refused petsc_options: {error}") from error
+
+        if options.stop == "residual" and not {"ksp_pc_side", "ksp_norm_type"} & entries.keys():
+            if ksp.getType() in RIGHT_PRECONDITIONED:
+                ksp.setPCSide(PETSc.PC.Side.RIGHT)
+            elif ksp.getType() == "richardson":
+                ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        if self._steered is None:
+            warn(
+                self._comm,
+                f"petsc_options replace the MS-GFEM preconditioner by {pc.getType()!r}. "
+                "Leave out pc_type and ksp_type to use it.",
+            )
+
+    def _report(self, iteration: Iteration, converged: bool, reason: str) -> Report:
+        reasons = PETSc.KSP.ConvergedReason
+        self.ksp.setIterationNumber(iteration.count)
+        self.ksp.setConvergedReason(reasons.CONVERGED_RTOL if converged else reasons.DIVERGED_NULL)
+        timings = self._clock.collect(self._comm)
+        solving = timings["iteration"] = timings.pop("iteration", 0.0)
+        steered = self._steered
+        return Report(
+            converged=converged,
+            iterations=iteration.count,
+            residual=float(iteration.residual),
+            history=tuple(map(float, iteration.history)),
+            unknowns=self.ksp.getOperators()[0].getSize()[0],
+            subdomains=steered.subdomains if steered else 0,
+            coarse_dimension=steered.coarse_dimension if steered else 0,
+            setup_seconds=sum(t for k, t in timings.items() if k not in ("iteration", "assembly")),
+            solve_seconds=solving,
+            timings=timings,
+            method="; then ".join(iteration.methods),
+            reason=reason,
+            ranks=self._comm.size,
+        )

@@ -1,0 +1,115 @@
+"""The matrix and right-hand side of a scalar UFL problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.parallel import anywhere
+
+
+class AssembledForm:
+    """A bilinear form and its matrix, which is assembled only when one of its inputs changed."""
+
+    def __init__(self, form: ufl.Form, kind: str | None, **compilation: Any) -> None:
+        self.ufl_form = form
+        self.form = fem.form(form, **compilation)
+        self.matrix = dolfinx.fem.petsc.create_matrix(self.form, kind=kind)
+        self._inputs: list[np.ndarray] = []
+        self._state = -1
+
+    def update(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        mesh = self.ufl_form.arguments()[0].ufl_function_space().mesh
+        inputs = [
+            mesh.geometry.x,
+            *(function.x.array for function in self.ufl_form.coefficients()),
+            *(constant.value for constant in self.ufl_form.constants()),
+            *(bc.dof_indices()[0] for bc in bcs),
+        ]
+        same = len(inputs) == len(self._inputs) and all(map(np.array_equal, inputs, self._inputs))
+        if anywhere(mesh.comm, not same or self.matrix.stateGet() != self._state):
+            self.matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(self.matrix, self.form, bcs=bcs)
+            self.matrix.assemble()
+            self._inputs = [np.copy(values) for values in inputs]
+            self._state = self.matrix.stateGet()
+
+
+def assemble_load(b: PETSc.Vec, L: fem.Form, a: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+    """Fill a ghosted vector with L, less what the strong conditions contribute through a."""
+    with b.localForm() as local:
+        local.zeroEntries()
+    dolfinx.fem.petsc.assemble_vector(b, L)
+    if bcs:
+        dolfinx.fem.petsc.apply_lifting(b, [a], bcs=[bcs])
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    dolfinx.fem.petsc.set_bc(b, bcs)
+
+
+def checked_space(a: Any, L: Any, u: Any) -> fem.FunctionSpace:
+    """The space of a supported problem."""
+    if isinstance(a, Sequence) or isinstance(L, Sequence):
+        raise InputError("Block systems are not supported: a and L must each be one UFL form.")
+    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+        raise InputError("a must be a bilinear UFL form, with a trial and a test function.")
+    V, trial = (argument.ufl_function_space() for argument in a.arguments())
+    for element in (V.ufl_element(), trial.ufl_element()):
+        if element.is_mixed or element.reference_value_shape:
+            raise InputError("Vector-valued and mixed spaces are not supported: only scalar ones.")
+    if trial != V:
+        raise InputError("The trial and test functions of a must come from the same space.")
+    if not isinstance(L, ufl.BaseForm) or [v.ufl_function_space() for v in L.arguments()] != [V]:
+        raise InputError(
+            "L must be a linear UFL form in the test function of a. For a zero right-hand side, "
+            "write fem.Constant(mesh, 0.0) * v * dx."
+        )
+    if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
+        raise InputError("u must be a Function in the space of a's trial function.")
+    _check_real([a, L], u)
+    _check_ghosts(V, [a, L])
+    return V
+
+
+def check_conditions(V: fem.FunctionSpace, bcs: Any) -> None:
+    """Refuse strong conditions that DOLFINx would silently ignore."""
+    if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+        raise InputError("bcs must be a list of dolfinx.fem.dirichletbc conditions.")
+    for k, bc in enumerate(bcs):
+        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        if not V._cpp_object.contains(space):
+            raise InputError(f"bcs[{k}] is on another space than a: build it on the same object.")
+        if V.ufl_element().discontinuous and not anywhere(V.mesh.comm, len(bc.dof_indices()[0])):
+            raise InputError(
+                f"bcs[{k}] constrains nothing: the unknowns of a DG space belong to cells, not to "
+                "boundary facets. Impose the Dirichlet condition weakly, in the forms."
+            )
+
+
+def _check_real(forms: list[ufl.BaseForm], u: fem.Function | None) -> None:
+    kinds = [PETSc.ScalarType, *([u.dtype] if u is not None else [])]
+    for form in forms:
+        if isinstance(form, ufl.Form):
+            kinds += [item.dtype for item in (*form.coefficients(), *form.constants())]
+            if ufl.algorithms.extract_type(form, ufl.classes.ComplexValue):
+                kinds.append(complex)
+    if any(np.issubdtype(kind, np.complexfloating) for kind in kinds):
+        raise InputError("Complex scalars are not supported: all data, and PETSc, must be real.")
+
+
+def _check_ghosts(V: fem.FunctionSpace, forms: list[ufl.BaseForm]) -> None:
+    topology, comm = V.mesh.topology, V.mesh.comm
+    if any(isinstance(f, ufl.Form) and f.integrals_by_type("interior_facet") for f in forms):
+        topology.create_entities(topology.dim - 1)
+        shared = anywhere(comm, topology.index_map(topology.dim - 1).num_ghosts)
+        if shared and not anywhere(comm, topology.index_map(topology.dim).num_ghosts):
+            raise InputError(
+                "A form has dS integrals, but the mesh has no ghost cells, so the faces between "
+                "ranks would be lost. Create it with GhostMode.shared_facet, or with read_mesh."
+            )

@@ -1,0 +1,73 @@
+"""Arrays whose rows are spread over the ranks in consecutive ranges."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def ownership(comm: MPI.Comm, owned: int) -> np.ndarray:
+    """The offsets of the ranks' ranges: rank p owns ``offsets[p] <= i < offsets[p + 1]``."""
+    return np.concatenate([[0], np.cumsum(comm.allgather(int(owned)))])
+
+
+def owners(offsets: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The rank that owns each global index."""
+    return np.searchsorted(offsets, indices, side="right") - 1
+
+
+def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Send row i of each array to ``ranks[i]``. Rows arrive in the order of their senders."""
+    order = np.argsort(ranks, kind="stable")
+    counts = np.bincount(ranks, minlength=comm.size)
+    return [_all_to_all(comm, array[order], counts) for array in arrays]
+
+
+def group_by(
+    comm: MPI.Comm, offsets: np.ndarray, keys: np.ndarray, items: np.ndarray, item_count: int
+) -> sp.csr_array:
+    """For each owned key, a row with the items that any rank has paired with it."""
+    keys, items = route(comm, owners(offsets, keys), keys.astype(np.int64), items.astype(np.int64))
+    first, last = offsets[comm.rank : comm.rank + 2]
+    marks = np.ones(len(keys), dtype=bool)
+    return sp.csr_array((marks, (keys - first, items)), shape=(last - first, item_count))
+
+
+class Request:
+    """A wish for some rows, by ascending global index, that any array of this layout can grant."""
+
+    def __init__(self, comm: MPI.Comm, offsets: np.ndarray, wanted: np.ndarray) -> None:
+        self._comm = comm
+        counts = np.diff(np.searchsorted(wanted, offsets))
+        self._asked_counts = np.array(comm.alltoall(counts.tolist()))
+        self._asked = _all_to_all(comm, wanted.astype(np.int64), counts) - offsets[comm.rank]
+
+    def dense(self, owned: np.ndarray) -> np.ndarray:
+        """The wanted rows of an array."""
+        return _all_to_all(self._comm, owned[self._asked], self._asked_counts)
+
+    def sparse(self, owned: sp.csr_array, values: np.ndarray | None = None) -> tuple:
+        """The wanted rows of a CSR matrix, as (values, indices, indptr).
+
+        With ``values``, the matrix holds positions in that array, whose rows travel instead.
+        """
+        rows = owned[self._asked]
+        counts = np.diff(rows.indptr[np.concatenate([[0], np.cumsum(self._asked_counts)])])
+        lengths = _all_to_all(self._comm, np.diff(rows.indptr).astype(np.int64), self._asked_counts)
+        return (
+            _all_to_all(self._comm, rows.data if values is None else values[rows.data], counts),
+            _all_to_all(self._comm, rows.indices.astype(np.int64), counts),
+            np.concatenate([[0], np.cumsum(lengths)]),
+        )
+
+
+def _all_to_all(comm: MPI.Comm, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    if comm.size == 1:
+        return rows
+    arriving = np.array(comm.alltoall(counts.tolist()))
+    received = np.empty((arriving.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    width = int(np.prod(rows.shape[1:]))
+    comm.Alltoallv([np.ascontiguousarray(rows), counts * width], [received, arriving * width])
+    return received

@@ -1,0 +1,78 @@
+"""The coarse correction Z (ZᵀBZ)⁻¹ Zᵀ."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.parallel import anywhere
+from cdmsgfem.preconditioner.factor import control_mumps
+from cdmsgfem.preconditioner.stack import Stack
+
+WORKSPACE_PERCENT = (50, 1000)
+
+
+class CoarseCorrection:
+    """``bases`` holds each subdomain's dense block of Z. Takes over the matrix ZᵀBZ."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, bases: list[np.ndarray], stack: Stack, prefix: str
+    ) -> None:
+        self._stack = stack
+        self.dimension = matrix.getSize()[0]
+        try:
+            self.ksp = _factorised(matrix, prefix)
+            self._solution, self._load = matrix.createVecs()
+        finally:
+            matrix.destroy()
+        ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
+        parts = zip(bases, stack.split(stack.given), stack.split(stack.result), strict=True)
+        self._blocks = [
+            (basis, given[: len(basis)], result[: len(basis)], slice(*ends[j : j + 2]))
+            for j, (basis, given, result) in enumerate(parts)
+            if basis.size
+        ]
+
+    def add(self, residual: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        """x += Z (ZᵀBZ)⁻¹ Zᵀ residual, or the same with Bᵀ."""
+        self._stack.restrict(residual)
+        with self._load as load:
+            for basis, given, _, columns in self._blocks:
+                np.dot(given, basis, out=load[columns])
+        (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._load, self._solution)
+        self._stack.result[:] = 0.0
+        with self._solution as solution:
+            for basis, _, result, columns in self._blocks:
+                np.dot(basis, solution[columns], out=result)
+        self._stack.add_to(x)
+
+    def destroy(self) -> None:
+        for item in (self.ksp, self._solution, self._load):
+            item.destroy()
+
+
+def _factorised(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+    for workspace in WORKSPACE_PERCENT:
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix)
+        ksp.setType("preonly")
+        pc = ksp.getPC()
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        ksp.setFromOptions()
+        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+            # Tiny subdomains can give dependent vectors, so null pivots (24) are set aside.
+            control_mumps(pc, {7: 5, 14: workspace, 24: 1})
+            factors = pc.getFactorMatrix()
+            factors.setMumpsCntl(3, 1e-13)
+            factors.destroy()
+        ksp.setUp()
+        if not anywhere(matrix.comm.tompi4py(), pc.getFailedReason()):
+            return ksp
+        ksp.destroy()
+    raise ConvergenceError(
+        f"The factorisation of the coarse matrix, of size {matrix.getSize()[0]:,}, failed. "
+        "Use fewer subdomains, or a higher threshold."
+    )

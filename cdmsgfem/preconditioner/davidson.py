@@ -1,0 +1,121 @@
+"""The fast eigensolver: a block Davidson iteration on rim values.
+
+A harmonic vector is H u for its rim values u, where H = [−B_II⁻¹ B_IR; I] uses the factors that
+the Schwarz step has anyway. The pencil (HᵀPH, HᵀMH) is preconditioned by a Neumann solve on a thin
+band behind the rim, where most of a harmonic vector's energy lies.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+
+import numpy as np
+
+from cdmsgfem.preconditioner.blocks import pattern, unknowns_of
+from cdmsgfem.preconditioner.energy import laplacian
+from cdmsgfem.preconditioner.factor import Factor
+from cdmsgfem.preconditioner.pencil import Pencil, RitzSpace, Wanted
+
+BLOCK = 12
+BAND_LAYERS = 4
+BAND_SHIFT = 1e-4
+FEWEST_SWEEPS, MOST_SWEEPS = 2, 12
+# The iteration ends when a sweep raises no wanted Ritz value by more than this factor.
+SETTLED = 1.25
+STATS = []
+
+
+def davidson(pencil: Pencil, factor: Factor, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+    """Approximations to the wanted μ, descending, and their eigenvectors."""
+    extension = _HarmonicExtension(pencil, factor)
+    block = max(BLOCK, _with_guards(wanted.count or 0))
+    space = RitzSpace(pencil)
+    if pencil.rim <= 2 * (FEWEST_SWEEPS + 1) * block:
+        space.add(extension(np.eye(pencil.rim)))
+        mu, coefficients = space.solve()
+    else:
+        with closing(_BandSmoother(pencil, factor.frontal)) as smooth:
+            space.add(extension(smooth.start(block)))
+            mu, coefficients = space.solve()
+            for sweep in range(1, MOST_SWEEPS + 1):
+                block = max(block, _with_guards(wanted.among(mu)))
+                residuals = space.residuals(mu[:block], coefficients[:, :block])
+                fresh = smooth.noise(block - residuals.shape[1])
+                space.add(extension(smooth(np.hstack([extension.transposed(residuals), fresh]))))
+                before, (mu, coefficients) = mu, space.solve()
+                if sweep >= FEWEST_SWEEPS and _settled(before, mu, wanted):
+                    break
+            STATS.append((sweep, len(space), wanted.among(mu)))
+    count = wanted.among(mu)
+    return mu[:count], space.vectors(coefficients[:, :count])
+
+
+def _with_guards(count: int) -> int:
+    """A few more vectors than are wanted keep the last of them converging."""
+    return math.ceil(1.2 * count) + 3
+
+
+def _settled(before: np.ndarray, mu: np.ndarray, wanted: Wanted) -> bool:
+    count = wanted.among(mu)
+    watched = min(count + (wanted.count is None), len(mu))
+    if count == len(mu) > len(before) or watched > len(before):
+        return False
+    floor = 0.5 * wanted.least_mu
+    return bool(np.all(mu[:watched] <= SETTLED * np.maximum(before[:watched], floor)))
+
+
+class _HarmonicExtension:
+    """H and Hᵀ."""
+
+    def __init__(self, pencil: Pencil, factor: Factor) -> None:
+        self._factor = factor
+        self._coupling = -pencil.matrix[: pencil.interior, pencil.interior :].to_scipy().tocsr()
+
+    def __call__(self, rim: np.ndarray) -> np.ndarray:
+        interior = self._factor.size
+        harmonic = np.empty((interior + len(rim), rim.shape[1]))
+        harmonic[:interior] = self._factor.solve(self._coupling @ rim)
+        harmonic[interior:] = rim
+        return harmonic
+
+    def transposed(self, vectors: np.ndarray) -> np.ndarray:
+        interior = self._factor.size
+        return vectors[interior:] + self._coupling.T @ self._factor.solve(vectors[:interior], True)
+
+
+class _BandSmoother:
+    """The rim values of the Neumann solution on the band, for a load on the rim."""
+
+    def __init__(self, pencil: Pencil, frontal: bool) -> None:
+        graph = pattern(pencil.matrix.index)
+        inside = np.arange(graph.shape[0]) >= pencil.interior
+        for _ in range(BAND_LAYERS - 1):
+            inside = inside | graph @ inside
+        nodes = np.flatnonzero(inside)
+        unknowns = unknowns_of(nodes, pencil.matrix.block_size)
+        constant = np.ones(pencil.size) if pencil.constant is None else pencil.constant
+        mass = BAND_SHIFT * pencil.diagonal + np.abs(pencil.E @ constant * constant)
+        band = laplacian(
+            pencil.energy.principal(nodes),
+            mass[unknowns],
+            None if pencil.constant is None else constant[unknowns],
+        )
+        self._factor = Factor(band, frontal=frontal)
+        self._constant = constant[-pencil.rim :]
+        self._scale = np.sqrt(pencil.diagonal[-pencil.rim :, None])
+        self._random = np.random.default_rng(0)
+
+    def __call__(self, loads: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self._factor.size, loads.shape[1]), order="F")
+        padded[-len(loads) :] = loads
+        return self._factor.solve(padded)[-len(loads) :]
+
+    def noise(self, count: int) -> np.ndarray:
+        return self._scale * self._random.standard_normal((len(self._scale), count))
+
+    def start(self, count: int) -> np.ndarray:
+        return np.column_stack([self._constant, self(self.noise(count - 1))])
+
+    def close(self) -> None:
+        self._factor.destroy()

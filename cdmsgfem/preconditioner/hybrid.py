@@ -1,0 +1,239 @@
+"""The two-level hybrid restricted additive Schwarz preconditioner."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.exchange import ownership
+from cdmsgfem.limits import require_memory
+from cdmsgfem.parallel import together
+from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner.basis import PolynomialSpace, SpectralSpace, localised
+from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.coarse import CoarseCorrection
+from cdmsgfem.preconditioner.factor import Factor
+from cdmsgfem.preconditioner.galerkin import Piece, galerkin_matrix
+from cdmsgfem.preconditioner.geometry import Geometry, NeumannSource
+from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.stack import Stack
+from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
+from cdmsgfem.progress import Clock, progress_bar
+
+# From this many unknowns on, MUMPS factorises a subdomain faster than PETSc's own LU.
+FRONTAL_FROM = {2: 60_000, 3: 3_000}
+
+LocalSpace = Callable[[Subdomain, Blocks, Factor], np.ndarray]
+
+
+@dataclass
+class Surroundings:
+    """What the preconditioner is given besides the matrix and the options."""
+
+    clock: Clock
+    geometry: Geometry | None = None
+    neumann: NeumannSource | None = None
+    prefix: str = "pc_msgfem_"
+
+    def prefix_if_used(self, *inner: str) -> str | None:
+        """The prefix, if the database holds options for these inner solvers."""
+        used = any(database.under(self.prefix + name) for name in inner)
+        return self.prefix if used else None
+
+
+class Hybrid:
+    """x = Σ Rⱼᵀ χⱼ Bⱼ⁻¹ Rⱼ r, then x += Z (ZᵀBZ)⁻¹ Zᵀ (r − Bx).
+
+    Construction finds the subdomains; ``update`` does all that depends on the matrix's values.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, rows: Rows, settings: Settings, surroundings: Surroundings
+    ) -> None:
+        self.settings, self._surroundings = settings, surroundings
+        clock = surroundings.clock
+        self.decomposition = Decomposition(rows, settings, surroundings.geometry, clock)
+        with clock("overlap"):
+            self._stack = Stack(matrix, self.decomposition, rows.blocks.block_size)
+        self._work = matrix.createVecLeft()
+        self._factors: list[Factor] = []
+        self._bases: list[np.ndarray] = []
+        self._coarse: CoarseCorrection | None = None
+        self.basis_is_stale = False
+
+    @property
+    def subdomains(self) -> int:
+        return self.decomposition.total
+
+    @property
+    def coarse_dimension(self) -> int:
+        return self._coarse.dimension if self._coarse else 0
+
+    def __str__(self) -> str:
+        name = "one level, LU" if self.subdomains == 1 and self.settings.fill is None else None
+        return (name or str(self.settings)) + (", basis reused" if self.basis_is_stale else "")
+
+    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.zeroEntries()
+        self._add_schwarz(r, x)
+        if self._coarse:
+            self._coarse.add(self._residual(r, x), x)
+
+    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.zeroEntries()
+        if self._coarse:
+            self._coarse.add(r, x, transposed=True)
+            r = self._residual(r, x, transposed=True)
+        self._add_schwarz(r, x, transposed=True)
+
+    def update(
+        self, matrix: PETSc.Mat, rows: Rows, keep_factors: bool = False, keep_basis: bool = False
+    ) -> None:
+        """Make the local factors, the coarse basis and the coarse matrix, less what is kept."""
+        clock, comm = self._surroundings.clock, rows.comm
+        self.matrix = matrix
+        self._release(keep_factors)
+        with clock("extraction"):
+            halo_rows = self.decomposition.halo.blocks(rows.blocks)
+        two_level = self.settings.coarse_space != "none"
+        self.basis_is_stale = keep_basis and self.settings.coarse_space == "spectral"
+        space = self._space(rows, halo_rows) if two_level and not keep_basis else None
+        if space:
+            self._bases = []
+        if not keep_factors:
+            self._require_room(rows, halo_rows)
+
+        images = []
+        scratch = np.full(halo_rows.index.shape[1], -1, dtype=np.int32)
+        bar = progress_bar(comm, "subdomains", len(self.decomposition), "subdomain")
+        with clock("waiting"), together(comm), bar:
+            for j, subdomain in enumerate(self.decomposition):
+                with clock("extraction"):
+                    local = halo_rows.principal(subdomain.nodes, scratch)
+                if j == len(self._factors):
+                    self._factors.append(self.factorise(subdomain, local))
+                with clock("coarse matrix"):
+                    if space:
+                        vectors = space(subdomain, local, self._factors[j])
+                        self._bases.append(localised(subdomain, local, vectors))
+                    if two_level:
+                        images.append(local[:, : subdomain.support].to_scipy() @ self._bases[j])
+                bar.update()
+        del halo_rows, space
+        if two_level:
+            self._build_coarse(rows, images)
+
+    def factorise(self, subdomain: Subdomain, local: Blocks) -> Factor:
+        """The factors of B on a subdomain's interior, given B on all of it."""
+        unknowns = local.block_size * subdomain.interior
+        with self._surroundings.clock("local factors"):
+            return Factor(
+                local[: subdomain.interior, : subdomain.interior],
+                fill=self.settings.fill,
+                frontal=unknowns >= FRONTAL_FROM[self.settings.dimension],
+                prefix=self._sub_prefix,
+            )
+
+    def spectral_space(
+        self, rows: Rows, halo_rows: Blocks, subdomains: list[Subdomain]
+    ) -> SpectralSpace:
+        """The eigenproblems of some of this rank's subdomains. Collective."""
+        given = self._surroundings
+        prefix = given.prefix_if_used("eps_", "st_")
+        return SpectralSpace(
+            rows,
+            halo_rows,
+            self.decomposition,
+            subdomains,
+            self.settings,
+            given.neumann,
+            prefix,
+            given.clock,
+        )
+
+    def view_details(self, viewer: PETSc.Viewer) -> None:
+        settings = self.settings
+        viewer.printfASCII(
+            f"{settings.partition} partition, overlap {settings.overlap}, "
+            f"oversampling {settings.oversampling}\n"
+        )
+        if self._factors:
+            pc = self._factors[0].pc
+            package = f" by {pc.getFactorSolverType()}" if pc.getType() in ("lu", "ilu") else ""
+            viewer.printfASCII(
+                f"local solver ({self._surroundings.prefix}sub_): {pc.getType()}{package}\n"
+            )
+        if self._coarse:
+            self._coarse.ksp.view(viewer)
+
+    def destroy(self) -> None:
+        self._release(keep_factors=False)
+        self._stack.destroy()
+        self._work.destroy()
+
+    def _add_schwarz(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        stack = self._stack
+        stack.restrict(r)
+        if transposed:
+            stack.given *= stack.chi
+        solve = PETSc.PC.applyTranspose if transposed else PETSc.PC.apply
+        for factor, (given, result) in zip(self._factors, stack.views, strict=True):
+            solve(factor.pc, given, result)
+        if not transposed:
+            stack.result *= stack.chi
+        stack.add_to(x)
+
+    def _residual(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(x, self._work)
+        self._work.aypx(-1.0, r)
+        return self._work
+
+    def _space(self, rows: Rows, halo_rows: Blocks) -> LocalSpace:
+        if self.settings.coarse_space == "pou":
+            return PolynomialSpace(rows, self.decomposition, self._surroundings.geometry)
+        return self.spectral_space(rows, halo_rows, list(self.decomposition))
+
+    def _require_room(self, rows: Rows, halo_rows: Blocks) -> None:
+        """Factorise the first subdomain, and refuse if the others would not fit in memory."""
+        prefix = self._surroundings.prefix_if_used("sub_")
+        self._sub_prefix = prefix and prefix + "sub_"
+        needed = 0.0
+        with together(rows.comm):
+            for first in list(self.decomposition)[:1]:
+                self._factors.append(self.factorise(first, halo_rows.principal(first.nodes)))
+                others = len(self._stack.chi) / self._factors[0].size - 1
+                needed = 0.7 * others * self._factors[0].bytes()
+        require_memory(rows.comm, needed, "The local factors")
+
+    def _build_coarse(self, rows: Rows, images: list[np.ndarray]) -> None:
+        clock, size = self._surroundings.clock, rows.blocks.block_size
+        with clock("coarse matrix"):
+            columns = ownership(rows.comm, sum(basis.shape[1] for basis in self._bases))
+            if columns[-1] == 0:
+                return
+            Z, BZ, column = [], [], int(columns[rows.comm.rank])
+            images.reverse()
+            for subdomain, basis in zip(self.decomposition, self._bases, strict=True):
+                image, width = images.pop(), basis.shape[1]
+                if width:
+                    nodes = self.decomposition.halo.nodes[subdomain.nodes]
+                    Z.append(
+                        Piece(column, nodes[: subdomain.support], basis.reshape(-1, size, width))
+                    )
+                    BZ.append(Piece(column, nodes, image.reshape(-1, size, width)))
+                column += width
+            matrix = galerkin_matrix(rows.comm, rows.offsets, Z, BZ)
+        with clock("coarse factors"):
+            prefix = self._surroundings.prefix + "coarse_"
+            self._coarse = CoarseCorrection(matrix, self._bases, self._stack, prefix)
+
+    def _release(self, keep_factors: bool) -> None:
+        if self._coarse:
+            self._coarse.destroy()
+            self._coarse = None
+        while self._factors and not keep_factors:
+            self._factors.pop().destroy()

@@ -1,0 +1,122 @@
+"""The paper's eigensolver: Lagrange multipliers keep the eigenvectors harmonic.
+
+With C the interior rows of B on ω*, SLEPc solves
+
+    ⎡P 0⎤ ⎡φ⎤     ⎡M Cᵀ⎤ ⎡φ⎤
+    ⎣0 0⎦ ⎣ζ⎦ = μ ⎣C 0 ⎦ ⎣ζ⎦
+
+by Krylov-Schur, with MUMPS's LDLᵀ of the saddle matrix.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.parallel import destroying
+from cdmsgfem.preconditioner.factor import control_mumps
+from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
+
+TOLERANCE = 1e-6
+FIRST_BASIS = 32
+# Delayed pivots of the zero block need far more room than MUMPS's analysis foresees.
+WORKSPACE_PERCENT = (200, 2000, 20000)
+
+
+def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The wanted μ, descending, and their eigenvectors."""
+    scale = 1 / np.sqrt(pencil.diagonal)
+    with ExitStack() as cleanup:
+        left, saddle = (cleanup.enter_context(destroying(m)) for m in _scaled_pencil(pencil, scale))
+        x, y = (cleanup.enter_context(destroying(vector)) for vector in saddle.createVecs())
+        eps = cleanup.enter_context(destroying(_factorised(left, saddle, pencil, wanted, prefix)))
+        # A start in the operator's range is harmonic, and so is its whole Krylov space.
+        x.array_w[:] = np.random.default_rng(0).standard_normal(x.getSize())
+        eps.getST().apply(x, y)
+        if y.norm() == 0:
+            return np.empty(0), np.empty((pencil.size, 0))
+        eps.setInitialSpace(y)
+        eps.solve()
+        space = RitzSpace(pencil)
+        space.add(scale[:, None] * _harmonic_basis(eps, y, wanted, pencil.size))
+    mu, coefficients = space.solve()
+    count = wanted.among(mu)
+    return mu[:count], space.vectors(coefficients[:, :count])
+
+
+def _scaled_pencil(pencil: Pencil, scale: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Both matrices, scaled so that M has a unit diagonal and C has rows of unit size."""
+    D = sp.diags_array(scale)
+    P = D @ pencil.P @ D
+    C = pencil.matrix[: pencil.interior, :].to_scipy().tocsr() @ D
+    C = sp.diags_array(1 / abs(C).max(axis=1).toarray().ravel()) @ C
+    zero = 0 * sp.eye_array(C.shape[0])
+    saddle = sp.block_array([[D @ pencil.E @ D + SHIFT * P, C.T], [C, zero]], format="csr")
+    return _to_petsc(sp.block_diag([P, zero], format="csr")), _to_petsc(saddle)
+
+
+def _to_petsc(matrix: sp.csr_array) -> PETSc.Mat:
+    matrix.sort_indices()
+    csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    result = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+    result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return result
+
+
+def _factorised(
+    left: PETSc.Mat, saddle: PETSc.Mat, pencil: Pencil, wanted: Wanted, prefix: str | None
+) -> SLEPc.EPS:
+    for workspace in WORKSPACE_PERCENT:
+        eps = SLEPc.EPS().create(PETSc.COMM_SELF)
+        eps.setOperators(left, saddle)
+        # The saddle matrix is indefinite and P is singular: neither is an inner product.
+        eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        eps.setTolerances(TOLERANCE, 1000)
+        if wanted.count:
+            eps.setDimensions(min(wanted.count, pencil.rim))
+        else:
+            eps.setThreshold(wanted.least_mu)
+            eps.setDimensions(ncv=min(FIRST_BASIS, saddle.getSize()[0]))
+        ksp = eps.getST().getKSP()
+        ksp.setType("preonly")
+        ksp.setOperators(saddle)
+        pc = ksp.getPC()
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        control_mumps(pc, {7: 5, 14: workspace})
+        if prefix is not None:
+            eps.setOptionsPrefix(prefix)
+            eps.setFromOptions()
+        try:
+            eps.setUp()
+            if not pc.getFailedReason():
+                return eps
+        except PETSc.Error as error:
+            if error.ierr not in (71, 76, 91):  # a zero pivot, or MUMPS's own failure
+                eps.destroy()
+                raise
+        eps.destroy()
+    raise ConvergenceError(
+        "MUMPS could not factorise a mixed eigenproblem. Use eigensolver='davidson'."
+    )
+
+
+def _harmonic_basis(eps: SLEPc.EPS, work: PETSc.Vec, wanted: Wanted, size: int) -> np.ndarray:
+    """The converged Schur vectors, after one more product that removes what is not harmonic."""
+    if eps.getConvergedReason() < 0:
+        raise ConvergenceError("SLEPc did not converge on a subdomain. Use eigensolver='davidson'.")
+    schur = eps.getInvariantSubspace()
+    basis = np.zeros((size, len(schur)))
+    for k, vector in enumerate(schur):
+        if eps.getEigenvalue(k).real > 0.5 * wanted.least_mu:
+            eps.getST().apply(vector, work)
+            basis[:, k] = work.array_r[:size]
+        vector.destroy()
+    return basis

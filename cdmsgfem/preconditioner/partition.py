@@ -1,0 +1,68 @@
+"""The split of the nodes into subdomains that do not overlap."""
+
+from __future__ import annotations
+
+import itertools
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.sparse as sp
+
+from cdmsgfem.exchange import route
+from cdmsgfem.preconditioner.rows import Rows
+
+
+def graph_labels(rows: Rows, count: int) -> np.ndarray:
+    """A subdomain for each owned node. Each rank splits its own nodes into its share."""
+    sizes = np.diff(rows.offsets)
+    busy = np.cumsum(sizes > 0)
+    if count <= busy[-1]:
+        return np.full(rows.owned, (busy[rows.comm.rank] - 1) * count // busy[-1])
+    # Every rank with nodes gets one subdomain, and the rest go by size.
+    spare = np.cumsum(np.maximum(sizes - 1, 0))
+    ends = np.concatenate([[0], busy + np.round((count - busy[-1]) * spare / spare[-1])])
+    first, last = ends[rows.comm.rank : rows.comm.rank + 2].astype(int)
+    return first + _split(rows.owned_part(rows.blocks.index), int(last - first))
+
+
+def _split(matrix: sp.csr_array, count: int) -> np.ndarray:
+    nodes = matrix.shape[0]
+    by_number = np.arange(nodes) * count // max(nodes, 1)
+    if count <= 1 or nodes < 2 * count:
+        return by_number
+    kept = np.flatnonzero(matrix.indices != np.repeat(np.arange(nodes), np.diff(matrix.indptr)))
+    if len(kept) == 0:
+        return by_number
+    graph = dolfinx.graph.adjacencylist(
+        matrix.indices[kept].astype(np.int64), np.searchsorted(kept, matrix.indptr).astype(np.int32)
+    )
+    labels = dolfinx.graph.partitioner()(MPI.COMM_SELF, count, graph._cpp_object, False).array
+    return labels.astype(np.int64) if len(np.unique(labels)) == count else by_number
+
+
+def box_labels(comm: MPI.Comm, points: np.ndarray, count: int) -> np.ndarray:
+    """The box of each point, in the grid of ``count`` equal boxes that are most like cubes."""
+    low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+    extent = np.maximum(high - low, 1e-9 * np.max(high - low) + np.finfo(float).tiny)
+    divisors = [d for d in range(1, count + 1) if count % d == 0]
+    grids = (g for g in itertools.product(divisors, repeat=len(extent)) if np.prod(g) == count)
+    grid = np.array(min(grids, key=lambda g: np.sum(g / extent * extent.max())))
+    # The nudge sends points on a box's wall the same way, whatever their rounding.
+    position = np.minimum(((points - low) / extent * grid + 1e-7).astype(np.int64), grid - 1)
+    return np.ravel_multi_index(tuple(position.T[::-1]), tuple(grid[::-1]))
+
+
+def collect(rows: Rows, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give each subdomain to the rank that owns most of it.
+
+    Returns the global nodes of this rank's subdomains, and for each its subdomain's local number.
+    """
+    comm = rows.comm
+    claims = np.bincount(labels, minlength=count).astype(np.int64) * comm.size + comm.rank
+    comm.Allreduce(MPI.IN_PLACE, claims, op=MPI.MAX)
+    nodes = rows.first + np.arange(rows.owned)
+    nodes, labels = route(comm, claims[labels] % comm.size, nodes, labels.astype(np.int64))
+    return nodes, np.unique(labels, return_inverse=True)[1]

@@ -1,0 +1,128 @@
+"""A subdomain's eigenproblem: a(χφ, χψ) = λ a(φ, ψ) for all B-harmonic ψ.
+
+With E the Neumann matrix of a on ω*, P = χEχ and M = E + sP, we solve Pφ = μMφ. Then
+λ = μ / (1 − sμ), and the eigenvalue λ = ∞ of a harmonic constant becomes μ = 1/s.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from cdmsgfem.preconditioner.blocks import Blocks
+
+SHIFT = 1e-2
+# This much of its diagonal makes M definite where E and P share a null vector.
+REGULARISATION = 1e-14
+DEPENDENT = 1e-11
+NEGLIGIBLE = 1e-10
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The ``count`` largest eigenvalues, or else those above ``threshold``."""
+
+    threshold: float | None
+    count: int | None
+
+    @property
+    def least_mu(self) -> float:
+        return NEGLIGIBLE if self.threshold is None else 1 / (1 / self.threshold + SHIFT)
+
+    def among(self, mu: np.ndarray) -> int:
+        """How many of the descending μ are wanted."""
+        return int(np.count_nonzero(mu[: self.count] > self.least_mu))
+
+
+def eigenvalues(mu: np.ndarray) -> np.ndarray:
+    """λ from μ."""
+    gap = 1 - SHIFT * mu
+    return np.divide(mu, gap, out=np.full(len(mu), np.inf), where=gap > 1e-9)
+
+
+class Pencil:
+    """The matrices of one eigenproblem. The first ``interior`` nodes are not on the rim."""
+
+    def __init__(
+        self,
+        matrix: Blocks,
+        energy: Blocks,
+        chi: np.ndarray,
+        interior: int,
+        constant: np.ndarray | None = None,
+    ) -> None:
+        self.matrix, self.energy, self.interior = matrix, energy, interior
+        self.chi, self.constant = chi, constant
+        self.E = energy.to_scipy().tocsr(copy=True)
+        self.E.eliminate_zeros()
+        diagonal = self.E.diagonal()
+        self.diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+        self.size = len(chi)
+        self.rim = self.size - interior * matrix.block_size
+        self.P = self.E.copy()
+        self.P.data *= np.repeat(chi, np.diff(self.E.indptr)) * chi[self.E.indices]
+        self.P.eliminate_zeros()
+        self.E.setdiag(diagonal + REGULARISATION * self.diagonal)
+
+
+class RitzSpace:
+    """A growing space V of harmonic vectors, on which the pencil is solved densely."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self._blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._VPV = self._VEV = np.empty((0, 0))
+
+    def __len__(self) -> int:
+        return len(self._VPV)
+
+    def add(self, vectors: np.ndarray) -> None:
+        PV, EV = self._pencil.P @ vectors, self._pencil.E @ vectors
+        self._blocks.append((vectors, PV, EV))
+        self._VPV = _bordered(self._VPV, np.vstack([V.T @ PV for V, _, _ in self._blocks]))
+        self._VEV = _bordered(self._VEV, np.vstack([V.T @ EV for V, _, _ in self._blocks]))
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The descending Ritz values μ, and their M-orthonormal vectors' coefficients."""
+        basis = orthonormaliser(self._VEV + SHIFT * self._VPV)
+        mu, rotation = np.linalg.eigh(basis.T @ self._VPV @ basis)
+        return mu[::-1], basis @ rotation[:, ::-1]
+
+    def vectors(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._combined(0, coefficients)
+
+    def residuals(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Pφ − μMφ for each Ritz pair."""
+        residuals = self._combined(1, coefficients * (1 - SHIFT * mu))
+        residuals -= self._combined(2, coefficients * mu)
+        return residuals
+
+    def _combined(self, which: int, coefficients: np.ndarray) -> np.ndarray:
+        total, start = None, 0
+        for block in self._blocks:
+            width = block[which].shape[1]
+            term = block[which] @ coefficients[start : start + width]
+            total = term if total is None else np.add(total, term, out=total)
+            start += width
+        assert total is not None
+        return total
+
+
+def orthonormaliser(gram: np.ndarray) -> np.ndarray:
+    """T with Tᵀ gram T = I, which drops null and dependent directions."""
+    diagonal = np.diagonal(gram)
+    scale = np.divide(1, np.sqrt(np.abs(diagonal)), out=np.zeros(len(gram)), where=diagonal > 0)
+    values, vectors = scipy.linalg.eigh(scale[:, None] * gram * scale, driver="evd")
+    kept = values > DEPENDENT
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    old, size = len(symmetric), len(columns)
+    result = np.empty((size, size))
+    result[:old, :old] = symmetric
+    result[:, old:] = columns
+    result[old:, :] = columns.T
+    return result

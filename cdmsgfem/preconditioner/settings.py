@@ -1,0 +1,95 @@
+"""The options, with every choice that the user left open made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.options import Options
+from cdmsgfem.preconditioner.geometry import Geometry, estimate_dimension
+from cdmsgfem.preconditioner.rows import Rows
+
+# Smaller subdomains factorise more cheaply, but overlap more and enlarge the coarse problem.
+UNKNOWNS_PER_SUBDOMAIN = {2: 4096, 3: 16000}
+FEWEST_NODES_PER_SUBDOMAIN = 400
+THRESHOLD = 0.5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``fill`` is the level of incomplete local factors, or ``None`` for exact ones."""
+
+    dimension: int
+    subdomains: int
+    partition: str
+    overlap: int
+    oversampling: int
+    coarse_space: str
+    threshold: float | None
+    eigenvectors: int | None
+    energy: str
+    eigensolver: str
+    fill: int | None
+
+    @classmethod
+    def choose(cls, options: Options, rows: Rows, geometry: Geometry | None) -> Settings:
+        dimension = geometry.dimension if geometry else estimate_dimension(rows)
+        dimension = max(dimension, 2)
+        nodes, block_size = int(rows.offsets[-1]), rows.blocks.block_size
+        size = max(UNKNOWNS_PER_SUBDOMAIN[dimension] // block_size, FEWEST_NODES_PER_SUBDOMAIN)
+        subdomains = options.subdomains or max(round(nodes / size), rows.comm.size)
+
+        # The rows of DG on simplices reach across faces only, which makes thin layers.
+        thin = geometry is None and neighbour_count(rows) <= dimension + 1
+        layers = dimension if thin else 1
+        spectral = options.coarse_space == "spectral"
+        threshold = options.threshold
+        if spectral and threshold is None and options.eigenvectors is None:
+            threshold = THRESHOLD
+        return cls(
+            dimension=dimension,
+            subdomains=min(subdomains, nodes),
+            partition=options.partition,
+            overlap=options.overlap or 2 * layers,
+            oversampling=2 * layers if options.oversampling is None else options.oversampling,
+            coarse_space=options.coarse_space,
+            threshold=threshold,
+            eigenvectors=options.eigenvectors,
+            energy=options.energy or "matrix",
+            eigensolver=options.eigensolver,
+            fill=fill_level(rows) if options.local_solver == "ilu" else None,
+        )
+
+    def __str__(self) -> str:
+        factors = "LU" if self.fill is None else f"ILU({self.fill})"
+        if self.coarse_space == "none":
+            return f"one level, {factors}"
+        if self.coarse_space == "pou":
+            return f"two levels, {factors}, partition-of-unity coarse space"
+        size = f"λ > {self.threshold:g}" if self.threshold else f"{self.eigenvectors} eigenvectors"
+        return f"two levels, {factors}, {self.eigensolver}, {self.energy} energy, {size}"
+
+
+def check_needs(options: Options, has_geometry: bool, has_neumann: bool) -> None:
+    """Refuse options that need more than the caller has given."""
+    if options.partition == "boxes" and not has_geometry:
+        raise InputError(
+            "partition='boxes' needs coordinates, which a bare matrix lacks: use "
+            "partition='graph', or cdmsgfem.LinearProblem."
+        )
+    if options.energy == "form" and options.coarse_space == "spectral" and not has_neumann:
+        raise InputError(
+            "energy='form' needs a UFL form: pass it as cdmsgfem.LinearProblem(..., energy=form), "
+            "or use energy='matrix'."
+        )
+
+
+def neighbour_count(rows: Rows) -> float:
+    """The mean number of other nodes in a row."""
+    return rows.comm.allreduce(rows.blocks.index.nnz) / max(rows.offsets[-1], 1) - 1
+
+
+def fill_level(rows: Rows) -> int:
+    """A level of fill that gives some 40 blocks in a row of the factors, in three dimensions."""
+    neighbours = neighbour_count(rows)
+    return 6 if neighbours <= 4 else 3 if neighbours <= 8 else 2 if neighbours <= 20 else 1

@@ -1,0 +1,54 @@
+"""A convergence test that gives up early on an iteration that is going to take too long."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+STALL_WINDOW = 200
+
+
+class Patience(NamedTuple):
+    """After ``warm_up`` iterations, stop if the current rate projects more than ``budget``."""
+
+    warm_up: float
+    budget: float
+
+
+class Watch:
+    """Records a KSP's residual norms between ``start`` and ``stop``, and judges their rate."""
+
+    def __init__(self, ksp: PETSc.KSP) -> None:
+        self.norms: list[float] = []
+        self.slow = self._active = False
+        ksp.addConvergenceTest(self._test, prepend=False)
+
+    def start(
+        self, patience: Patience | None, each_iteration: Callable[[float], None] | None = None
+    ) -> None:
+        self._patience, self._each_iteration = patience, each_iteration
+        self.norms, self.slow, self._active = [], False, True
+
+    def stop(self) -> None:
+        self._active, self._each_iteration = False, None
+
+    def _test(self, ksp: PETSc.KSP, k: int, norm: float) -> int:
+        if not self._active or k < len(self.norms):  # a restart reports its iteration again
+            return PETSc.KSP.ConvergedReason.ITERATING
+        self.norms.append(norm)
+        if k and self._each_iteration:
+            self._each_iteration(norm / self.norms[0])
+        goal = ksp.getTolerances()[0] * self.norms[0]
+        if not goal < norm < math.inf or k >= len(self.norms):
+            return PETSc.KSP.ConvergedReason.ITERATING
+        if self._patience and k >= self._patience.warm_up:
+            rate = math.log(self.norms[k // 2] / norm) / (k - k // 2)
+            self.slow = rate * (self._patience.budget - k) < math.log(norm / goal) or rate <= 0
+        if k >= STALL_WINDOW and norm > 0.999 * self.norms[k - STALL_WINDOW]:
+            self.slow = True
+        # "Converged" makes PETSc form the iterate quietly; the caller checks the true residual.
+        reasons = PETSc.KSP.ConvergedReason
+        return reasons.CONVERGED_ITS if self.slow else reasons.ITERATING
