@@ -48,6 +48,11 @@ class Domain:
         self._facets = groups_of(self.mesh, self.facet_tags, self.boundaries)
         self._summary: dict[str, Any] | None = None
 
+    def __del__(self) -> None:
+        # mpi4py deadlocks if a mesh's communicator is freed while an exception is in flight, as
+        # in f(read_mesh(path), typo). Python sets the exception aside during this method.
+        vars(self).clear()
+
     @classmethod
     def of(cls, domain: Domain | Mesh) -> Domain:
         """The domain itself, or a bare mesh as a domain without groups. Collective."""

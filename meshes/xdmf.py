@@ -127,6 +127,8 @@ def _mesh(grid: Grid, comm: MPI.Comm) -> Mesh:
         count = comm.allreduce(len(file.read_geometry_data(grid.name)))
         if anywhere(comm, np.any((cells < 0) | (cells >= count))):
             raise InputError("A cell uses a point that the file lacks. Number the points from 0.")
+        if anywhere(comm, np.any(np.diff(np.sort(cells, axis=1), axis=1) == 0)):
+            raise InputError("Some cells repeat a node, and so have zero volume. Remove them.")
         return file.read_mesh(GhostMode.shared_facet, grid.name)
 
 

@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_square, meshtags
+from launch import run_python
 from mesh_files import entities_where, measures
 
 from cdmsgfem import InputError
@@ -88,10 +89,16 @@ def test_tags_on_owned_cells_reach_the_ghosts(comm):
 
 def test_a_domain_prints_as_a_table():
     domain = rectangle(4, 2, corners=((0, 0), (2, 3)))
-    for line in "area          6", "[0, 2] × [0, 3]", "top (tag 4): 4 facets, length 2":
+    for line in "area          6", "[0, 2] x [0, 3]", "top (tag 4): 4 facets, length 2":
         assert line in str(domain)
     assert "left (tag 1): 2 facets, length 3" in domain._repr_html_()
     assert json.loads(json.dumps(domain.summary()))["cell_size"] == [1.5, 1.5]
+
+
+def test_dropping_a_domain_during_an_error_does_not_hang():
+    script = "from cdmsgfem.meshes import rectangle; print(rectangle(2), 1 / 0)"
+    result = run_python("-c", script, timeout=60)
+    assert result.stderr.strip().endswith("ZeroDivisionError: division by zero")
 
 
 def test_pipes_have_the_stated_shape_and_repeat_exactly():

@@ -96,6 +96,8 @@ def test_damaged_files_are_refused(shared_path, comm):
         ("b", text.replace("a.h5", "b.h5"), "b.h5' is missing"),
         ("b", text, "Rename b.xdmf"),
         ("b", one_grid("Quadrilateral_8", SQUARE, [range(8)], [1]), "9-node"),
+        ("b", one_grid("Triangle", SQUARE, [(0, 1, 2), (0, 2, 2)], [1, 1]), "repeat a node"),
+        ("b", one_grid("Triangle", SQUARE, [(0, 1, 2), (0, 2, 3), (2, 0, 3)], [1] * 3), "than two"),
         ("b", one_grid("Wedge", SQUARE, [range(6)], [1]), "prisms"),
         ("b", one_grid("Triangle", SQUARE, [(2, 3, 4)], [1]), "from 0"),
         ("b", one_grid("Tetrahedron", SQUARE, [range(4)], [1]), "zero volume"),
