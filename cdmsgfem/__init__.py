@@ -2,14 +2,16 @@
 
 from cdmsgfem import _startup  # noqa: F401  # isort: skip
 from cdmsgfem import gallery, meshes
+from cdmsgfem.driver.inspection import Inspection, inspect
 from cdmsgfem.driver.linear_problem import LinearProblem
-from cdmsgfem.driver.solve import solve
+from cdmsgfem.driver.solve import approximate, solve
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options
 from cdmsgfem.output.files import save
 from cdmsgfem.output.plots import plot
 from cdmsgfem.output.solution import Solution
+from cdmsgfem.output.spectrum import SubdomainView
 from cdmsgfem.preconditioner.pc import MSGFEM
 from cdmsgfem.problem import ConvectionDiffusion, Discretization, discretize
 from cdmsgfem.report import Report
@@ -21,12 +23,16 @@ __all__ = [
     "Discretization",
     "Domain",
     "InputError",
+    "Inspection",
     "LinearProblem",
     "Options",
     "Report",
     "Solution",
+    "SubdomainView",
+    "approximate",
     "discretize",
     "gallery",
+    "inspect",
     "meshes",
     "plot",
     "read_mesh",

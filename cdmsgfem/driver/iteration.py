@@ -34,13 +34,7 @@ class Iteration:
 
     def run(self, residual: Residual, x: PETSc.Vec) -> str:
         """Improve x. Returns why it is good enough."""
-        self.residual = self.history[0] = residual.update(x)
-        if self._steered:
-            self._steered.prepare(self._ksp.getPC())
-        else:
-            with self._clock("preconditioner"):
-                self._ksp.setUp()
-        self._note_method()
+        self._begin(residual, x)
         while self.residual > self._rtol:
             before = self.residual
             self._cycle(residual, x)
@@ -55,6 +49,24 @@ class Iteration:
                 return "backward error at rounding level, which puts rtol out of reach"
             self._find_a_way_on(stalled, stalled or not content)
         return f"true residual below {self._rtol:g}"
+
+    def step_once(self, residual: Residual, x: PETSc.Vec) -> None:
+        """One step of Richardson's iteration from zero."""
+        x.zeroEntries()
+        self._begin(residual, x)
+        with self._clock("iteration"):
+            self._ksp.getPC().apply(residual.vector, x)
+            self.count, self.residual = 1, residual.update(x)
+        self.history.append(self.residual)
+
+    def _begin(self, residual: Residual, x: PETSc.Vec) -> None:
+        self.residual = self.history[0] = residual.update(x)
+        if self._steered:
+            self._steered.prepare(self._ksp.getPC())
+        else:
+            with self._clock("preconditioner"):
+                self._ksp.setUp()
+        self._note_method()
 
     def _cycle(self, residual: Residual, x: PETSc.Vec) -> None:
         ksp, start = self._ksp, self.residual

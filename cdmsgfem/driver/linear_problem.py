@@ -21,7 +21,8 @@ from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.limits import require_fit
 from cdmsgfem.options import Options
 from cdmsgfem.parallel import destroying
-from cdmsgfem.preconditioner.hybrid import Surroundings
+from cdmsgfem.preconditioner.settings import check_needs
+from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.progress import Clock
 from cdmsgfem.report import Report, html_table, text_table
 
@@ -71,7 +72,7 @@ class LinearProblem:
         if energy is not None and options.energy is None:
             options = replace(options, energy="form")
         self._clock = Clock()
-        surroundings = Surroundings(self._clock, SpaceGeometry(V))
+        self._surroundings = surroundings = Surroundings(self._clock, SpaceGeometry(V))
         if energy is not None and options.energy == "form":
             surroundings.neumann = FormEnergy(energy, V, form_compiler_options, jit_options)
 
@@ -153,6 +154,19 @@ class LinearProblem:
         ]
         unknowns = ("unknowns", f"{self._V.dofmap.index_map.size_global:,}")
         return rows + (self.report._rows() if self.report else [unknowns, ("solved", "not yet")])
+
+    def _for_inspection(self, options: Options | None) -> tuple[PETSc.Mat, Options, Surroundings]:
+        check_controls(options, 0.5, 1)
+        self._assemble_matrices()
+        options = options or self._solver.options
+        check_needs(options, True, self._surroundings.neumann is not None)
+        return self.P_mat or self.A, options, replace(self._surroundings, clock=Clock())
+
+    def _one_shot(self) -> fem.Function:
+        self._assemble_matrices()
+        assemble_load(self.b, self.L, self.a, self.bcs)
+        self.report = self._solver.apply_once(self.b, self.x)
+        return _filled(self.u, self.x)
 
     def _operator(self, form: ufl.Form, kind: str | None) -> AssembledForm:
         operator = AssembledForm(form, kind, **self._compilation)

@@ -28,6 +28,25 @@ def solve(
         return Solution(u, problem.report)
 
 
+def approximate(
+    pde: ConvectionDiffusion,
+    *,
+    scheme: str = "dg",
+    degree: int = 1,
+    penalty: float = 3.0,
+    options: Options | None = None,
+) -> Solution:
+    """MS-GFEM as a multiscale method: the glued local solutions plus one coarse correction.
+
+    Its error falls with more eigenvectors and more oversampling. Collective.
+    """
+    check_controls(options, 0.5, 1)
+    if options in (None, Options()):
+        options = Options(local_solver="lu")  # rules out the cheap one-level start
+    with destroying(linear_problem(pde, scheme, degree, penalty, options)) as problem:
+        return Solution(problem._one_shot(), problem.report)
+
+
 def linear_problem(
     pde: ConvectionDiffusion,
     scheme: str,

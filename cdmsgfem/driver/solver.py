@@ -15,8 +15,8 @@ from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.parallel import warn
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.hybrid import Surroundings
 from cdmsgfem.preconditioner.settings import check_needs
+from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.watch import Watch
 from cdmsgfem.report import Report
 
@@ -83,6 +83,13 @@ class Solver:
             ksp.setInitialGuessNonzero(guess)
         return self._report(iteration, True, reason)
 
+    def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
+        """x = Mb, the multiscale approximation. The report does not call that converged."""
+        iteration = Iteration(self.ksp, self._watch, self._steered, self._clock, False)
+        with closing(Residual(self.ksp.getOperators()[0], b, False)) as residual:
+            iteration.step_once(residual, x)
+        return self._report(iteration, False, "a one-shot approximation, with no iteration")
+
     def destroy(self) -> None:
         self.ksp.destroy()
 
@@ -97,7 +104,7 @@ class Solver:
         prefix = ksp.getOptionsPrefix()
         entries = database.under(prefix)
         steered.setFromOptions(pc)
-        options = steered.options
+        self.options = options = steered.options
         check_needs(options, surroundings.geometry is not None, surroundings.neumann is not None)
 
         ksp.setType(options.iteration)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner.hybrid import Surroundings
 from cdmsgfem.preconditioner.ladder import Ladder
 from cdmsgfem.preconditioner.pc import MSGFEM
+from cdmsgfem.preconditioner.surroundings import Surroundings
 
 
 class Steered(MSGFEM):

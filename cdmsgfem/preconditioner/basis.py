@@ -11,13 +11,13 @@ from cdmsgfem.preconditioner.blocks import Blocks, unknowns_of
 from cdmsgfem.preconditioner.davidson import davidson
 from cdmsgfem.preconditioner.energy import excess, laplacian
 from cdmsgfem.preconditioner.factor import Factor
-from cdmsgfem.preconditioner.geometry import Geometry, NeumannSource
+from cdmsgfem.preconditioner.geometry import Geometry
 from cdmsgfem.preconditioner.mixed import mixed
 from cdmsgfem.preconditioner.pencil import Pencil, Wanted, eigenvalues, orthonormaliser
 from cdmsgfem.preconditioner.rows import Rows
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
-from cdmsgfem.progress import Clock
+from cdmsgfem.preconditioner.surroundings import Surroundings
 
 
 class SpectralSpace:
@@ -30,11 +30,11 @@ class SpectralSpace:
         decomposition: Decomposition,
         subdomains: list[Subdomain],
         settings: Settings,
-        neumann: NeumannSource | None,
-        prefix: str | None,
-        clock: Clock,
+        surroundings: Surroundings,
     ) -> None:
-        self._settings, self._prefix, self._clock = settings, prefix, clock
+        clock, neumann = surroundings.clock, surroundings.neumann
+        self._settings, self._clock = settings, clock
+        self._prefix = surroundings.prefix if surroundings.has_options("eps_", "st_") else None
         self._wanted = Wanted(settings.threshold, settings.eigenvectors)
         self._size = size = rows.blocks.block_size
         halo = decomposition.halo

@@ -7,11 +7,14 @@ from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.settings import Settings
 
 # PETSc's own test for a zero pivot is absolute, and so would depend on the equation's units.
 ZERO_PIVOT = 1e-300
 # An exact factorisation with a larger backward error is made again, with pivoting.
 BACKWARD_ERROR = 1e-9
+# From this many unknowns on, MUMPS factorises a subdomain faster than PETSc's own LU.
+FRONTAL_FROM = {2: 60_000, 3: 3_000}
 
 
 class Factor:
@@ -75,6 +78,14 @@ class Factor:
             self.pc.setReusePreconditioner(True)
             self.pc.setOperators(nothing)
             nothing.destroy()
+
+
+def interior_factor(
+    local: Blocks, interior: int, settings: Settings, prefix: str | None = None
+) -> Factor:
+    """The factors of B on a subdomain's first ``interior`` nodes."""
+    frontal = local.block_size * interior >= FRONTAL_FROM[settings.dimension]
+    return Factor(local[:interior, :interior], fill=settings.fill, frontal=frontal, prefix=prefix)
 
 
 def _configured(matrix: PETSc.Mat, package: str, fill: int | None, prefix: str | None) -> PETSc.PC:

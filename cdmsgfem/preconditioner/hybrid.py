@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,38 +10,19 @@ from petsc4py import PETSc
 from cdmsgfem.exchange import ownership
 from cdmsgfem.limits import require_memory
 from cdmsgfem.parallel import together
-from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.basis import PolynomialSpace, SpectralSpace, localised
 from cdmsgfem.preconditioner.blocks import Blocks
 from cdmsgfem.preconditioner.coarse import CoarseCorrection
-from cdmsgfem.preconditioner.factor import Factor
+from cdmsgfem.preconditioner.factor import Factor, interior_factor
 from cdmsgfem.preconditioner.galerkin import Piece, galerkin_matrix
-from cdmsgfem.preconditioner.geometry import Geometry, NeumannSource
 from cdmsgfem.preconditioner.rows import Rows
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.stack import Stack
 from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
-from cdmsgfem.progress import Clock, progress_bar
-
-# From this many unknowns on, MUMPS factorises a subdomain faster than PETSc's own LU.
-FRONTAL_FROM = {2: 60_000, 3: 3_000}
+from cdmsgfem.preconditioner.surroundings import Surroundings
+from cdmsgfem.progress import progress_bar
 
 LocalSpace = Callable[[Subdomain, Blocks, Factor], np.ndarray]
-
-
-@dataclass
-class Surroundings:
-    """What the preconditioner is given besides the matrix and the options."""
-
-    clock: Clock
-    geometry: Geometry | None = None
-    neumann: NeumannSource | None = None
-    prefix: str = "pc_msgfem_"
-
-    def prefix_if_used(self, *inner: str) -> str | None:
-        """The prefix, if the database holds options for these inner solvers."""
-        used = any(database.under(self.prefix + name) for name in inner)
-        return self.prefix if used else None
 
 
 class Hybrid:
@@ -115,7 +95,7 @@ class Hybrid:
                 with clock("extraction"):
                     local = halo_rows.principal(subdomain.nodes, scratch)
                 if j == len(self._factors):
-                    self._factors.append(self.factorise(subdomain, local))
+                    self._factors.append(self._factorise(subdomain, local))
                 with clock("coarse matrix"):
                     if space:
                         vectors = space(subdomain, local, self._factors[j])
@@ -126,34 +106,6 @@ class Hybrid:
         del halo_rows, space
         if two_level:
             self._build_coarse(rows, images)
-
-    def factorise(self, subdomain: Subdomain, local: Blocks) -> Factor:
-        """The factors of B on a subdomain's interior, given B on all of it."""
-        unknowns = local.block_size * subdomain.interior
-        with self._surroundings.clock("local factors"):
-            return Factor(
-                local[: subdomain.interior, : subdomain.interior],
-                fill=self.settings.fill,
-                frontal=unknowns >= FRONTAL_FROM[self.settings.dimension],
-                prefix=self._sub_prefix,
-            )
-
-    def spectral_space(
-        self, rows: Rows, halo_rows: Blocks, subdomains: list[Subdomain]
-    ) -> SpectralSpace:
-        """The eigenproblems of some of this rank's subdomains. Collective."""
-        given = self._surroundings
-        prefix = given.prefix_if_used("eps_", "st_")
-        return SpectralSpace(
-            rows,
-            halo_rows,
-            self.decomposition,
-            subdomains,
-            self.settings,
-            given.neumann,
-            prefix,
-            given.clock,
-        )
 
     def view_details(self, viewer: PETSc.Viewer) -> None:
         settings = self.settings
@@ -195,16 +147,23 @@ class Hybrid:
     def _space(self, rows: Rows, halo_rows: Blocks) -> LocalSpace:
         if self.settings.coarse_space == "pou":
             return PolynomialSpace(rows, self.decomposition, self._surroundings.geometry)
-        return self.spectral_space(rows, halo_rows, list(self.decomposition))
+        every = list(self.decomposition)
+        return SpectralSpace(
+            rows, halo_rows, self.decomposition, every, self.settings, self._surroundings
+        )
+
+    def _factorise(self, subdomain: Subdomain, local: Blocks) -> Factor:
+        with self._surroundings.clock("local factors"):
+            return interior_factor(local, subdomain.interior, self.settings, self._sub_prefix)
 
     def _require_room(self, rows: Rows, halo_rows: Blocks) -> None:
         """Factorise the first subdomain, and refuse if the others would not fit in memory."""
-        prefix = self._surroundings.prefix_if_used("sub_")
-        self._sub_prefix = prefix and prefix + "sub_"
+        given = self._surroundings
+        self._sub_prefix = given.prefix + "sub_" if given.has_options("sub_") else None
         needed = 0.0
         with together(rows.comm):
             for first in list(self.decomposition)[:1]:
-                self._factors.append(self.factorise(first, halo_rows.principal(first.nodes)))
+                self._factors.append(self._factorise(first, halo_rows.principal(first.nodes)))
                 others = len(self._stack.chi) / self._factors[0].size - 1
                 needed = 0.7 * others * self._factors[0].bytes()
         require_memory(rows.comm, needed, "The local factors")

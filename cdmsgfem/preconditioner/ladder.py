@@ -13,11 +13,12 @@ from petsc4py import PETSc
 
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.geometry import estimate_dimension
-from cdmsgfem.preconditioner.hybrid import Hybrid, Surroundings
+from cdmsgfem.preconditioner.hybrid import Hybrid
 from cdmsgfem.preconditioner.incomplete import Incomplete
 from cdmsgfem.preconditioner.probes import Probes
 from cdmsgfem.preconditioner.rows import Rows, check_supported
 from cdmsgfem.preconditioner.settings import Settings, check_needs, fill_level
+from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.watch import Patience
 
 # Below this size exact factors cost too little to gamble on incomplete ones.

@@ -12,12 +12,12 @@ from petsc4py import PETSc
 from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.hybrid import Hybrid, Surroundings
+from cdmsgfem.preconditioner.hybrid import Hybrid
 from cdmsgfem.preconditioner.incomplete import Incomplete
 from cdmsgfem.preconditioner.ladder import Ladder
+from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.threads import single_threaded
 from cdmsgfem.preconditioner.watch import Watch
-from cdmsgfem.progress import Clock
 
 TRIAL_REDUCTION = 1e-4
 TRIAL_ITERATIONS = 60
@@ -35,7 +35,7 @@ class MSGFEM:
         if not isinstance(options, Options | None):
             raise InputError(f"options must be a cdmsgfem.Options, not {type(options).__name__}.")
         self.options = options or Options()
-        self._surroundings = Surroundings(Clock())
+        self._surroundings = Surroundings()
         self._entries: dict[str, str | None] = {}
         self._ladder: Ladder | None = None
 

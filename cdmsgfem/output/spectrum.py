@@ -1,0 +1,101 @@
+"""One subdomain's partition of unity and eigenpairs, and their picture."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.output.plots import check_plottable, plot
+from cdmsgfem.output.staging import PathName, staged
+from cdmsgfem.parallel import together
+from cdmsgfem.report import html_table, text_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COLUMNS = 4
+PANEL_PIXELS = 200
+
+
+@dataclass(frozen=True, repr=False)
+class SubdomainView:
+    """``zones`` is 3 on the subdomain, 2 on the rest of χ's support, 1 on the rest of ω*, else 0.
+
+    The ``eigenvalues`` descend. Each of the ``eigenfunctions`` has maximum 1, and is 0 outside ω*.
+    """
+
+    index: int
+    zones: fem.Function
+    chi: fem.Function
+    eigenvalues: np.ndarray
+    eigenfunctions: list[fem.Function]
+
+    def plot(
+        self, path: PathName | None = None, show: Sequence[int] | None = None
+    ) -> Figure | None:
+        """Draw the eigenvalues, χ, and the eigenfunctions at the positions ``show``. Collective."""
+        comm, count = self.chi.function_space.mesh.comm, len(self.eigenvalues)
+        target = check_plottable(path, comm)
+        show = range(min(count, 6)) if show is None else show
+        if any(not 0 <= k < count for k in show):
+            raise InputError(f"show={show!r} must hold positions below {count}.")
+        panels = [(self.chi, "χ", {"cmap": "viridis", "vmin": 0, "vmax": 1})]
+        for k in show:
+            title = f"{k + 1}: λ = {self.eigenvalues[k]:.3g}"
+            panels.append(
+                (self.eigenfunctions[k], title, {"cmap": "RdBu_r", "vmin": -1, "vmax": 1})
+            )
+
+        figure: Any = None
+        axes: list[Any] = [None] * (len(panels) + 1)
+        if comm.rank == 0:
+            from cdmsgfem.output.figure import InlineFigure
+
+            rows = -(-len(axes) // COLUMNS)
+            figure = InlineFigure(
+                figsize=(2.9 * COLUMNS, 2.8 * rows), dpi=100, layout="constrained"
+            )
+            axes = [figure.add_subplot(rows, COLUMNS, k + 1) for k in range(len(axes))]
+            self._draw_eigenvalues(axes[0])
+        for ax, (function, title, style) in zip(axes[1:], panels, strict=True):
+            masked = function.copy()
+            masked.x.array[self.zones.x.array == 0] = np.nan
+            plot(
+                masked,
+                ax=ax,
+                title=title,
+                colorbar=False,
+                resolution=PANEL_PIXELS,
+                **style,
+            )
+        with together(comm):
+            if figure is not None:
+                if target is not None:
+                    with staged(target, MPI.COMM_SELF) as aside:
+                        figure.savefig(aside)
+                figure.show_inline()
+        return figure
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        values = ", ".join(f"{value:.3g}" for value in self.eigenvalues)
+        return [("subdomain", str(self.index)), ("eigenvalues", values or "none selected")]
+
+    def _draw_eigenvalues(self, ax: Any) -> None:
+        finite = np.isfinite(self.eigenvalues)
+        ax.semilogy(1 + np.flatnonzero(finite), self.eigenvalues[finite], ".")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        infinite = "" if finite.all() else f" ({np.count_nonzero(~finite)} infinite)"
+        ax.set(xlabel="k", ylabel="λ", title=f"subdomain {self.index}{infinite}")

@@ -1,0 +1,23 @@
+"""What the preconditioner is given besides the matrix and the options."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner.geometry import Geometry, NeumannSource
+from cdmsgfem.progress import Clock
+
+
+@dataclass
+class Surroundings:
+    """A bare matrix comes with no ``geometry`` and no ``neumann`` source."""
+
+    clock: Clock = field(default_factory=Clock)
+    geometry: Geometry | None = None
+    neumann: NeumannSource | None = None
+    prefix: str = "pc_msgfem_"
+
+    def has_options(self, *inner: str) -> bool:
+        """Whether PETSc's database holds options for one of these inner solvers."""
+        return any(database.under(self.prefix + name) for name in inner)
