@@ -107,14 +107,12 @@ def _check_cells(mesh: Mesh, notes: list[str]) -> None:
 
 
 def _check_neighbours(mesh: Mesh) -> None:
-    """A facet has at most two cells. Straight simplices must lie on opposite sides of it."""
+    """Two straight simplices must lie on opposite sides of the facet that they share."""
     topology, dim, nodes = mesh.topology, mesh.topology.dim, cell_nodes(mesh)
-    topology.create_connectivity(dim - 1, dim)
-    to_cells = topology.connectivity(dim - 1, dim)
-    if anywhere(mesh.comm, np.any(np.diff(to_cells.offsets) > 2)):
-        raise InputError("More than two cells share a facet. Remove those that overlap or repeat.")
     if nodes.shape[1] != dim + 1:
         return
+    topology.create_connectivity(dim - 1, dim)
+    to_cells = topology.connectivity(dim - 1, dim)
     starts = to_cells.offsets[:-1][np.diff(to_cells.offsets) == 2]
     first, second = to_cells.array[starts], to_cells.array[starts + 1]
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)

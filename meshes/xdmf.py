@@ -17,6 +17,7 @@ from dolfinx.mesh import GhostMode, Mesh
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.checks import checked
 from cdmsgfem.meshes.domain import Domain, Groups, groups_of
+from cdmsgfem.meshes.elements import label_sets, topology_of
 from cdmsgfem.parallel import anywhere, together
 
 DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "quadrilateral": 2}
@@ -125,11 +126,22 @@ def _mesh(grid: Grid, comm: MPI.Comm) -> Mesh:
     with _opened(grid, comm) as file:
         cells = file.read_topology_data(grid.name)
         count = comm.allreduce(len(file.read_geometry_data(grid.name)))
-        if anywhere(comm, np.any((cells < 0) | (cells >= count))):
-            raise InputError("A cell uses a point that the file lacks. Number the points from 0.")
-        if anywhere(comm, np.any(np.diff(np.sort(cells, axis=1), axis=1) == 0)):
-            raise InputError("Some cells repeat a node, and so have zero volume. Remove them.")
+        _check_topology(comm, cells, file.read_cell_type(grid.name)[0].name, count)
         return file.read_mesh(GhostMode.shared_facet, grid.name)
+
+
+def _check_topology(comm: MPI.Comm, cells: np.ndarray, shape: str, points: int) -> None:
+    """Refuse the cells on which DOLFINx would crash while it builds the mesh."""
+    if anywhere(comm, np.any((cells < 0) | (cells >= points))):
+        raise InputError("A cell uses a point that the file lacks. Number the points from 0.")
+    if anywhere(comm, np.any(np.diff(np.sort(cells, axis=1), axis=1) == 0)):
+        raise InputError("Some cells repeat a node, and so have zero volume. Remove them.")
+    pattern = np.array(topology_of(shape)[-2])
+    sides = cells[:, pattern].reshape(-1, pattern.shape[1])
+    judge = sides.min(axis=1) % comm.size  # all copies of a facet meet on one rank
+    sides = np.vstack(comm.alltoall([sides[judge == rank] for rank in range(comm.size)]))
+    if anywhere(comm, np.any(np.bincount(label_sets(sides)[1]) > 2)):
+        raise InputError("More than two cells share a facet. Remove those that overlap or repeat.")
 
 
 def _tags(mesh: Mesh, grids: list[Grid], notes: list[str]) -> tuple[Groups, dict[str, int]]:
