@@ -57,7 +57,8 @@ def plot(
     if given and given != len(planes):
         raise InputError(f"ax has {given} Axes for {len(planes)} pictures: give one for each.")
     if resolution is None:
-        resolution = 400 if given or sampler.dim == 3 else 600
+        elongated = any(sampler.proportions(plane).min() < 0.5 for plane in planes)
+        resolution = 400 if given else 900 if elongated else 550
     images = [sampler.image(plane, checked_count("resolution", resolution, 1)) for plane in planes]
 
     result = None
