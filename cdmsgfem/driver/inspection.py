@@ -20,7 +20,7 @@ from cdmsgfem.output.plots import plot
 from cdmsgfem.output.spectrum import SubdomainView
 from cdmsgfem.parallel import together
 from cdmsgfem.preconditioner.basis import SpectralSpace
-from cdmsgfem.preconditioner.factor import interior_factor
+from cdmsgfem.preconditioner.factor import factorise
 from cdmsgfem.preconditioner.rows import Rows
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
@@ -139,7 +139,7 @@ class Inspection:
         with together(rows.comm), single_threaded():
             for subdomain in mine:
                 local = halo_rows.principal(subdomain.nodes)
-                factor = interior_factor(local, subdomain.interior, settings)
+                factor = factorise(local, subdomain.interior)
                 try:
                     pairs = space.eigenpairs(subdomain, local, factor)
                 finally:

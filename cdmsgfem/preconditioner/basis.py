@@ -47,8 +47,7 @@ class SpectralSpace:
                 unknowns = [unknowns_of(halo.nodes[s.nodes], size) for s in subdomains]
                 self._energies = neumann.matrices(unknowns)
             else:
-                outside = None if self._constant is None else np.append(self._constant, [0] * size)
-                owned = excess(halo_rows[: rows.owned, :], outside)
+                owned = excess(halo_rows[: rows.owned, :], self._constant)
                 self._mass = halo.dense(owned.reshape(-1, size)).ravel()
 
     def eigenpairs(
@@ -64,14 +63,14 @@ class SpectralSpace:
                 energy = Blocks.of(next(self._energies), self._size)
             if subdomain.interior == len(subdomain.nodes):  # without a rim, nothing is harmonic
                 return np.empty(0), np.empty((len(unknowns), 0))
-            chi = np.zeros(len(unknowns))
-            chi[: self._size * subdomain.support] = np.repeat(subdomain.chi, self._size)
+            chi = np.zeros(len(subdomain.nodes))
+            chi[: subdomain.support] = subdomain.chi
             pencil = Pencil(matrix, energy, chi, subdomain.interior, constant)
         with self._clock("eigensolves"):
             if self._settings.eigensolver == "mixed":
                 mu, vectors = mixed(pencil, self._wanted, self._prefix)
             else:
-                mu, vectors = davidson(pencil, factor, self._wanted)
+                mu, vectors = davidson(pencil, factor, self._wanted, self._settings.rough)
         return eigenvalues(mu), vectors
 
     def __call__(self, subdomain: Subdomain, matrix: Blocks, factor: Factor) -> np.ndarray:
@@ -96,14 +95,13 @@ class PolynomialSpace:
 def localised(subdomain: Subdomain, matrix: Blocks, vectors: np.ndarray) -> np.ndarray:
     """A basis of the vectors χφ, on the support of χ.
 
-    It is orthonormal in the weights of B's diagonal blocks, which keeps ZᵀBZ well scaled
+    It is orthonormal in the weights of B's diagonal, which keeps ZᵀBZ well scaled
     whatever the contrast and the units.
     """
     size = matrix.block_size
     basis = np.repeat(subdomain.chi, size)[:, None] * vectors[: size * subdomain.support]
     if basis.shape[1] == 0:
         return basis
-    diagonal = matrix.index.data[matrix.block_rows() == matrix.index.indices]
-    weight = np.abs(matrix.values[diagonal[: subdomain.support]]).max(axis=2).ravel()
+    weight = np.abs(matrix.diagonal()[: len(basis)])
     weight = np.where(weight > 0, weight, weight.max() or 1.0)
     return basis @ orthonormaliser(basis.T @ (weight[:, None] * basis))

@@ -7,10 +7,13 @@ single unknown of a continuous one. The preconditioner does all its bookkeeping 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+
+from cdmsgfem.preconditioner import kernels
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Blocks:
             matrix = matrix.tocsr()
         else:
             matrix = matrix.tobsr((block_size, block_size))
-        values = matrix.data.reshape(-1, block_size, block_size)
+        values = np.ascontiguousarray(matrix.data, dtype=float).reshape(-1, block_size, block_size)
         index = numbered(matrix.indices, matrix.indptr, shape)
         index.sort_indices()
         return cls(index, values)
@@ -57,6 +60,39 @@ class Blocks:
         index = sp.csr_array((rows.data[kept], columns[kept], indptr), shape=(len(nodes),) * 2)
         index.sort_indices()
         return Blocks(index, self.values)
+
+    @cached_property
+    def struct(self) -> np.ndarray:
+        """This matrix for the kernels."""
+        index = self.index
+        index.indptr, index.indices, index.data = (
+            np.ascontiguousarray(a, dtype=np.int32)
+            for a in (index.indptr, index.indices, index.data)
+        )
+        return kernels.struct(index.shape[0], index.indptr, index.indices, index.data, self.values)
+
+    def times(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Ax, or WAWx for one weight per node. Rows that x lacks at its end count as zero."""
+        size, width = self.block_size, 1 if x.ndim == 1 else x.shape[1]
+        y = np.empty((size * self.index.shape[0], *x.shape[1:]))
+        x = np.ascontiguousarray(x, dtype=float)
+        kernels.call(size, False, "multiply", self.struct, weights, x, len(x) // size, y, width)
+        return y
+
+    @cached_property
+    def diagonal_blocks(self) -> np.ndarray:
+        """The position in ``values`` of each row's diagonal block."""
+        return self.index.data[self.block_rows() == self.index.indices]
+
+    def diagonal(self) -> np.ndarray:
+        return self._block_diagonals()[self.diagonal_blocks].ravel()
+
+    def set_diagonal(self, entries: np.ndarray) -> None:
+        self._block_diagonals()[self.diagonal_blocks] = entries.reshape(-1, self.block_size)
+
+    def _block_diagonals(self) -> np.ndarray:
+        size = self.block_size
+        return self.values.reshape(-1, size * size)[:, :: size + 1]
 
     def entries(self) -> np.ndarray:
         """A copy of the blocks, row by row."""

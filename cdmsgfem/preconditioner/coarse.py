@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.parallel import anywhere
-from cdmsgfem.preconditioner.factor import control_mumps
+from cdmsgfem.preconditioner.petsc_lu import control_mumps
 from cdmsgfem.preconditioner.stack import Stack
 
 WORKSPACE_PERCENT = (50, 1000)

@@ -14,19 +14,24 @@ import numpy as np
 
 from cdmsgfem.preconditioner.blocks import pattern, unknowns_of
 from cdmsgfem.preconditioner.energy import laplacian
-from cdmsgfem.preconditioner.factor import Factor
+from cdmsgfem.preconditioner.factor import Factor, factorise
+from cdmsgfem.preconditioner.kernels import LANES
 from cdmsgfem.preconditioner.pencil import Pencil, RitzSpace, Wanted
 
-BLOCK = 12
-BAND_LAYERS = 4
-BAND_SHIFT = 1e-4
+BLOCK = 8
+BAND_LAYERS = 3
+BAND_SHIFT = 1e-6
 FEWEST_SWEEPS, MOST_SWEEPS = 2, 12
 # The iteration ends when a sweep raises no wanted Ritz value by more than this factor.
 SETTLED = 1.25
+# A rough iteration ends as soon as the wanted vectors are at most this share of the space.
+UNSATURATED = 0.7
 STATS = []
 
 
-def davidson(pencil: Pencil, factor: Factor, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+def davidson(
+    pencil: Pencil, factor: Factor, wanted: Wanted, rough: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Approximations to the wanted μ, descending, and their eigenvectors."""
     extension = _HarmonicExtension(pencil, factor)
     block = max(BLOCK, _with_guards(wanted.count or 0))
@@ -35,15 +40,18 @@ def davidson(pencil: Pencil, factor: Factor, wanted: Wanted) -> tuple[np.ndarray
         space.add(extension(np.eye(pencil.rim)))
         mu, coefficients = space.solve()
     else:
-        with closing(_BandSmoother(pencil, factor.frontal)) as smooth:
+        with closing(_BandSmoother(pencil)) as smooth:
             space.add(extension(smooth.start(block)))
             mu, coefficients = space.solve()
             for sweep in range(1, MOST_SWEEPS + 1):
-                block = max(block, _with_guards(wanted.among(mu)))
+                if sweep > 1 or not rough:
+                    block = max(block, _with_guards(wanted.among(mu)))
                 residuals = space.residuals(mu[:block], coefficients[:, :block])
                 fresh = smooth.noise(block - residuals.shape[1])
                 space.add(extension(smooth(np.hstack([extension.transposed(residuals), fresh]))))
                 before, (mu, coefficients) = mu, space.solve()
+                if rough and wanted.among(mu) <= UNSATURATED * len(space):
+                    break
                 if sweep >= FEWEST_SWEEPS and _settled(before, mu, wanted):
                     break
             STATS.append((sweep, len(space), wanted.among(mu)))
@@ -52,8 +60,8 @@ def davidson(pencil: Pencil, factor: Factor, wanted: Wanted) -> tuple[np.ndarray
 
 
 def _with_guards(count: int) -> int:
-    """A few more vectors than are wanted keep the last of them converging."""
-    return math.ceil(1.2 * count) + 3
+    """A few more vectors than are wanted keep the last of them converging; the lanes are free."""
+    return LANES * math.ceil((1.2 * count + 2) / LANES)
 
 
 def _settled(before: np.ndarray, mu: np.ndarray, wanted: Wanted) -> bool:
@@ -70,24 +78,27 @@ class _HarmonicExtension:
 
     def __init__(self, pencil: Pencil, factor: Factor) -> None:
         self._factor = factor
-        self._coupling = -pencil.matrix[: pencil.interior, pencil.interior :].to_scipy().tocsr()
+        self._coupling = pencil.matrix[: pencil.interior, pencil.interior :]
+        self._transposed = self._coupling.to_scipy().T
 
     def __call__(self, rim: np.ndarray) -> np.ndarray:
         interior = self._factor.size
         harmonic = np.empty((interior + len(rim), rim.shape[1]))
-        harmonic[:interior] = self._factor.solve(self._coupling @ rim)
+        self._factor.solve(self._coupling.times(-rim), harmonic[:interior])
         harmonic[interior:] = rim
         return harmonic
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
-        interior = self._factor.size
-        return vectors[interior:] + self._coupling.T @ self._factor.solve(vectors[:interior], True)
+        """Overwrites the vectors."""
+        interior, rim = np.split(vectors, [self._factor.size])
+        self._factor.solve(interior, interior, transposed=True)
+        return rim - self._transposed @ interior
 
 
 class _BandSmoother:
     """The rim values of the Neumann solution on the band, for a load on the rim."""
 
-    def __init__(self, pencil: Pencil, frontal: bool) -> None:
+    def __init__(self, pencil: Pencil) -> None:
         graph = pattern(pencil.matrix.index)
         inside = np.arange(graph.shape[0]) >= pencil.interior
         for _ in range(BAND_LAYERS - 1):
@@ -95,21 +106,22 @@ class _BandSmoother:
         nodes = np.flatnonzero(inside)
         unknowns = unknowns_of(nodes, pencil.matrix.block_size)
         constant = np.ones(pencil.size) if pencil.constant is None else pencil.constant
-        mass = BAND_SHIFT * pencil.diagonal + np.abs(pencil.E @ constant * constant)
+        mass = BAND_SHIFT * pencil.diagonal + np.abs(pencil.energy.times(constant) * constant)
         band = laplacian(
             pencil.energy.principal(nodes),
             mass[unknowns],
             None if pencil.constant is None else constant[unknowns],
         )
-        self._factor = Factor(band, frontal=frontal)
+        self._factor = factorise(band, len(nodes))
         self._constant = constant[-pencil.rim :]
         self._scale = np.sqrt(pencil.diagonal[-pencil.rim :, None])
         self._random = np.random.default_rng(0)
 
     def __call__(self, loads: np.ndarray) -> np.ndarray:
-        padded = np.zeros((self._factor.size, loads.shape[1]), order="F")
+        padded = np.zeros((self._factor.size, loads.shape[1]))
         padded[-len(loads) :] = loads
-        return self._factor.solve(padded)[-len(loads) :]
+        self._factor.solve(padded, padded)
+        return padded[-len(loads) :]
 
     def noise(self, count: int) -> np.ndarray:
         return self._scale * self._random.standard_normal((len(self._scale), count))

@@ -13,7 +13,7 @@ from cdmsgfem.parallel import together
 from cdmsgfem.preconditioner.basis import PolynomialSpace, SpectralSpace, localised
 from cdmsgfem.preconditioner.blocks import Blocks
 from cdmsgfem.preconditioner.coarse import CoarseCorrection
-from cdmsgfem.preconditioner.factor import Factor, interior_factor
+from cdmsgfem.preconditioner.factor import Factor, factorise
 from cdmsgfem.preconditioner.galerkin import Piece, galerkin_matrix
 from cdmsgfem.preconditioner.rows import Rows
 from cdmsgfem.preconditioner.settings import Settings
@@ -101,7 +101,7 @@ class Hybrid:
                         vectors = space(subdomain, local, self._factors[j])
                         self._bases.append(localised(subdomain, local, vectors))
                     if two_level:
-                        images.append(local[:, : subdomain.support].to_scipy() @ self._bases[j])
+                        images.append(local.times(self._bases[j]))
                 bar.update()
         del halo_rows, space
         if two_level:
@@ -114,10 +114,8 @@ class Hybrid:
             f"oversampling {settings.oversampling}\n"
         )
         if self._factors:
-            pc = self._factors[0].pc
-            package = f" by {pc.getFactorSolverType()}" if pc.getType() in ("lu", "ilu") else ""
             viewer.printfASCII(
-                f"local solver ({self._surroundings.prefix}sub_): {pc.getType()}{package}\n"
+                f"local solver ({self._surroundings.prefix}sub_): {self._factors[0]}\n"
             )
         if self._coarse:
             self._coarse.ksp.view(viewer)
@@ -132,9 +130,8 @@ class Hybrid:
         stack.restrict(r)
         if transposed:
             stack.given *= stack.chi
-        solve = PETSc.PC.applyTranspose if transposed else PETSc.PC.apply
         for factor, (given, result) in zip(self._factors, stack.views, strict=True):
-            solve(factor.pc, given, result)
+            factor.solve(given, result, transposed)
         if not transposed:
             stack.result *= stack.chi
         stack.add_to(x)
@@ -154,7 +151,14 @@ class Hybrid:
 
     def _factorise(self, subdomain: Subdomain, local: Blocks) -> Factor:
         with self._surroundings.clock("local factors"):
-            return interior_factor(local, subdomain.interior, self.settings, self._sub_prefix)
+            settings = self.settings
+            return factorise(
+                local,
+                subdomain.interior,
+                fill=settings.fill,
+                single=settings.single,
+                prefix=self._sub_prefix,
+            )
 
     def _require_room(self, rows: Rows, halo_rows: Blocks) -> None:
         """Factorise the first subdomain, and refuse if the others would not fit in memory."""

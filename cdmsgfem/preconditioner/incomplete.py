@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.factor import ZERO_PIVOT
+from cdmsgfem.preconditioner.petsc_lu import ZERO_PIVOT
 from cdmsgfem.preconditioner.rows import Rows
 
 PREFIX = "cdmsgfem_incomplete_"

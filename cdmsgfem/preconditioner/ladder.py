@@ -1,7 +1,7 @@
 """Which preconditioner to use now, and which one next if this one converges slowly.
 
 The rungs are ILU(0) for nearly diagonal matrices, ILU(k) in three dimensions, the two-level
-method, and the two-level method with ever lower thresholds. Options that the user has set remove
+method with rough eigenvectors, then with accurate ones, then with ever lower thresholds. Options that the user has set remove
 the rungs that would contradict them.
 """
 
@@ -91,7 +91,8 @@ class Ladder:
                 return False
             settings = self._hybrid.settings
             assert settings.threshold is not None
-            self._hybrid.settings = replace(settings, threshold=settings.threshold / TIGHTENING)
+            threshold = settings.threshold / (1 if settings.rough else TIGHTENING)
+            self._hybrid.settings = replace(settings, threshold=threshold, rough=False)
         self._build(keep_factors=True, keep_basis=False)
         return True
 
@@ -147,6 +148,7 @@ class Ladder:
             self._drop_method()
             with self._surroundings.clock("analysis"):
                 settings = Settings.choose(self.options, rows, self._surroundings.geometry)
+                settings = replace(settings, rough=self._start_cheaply)
             self.method = Hybrid(self._matrix, rows, settings, self._surroundings)
             self._fingerprint, keep_factors, keep_basis = fingerprint, False, False
         self._hybrid.update(self._matrix, rows, keep_factors, keep_basis)

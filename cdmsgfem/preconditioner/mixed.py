@@ -19,7 +19,7 @@ from slepc4py import SLEPc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.parallel import destroying
-from cdmsgfem.preconditioner.factor import control_mumps
+from cdmsgfem.preconditioner.petsc_lu import control_mumps
 from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
 
 TOLERANCE = 1e-6
@@ -52,11 +52,13 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
 def _scaled_pencil(pencil: Pencil, scale: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Both matrices, scaled so that M has a unit diagonal and C has rows of unit size."""
     D = sp.diags_array(scale)
-    P = D @ pencil.P @ D
+    E = D @ pencil.energy.to_scipy().tocsr() @ D
+    chi = sp.diags_array(np.repeat(pencil.chi, pencil.matrix.block_size))
+    P = chi @ E @ chi
     C = pencil.matrix[: pencil.interior, :].to_scipy().tocsr() @ D
     C = sp.diags_array(1 / abs(C).max(axis=1).toarray().ravel()) @ C
     zero = 0 * sp.eye_array(C.shape[0])
-    saddle = sp.block_array([[D @ pencil.E @ D + SHIFT * P, C.T], [C, zero]], format="csr")
+    saddle = sp.block_array([[E + SHIFT * P, C.T], [C, zero]], format="csr")
     return _to_petsc(sp.block_diag([P, zero], format="csr")), _to_petsc(saddle)
 
 

@@ -43,7 +43,10 @@ def eigenvalues(mu: np.ndarray) -> np.ndarray:
 
 
 class Pencil:
-    """The matrices of one eigenproblem. The first ``interior`` nodes are not on the rim."""
+    """The matrices of one eigenproblem. The first ``interior`` nodes are not on the rim.
+
+    ``chi`` has one value per node. The ``energy`` E is regularised in place.
+    """
 
     def __init__(
         self,
@@ -55,16 +58,11 @@ class Pencil:
     ) -> None:
         self.matrix, self.energy, self.interior = matrix, energy, interior
         self.chi, self.constant = chi, constant
-        self.E = energy.to_scipy().tocsr(copy=True)
-        self.E.eliminate_zeros()
-        diagonal = self.E.diagonal()
+        diagonal = energy.diagonal()
         self.diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-        self.size = len(chi)
+        energy.set_diagonal(diagonal + REGULARISATION * self.diagonal)
+        self.size = len(diagonal)
         self.rim = self.size - interior * matrix.block_size
-        self.P = self.E.copy()
-        self.P.data *= np.repeat(chi, np.diff(self.E.indptr)) * chi[self.E.indices]
-        self.P.eliminate_zeros()
-        self.E.setdiag(diagonal + REGULARISATION * self.diagonal)
 
 
 class RitzSpace:
@@ -79,7 +77,8 @@ class RitzSpace:
         return len(self._VPV)
 
     def add(self, vectors: np.ndarray) -> None:
-        PV, EV = self._pencil.P @ vectors, self._pencil.E @ vectors
+        energy = self._pencil.energy
+        PV, EV = energy.times(vectors, self._pencil.chi), energy.times(vectors)
         self._blocks.append((vectors, PV, EV))
         self._VPV = _bordered(self._VPV, np.vstack([V.T @ PV for V, _, _ in self._blocks]))
         self._VEV = _bordered(self._VEV, np.vstack([V.T @ EV for V, _, _ in self._blocks]))

@@ -15,14 +15,15 @@ from petsc4py import PETSc
 from cdmsgfem.errors import InputError
 from cdmsgfem.exchange import ownership
 from cdmsgfem.parallel import anywhere
-from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.blocks import Blocks, pattern
 
 SAMPLED_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The block rows of the owned nodes, with global columns. The global pattern is symmetric.
+    """The block rows of the owned nodes, with global columns. The global pattern is
+    symmetric, and holds the diagonal.
 
     ``constant`` holds the owned coefficients of the constant function, unless all are one.
     """
@@ -39,8 +40,8 @@ class Rows:
         block_size = block_size or _block_size(matrix, csr)
         offsets = ownership(comm, csr.shape[0] // block_size)
         blocks = Blocks.of(csr, block_size)
-        if not _has_symmetric_pattern(comm, blocks, offsets[comm.rank]):
-            blocks = Blocks.of(_padded_to_symmetry(matrix, csr), block_size)
+        if not _has_regular_pattern(comm, blocks, offsets[comm.rank]):
+            blocks = Blocks.of(_padded(matrix, csr), block_size)
         return cls(comm, blocks, offsets, _constant(matrix))
 
     @property
@@ -95,20 +96,24 @@ def _block_size(matrix: PETSc.Mat, csr: sp.csr_array) -> int:
     return size if 0 < size <= SAMPLED_ROWS // 10 else 1
 
 
-def _has_symmetric_pattern(comm: MPI.Comm, blocks: Blocks, first: int) -> bool:
-    """Whether Σ f(i) g(j) − f(j) g(i) vanishes over the blocks, for two hashes f and g."""
+def _has_regular_pattern(comm: MPI.Comm, blocks: Blocks, first: int) -> bool:
+    """Whether the diagonal is there, and Σ f(i) g(j) − f(j) g(i) = 0 for two hashes f and g."""
 
     def hashed(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f = nodes.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
         return f, f ^ (f >> np.uint64(29))
 
-    (f_i, g_i), (f_j, g_j) = hashed(blocks.block_rows() + first), hashed(blocks.index.indices)
+    rows, columns = blocks.block_rows() + first, blocks.index.indices
+    if anywhere(comm, np.count_nonzero(rows == columns) < blocks.index.shape[0]):
+        return False
+    (f_i, g_i), (f_j, g_j) = hashed(rows), hashed(columns)
     return comm.allreduce(int(f_i @ g_j) - int(f_j @ g_i)) % 2**64 == 0
 
 
-def _padded_to_symmetry(matrix: PETSc.Mat, csr: sp.csr_array) -> sp.csr_array:
+def _padded(matrix: PETSc.Mat, csr: sp.csr_array) -> sp.csr_array:
     flipped = matrix.transpose(PETSc.Mat())
-    padding, entries = owned_rows(flipped).tocoo(), csr.tocoo()
+    diagonal = sp.eye_array(*csr.shape, k=matrix.getOwnershipRange()[0], dtype=bool)
+    padding, entries = (pattern(owned_rows(flipped)) + diagonal).tocoo(), csr.tocoo()
     flipped.destroy()
     values = np.concatenate([entries.data, np.zeros(padding.nnz)])
     where = (np.concatenate([entries.row, padding.row]), np.concatenate([entries.col, padding.col]))

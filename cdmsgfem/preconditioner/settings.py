@@ -13,11 +13,16 @@ from cdmsgfem.preconditioner.rows import Rows
 UNKNOWNS_PER_SUBDOMAIN = {2: 4096, 3: 16000}
 FEWEST_NODES_PER_SUBDOMAIN = 400
 THRESHOLD = 0.5
+# From this many unknowns on, memory traffic matters, and factors are stored in single precision.
+SINGLE_FROM = 100_000
 
 
 @dataclass(frozen=True)
 class Settings:
-    """``fill`` is the level of incomplete local factors, or ``None`` for exact ones."""
+    """``fill`` is the level of incomplete local factors, or ``None`` for exact ones.
+
+    ``rough`` ends the eigensolves after the least work that gives a usable coarse space.
+    """
 
     dimension: int
     subdomains: int
@@ -30,6 +35,8 @@ class Settings:
     energy: str
     eigensolver: str
     fill: int | None
+    single: bool
+    rough: bool = False
 
     @classmethod
     def choose(cls, options: Options, rows: Rows, geometry: Geometry | None) -> Settings:
@@ -58,6 +65,7 @@ class Settings:
             energy=options.energy or "matrix",
             eigensolver=options.eigensolver,
             fill=fill_level(rows) if options.local_solver == "ilu" else None,
+            single=options.local_solver != "lu" and nodes * block_size >= SINGLE_FROM,
         )
 
     def __str__(self) -> str:
@@ -67,7 +75,8 @@ class Settings:
         if self.coarse_space == "pou":
             return f"two levels, {factors}, partition-of-unity coarse space"
         size = f"λ > {self.threshold:g}" if self.threshold else f"{self.eigenvectors} eigenvectors"
-        return f"two levels, {factors}, {self.eigensolver}, {self.energy} energy, {size}"
+        eigensolver = "rough " * self.rough + self.eigensolver
+        return f"two levels, {factors}, {eigensolver}, {self.energy} energy, {size}"
 
 
 def check_needs(options: Options, has_geometry: bool, has_neumann: bool) -> None:

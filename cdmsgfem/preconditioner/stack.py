@@ -17,11 +17,7 @@ class Stack:
         self._ends = block_size * np.cumsum([0, *map(len, interiors)])
         self.given, self.result = np.zeros(self._ends[-1]), np.zeros(self._ends[-1])
         self._given, self._result = _view(self.given), _view(self.result)
-        self.views = list(
-            zip(
-                map(_view, self.split(self.given)), map(_view, self.split(self.result)), strict=True
-            )
-        )
+        self.views = list(zip(self.split(self.given), self.split(self.result), strict=True))
 
         self.chi = np.zeros(self._ends[-1])
         for part, subdomain in zip(self.split(self.chi), decomposition, strict=True):
@@ -46,9 +42,6 @@ class Stack:
         self._scatter.scatter(self._result, vector, addv=True, mode=True)
 
     def destroy(self) -> None:
-        for given, result in self.views:
-            given.destroy()
-            result.destroy()
         for item in (self._scatter, self._given, self._result):
             item.destroy()
 

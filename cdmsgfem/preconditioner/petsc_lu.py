@@ -1,0 +1,84 @@
+"""A subdomain's solver from PETSc: MUMPS, or whatever the user's options ask for."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.parallel import destroying
+from cdmsgfem.preconditioner.blocks import Blocks
+
+# PETSc's own test for a zero pivot is absolute, and so would depend on the equation's units.
+ZERO_PIVOT = 1e-300
+
+
+class PetscLU:
+    """MUMPS's LU with pivoting; or, given a ``prefix``, PETSc's own, under the user's options."""
+
+    def __init__(self, blocks: Blocks, fill: int | None = None, prefix: str | None = None) -> None:
+        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
+        with destroying(blocks.to_petsc()) as matrix:
+            self.size = matrix.getSize()[0]
+            pc.setOperators(matrix)
+            pc.setType("lu" if fill is None else "ilu")
+            if prefix is None:
+                pc.setFactorSolverType("mumps")
+            else:
+                pc.setFactorPivot(ZERO_PIVOT)
+                pc.setFactorLevels(fill or 0)
+                pc.setOptionsPrefix(prefix)
+                pc.setFromOptions()
+            self.is_exact = pc.getType() == "lu"
+            if self.is_exact and pc.getFactorSolverType() == "mumps":
+                blocked = {15: -blocks.block_size} if blocks.block_size > 1 else {}
+                control_mumps(pc, blocked | {7: 5, 14: 60})
+
+    def factorise(self) -> bool:
+        """Returns whether PETSc saw no failure."""
+        try:
+            self._pc.setUp()
+        except PETSc.Error as error:
+            if error.ierr in (71, 73):  # a zero pivot, or no diagonal entry
+                return False
+            raise
+        if self.is_exact:  # the factors have no more use for the matrix
+            nothing = PETSc.Mat().createConstantDiagonal(self.size, 1.0, comm=PETSc.COMM_SELF)
+            self._pc.setReusePreconditioner(True)
+            self._pc.setOperators(nothing)
+            nothing.destroy()
+        return not self._pc.getFailedReason()
+
+    def solve(self, b: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        """x = B⁻¹b or B⁻ᵀb, for a vector or for columns. x may be b."""
+        columns = np.asfortranarray(b.reshape(self.size, -1))
+        result = np.empty_like(columns)
+        with destroying(_dense(columns)) as given, destroying(_dense(result)) as wanted:
+            (self._pc.matApplyTranspose if transposed else self._pc.matApply)(given, wanted)
+        x[...] = result.reshape(x.shape)
+
+    def bytes(self) -> float:
+        """The memory of exact factors."""
+        if not self.is_exact:
+            return 0.0
+        with destroying(self._pc.getFactorMatrix()) as factors:
+            return 8.0 * factors.getInfo()["nz_used"]
+
+    def __str__(self) -> str:
+        package = f" by {self._pc.getFactorSolverType()}" if self.is_exact else ""
+        return f"{self._pc.getType()}{package}"
+
+    def destroy(self) -> None:
+        self._pc.destroy()
+
+
+def control_mumps(pc: PETSc.PC, controls: dict[int, int]) -> None:
+    """Set MUMPS's ICNTL values, ahead of the factorisation."""
+    pc.setFactorSetUpSolverType()
+    with destroying(pc.getFactorMatrix()) as factors:
+        for number, value in controls.items():
+            factors.setMumpsIcntl(number, value)
+
+
+def _dense(columns: np.ndarray) -> PETSc.Mat:
+    flat = columns.reshape(-1, order="F")
+    return PETSc.Mat().createDense(columns.shape, array=flat, comm=PETSc.COMM_SELF)
