@@ -48,13 +48,15 @@ class Solver:
         preconditioning_matrix: PETSc.Mat | None = None,
     ) -> None:
         self._clock, self._comm = surroundings.clock, matrix.comm.tompi4py()
+        if not isinstance(petsc_options, Mapping | None):
+            raise InputError("petsc_options must be a dictionary, such as {'ksp_type': 'bcgs'}.")
+        self._entries = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
         self.ksp = PETSc.KSP().create(matrix.comm)
         try:
             self.ksp.setOptionsPrefix(prefix)
             self.ksp.setOperators(matrix, preconditioning_matrix)
             self.ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e10, max_it=max_iterations)
-            entries = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
-            with database.lent(prefix, entries):
+            with database.lent(prefix, self._entries):
                 self._configure(Steered(options, surroundings), surroundings)
             self._watch = Watch(self.ksp)
         except BaseException:
@@ -71,9 +73,11 @@ class Solver:
             residual = Residual(matrix, b, transposed)
         if not guess or residual.is_trivial or not residual.update(x) < 1:
             x.zeroEntries()
+        # PETSc's preconditioners make their inner solvers, and read their options, only now.
+        late = {} if self._steered else self._entries
         try:
             ksp.setInitialGuessNonzero(False)
-            with closing(residual):
+            with closing(residual), database.lent(ksp.getOptionsPrefix(), late):
                 reason = iteration.run(residual, x)
         except ConvergenceError as error:
             error.report = self._report(iteration, False, str(error))

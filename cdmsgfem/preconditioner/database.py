@@ -36,6 +36,7 @@ def lent(prefix: str, entries: Mapping[str, Any]) -> Iterator[None]:
             database.delValue(name)
         for name, value in before.items():
             database[name] = value or None
+            database.hasName(name)  # or PETSc would list it as unused, at exit
 
 
 def overridden(options: Options, entries: Mapping[str, str | None]) -> Options:

@@ -12,7 +12,6 @@ from scipy.sparse import csgraph
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.exchange import Request, ownership
 from cdmsgfem.parallel import anywhere
-from cdmsgfem.preconditioner.blocks import pattern
 from cdmsgfem.preconditioner.rows import Rows
 
 EPSILON = np.finfo(float).eps
@@ -60,16 +59,16 @@ class Probes:
             )
         if self._matrix.getNullSpace():
             return
-        pieces, count = _connected_pieces(rows)
-        for sums in (self._row_sums, self._times(np.ones(len(self.scale)), transposed=True)):
-            anchors = np.flatnonzero(np.abs(sums) > 1000 * EPSILON * self.scale)
-            anchored = np.unique(pieces[anchors // rows.blocks.block_size])
-            if len(np.unique(np.concatenate(self._comm.allgather(anchored)))) < count:
-                raise ConvergenceError(
-                    f"The problem is singular on {'a piece of ' if count > 1 else ''}the domain: "
-                    "nothing fixes the level of the solution there. Add a Dirichlet condition, "
-                    "or a reaction term."
-                )
+        sums = self._row_sums, self._times(np.ones(len(self.scale)), transposed=True)
+        anchors = np.abs(sums) > 1000 * EPSILON * self.scale
+        anchors = anchors.reshape(2, rows.owned, rows.blocks.block_size).any(axis=2)
+        if anywhere(self._comm, not anchors.all()) and _has_floating_piece(rows, anchors):
+            somewhere = anywhere(self._comm, anchors.all(axis=0).any())
+            raise ConvergenceError(
+                f"The problem is singular on {'a piece of ' if somewhere else ''}the domain: "
+                "nothing fixes the level of the solution there. Add a Dirichlet condition, "
+                "or a reaction term."
+            )
 
     @cached_property
     def _row_sums(self) -> np.ndarray:
@@ -85,22 +84,31 @@ class Probes:
         return result
 
 
-def _connected_pieces(rows: Rows) -> tuple[np.ndarray, int]:
-    """Each owned node's connected component in the whole graph, and the number of components."""
+def _has_floating_piece(rows: Rows, anchors: np.ndarray) -> bool:
+    """Whether, for some row of ``anchors``, a connected piece of the graph has no marked node."""
     comm, index = rows.comm, rows.blocks.index
-    # The pattern is symmetric, so the strong components serve, and need no transpose.
-    count, local = csgraph.connected_components(
-        pattern(rows.owned_part(index)), connection="strong"
-    )
+    # Stored zeros link nothing: a layer without diffusion cuts off what lies behind it.
+    couples = rows.blocks.values.any(axis=(1, 2))[index.data]
+    graph = sp.csr_array((couples, index.indices.copy(), index.indptr.copy()), index.shape)
+    graph.eliminate_zeros()
+    count, pieces = csgraph.connected_components(rows.owned_part(graph), directed=False)
+    anchored = np.array([np.bincount(pieces[marked], minlength=count) > 0 for marked in anchors])
+
+    # Only the pieces that reach across ranks are gathered, and merged.
     offsets = ownership(comm, count)
-    local = local + offsets[comm.rank]
+    first = offsets[comm.rank]
     leaving = np.flatnonzero(
-        (index.indices < rows.first) | (index.indices >= rows.first + rows.owned)
+        (graph.indices < rows.first) | (graph.indices >= rows.first + rows.owned)
     )
-    ghosts, which = np.unique(index.indices[leaving], return_inverse=True)
-    theirs = Request(comm, rows.offsets, ghosts).dense(local)[which]
-    ours = local[np.searchsorted(index.indptr, leaving, side="right") - 1]
+    ghosts, which = np.unique(graph.indices[leaving], return_inverse=True)
+    theirs = Request(comm, rows.offsets, ghosts).dense(first + pieces)[which]
+    ours = first + pieces[np.searchsorted(graph.indptr, leaving, side="right") - 1]
     links = np.hstack(comm.allgather(np.unique([ours, theirs], axis=1)))
-    graph = sp.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(offsets[-1],) * 2)
-    count, merged = csgraph.connected_components(graph, directed=False)
-    return merged[local], count
+    shared, ends = np.unique(links.ravel(), return_inverse=True)
+    joints = sp.coo_array((np.ones(links.shape[1]), ends.reshape(2, -1)), (len(shared),) * 2)
+    merged = csgraph.connected_components(joints, directed=False)[1]
+    mine = (first <= shared) & (shared < first + count)
+    for marks in anchored:
+        held = np.concatenate(comm.allgather(merged[mine][marks[shared[mine] - first]]))
+        marks[shared[mine] - first] = np.isin(merged[mine], held)
+    return anywhere(comm, not anchored.all())

@@ -1,0 +1,62 @@
+"""The tutorials, as scripts and as a notebook."""
+
+import runpy
+import sys
+
+import jupytext
+import nbclient
+import nbformat
+import pytest
+from launch import ROOT
+
+TUTORIALS = ROOT / "demos" / "tutorials"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def script(name, pictures):
+        monkeypatch.chdir(tmp_path)
+        names = runpy.run_path(str(TUTORIALS / name))
+        assert len(list(tmp_path.glob("*.png"))) == pictures
+        return names
+
+    return script
+
+
+def test_first_problem(run, tmp_path):
+    temperature = run("1_first_problem.py", 1)["solution"].u.x.array
+    assert temperature.min() == pytest.approx(0, abs=0.25)
+    assert temperature.max() == pytest.approx(1, abs=0.1)
+    assert (tmp_path / "fin.pvd").exists()
+
+
+def test_own_form(run):
+    names = run("2_own_form.py", 2)
+    assert names["difference"] < 1e-5 and names["problem"].report.setup_seconds == 0
+
+
+def test_groundwater(run):
+    names = run("3_groundwater.py", 2)
+    assert names["imbalance"] < 1e-6 and names["lost"] > 1e-3 * names["initial"]
+    assert all(report.setup_seconds == 0 for report in names["reports"][1:])
+
+
+def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("CDMSGFEM_PROGRESS", "1")
+    notebook = jupytext.read(TUTORIALS / "4_inside_the_method.py")
+    extra = [
+        "from petsc4py import PETSc; assert not PETSc.Options().getAll()",
+        "counts = [r.iterations for r in reports.values()]; assert counts[0] > 2 * counts[-1]",
+        "assert view.eigenvalues[1] > 100 * view.eigenvalues[-1]",
+        "from cdmsgfem import progress; progress.QUIET_SECONDS = 0; cd.solve(pde)",
+    ]
+    notebook.cells += [nbformat.v4.new_code_cell(source) for source in extra]
+    client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}})
+    client.create_kernel_manager().kernel_spec.argv[0] = sys.executable
+    client.execute()
+
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert sum("image/png" in data for data in shown) == 4
+    assert sum("<table>" in data.get("text/html", "") for data in shown) == 2
+    assert "subdomain" in str(notebook.cells[-1].outputs[0])
