@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.nodal import at_nodes, degree_of
+from cdmsgfem.parallel import anywhere
 
 BATCH = 50_000  # pairs of a cell and a pixel that are handled at once
 NEWTON_STEPS = 12
@@ -47,8 +48,14 @@ class Sampler:
         for column in self._nodes.T[1:]:
             np.minimum(self._low, self._x[column], out=self._low)
             np.maximum(self._high, self._x[column], out=self._high)
-        self.low = np.min(self.comm.allgather(self._x.min(axis=0, initial=np.inf)), axis=0)
-        self.high = np.max(self.comm.allgather(self._x.max(axis=0, initial=-np.inf)), axis=0)
+        # The picture is cropped to the cells on which the function has values.
+        space = self._function.function_space
+        known = ~np.isnan(self._function.x.array[:: space.dofmap.bs])
+        shown = known[space.dofmap.list[: len(self._nodes)]].all(axis=1)
+        shown |= not anywhere(self.comm, shown.any())
+        lows, highs = self._low[shown], self._high[shown]
+        self.low = np.min(self.comm.allgather(lows.min(axis=0, initial=np.inf)), axis=0)
+        self.high = np.max(self.comm.allgather(highs.max(axis=0, initial=-np.inf)), axis=0)
         self.size = self.high - self.low
         if self.dim < 2 or (self.dim == 2 and self.size[2] > TOLERANCE * self.size.max()):
             raise InputError(

@@ -46,7 +46,9 @@ class SubdomainView:
         show = range(min(count, 6)) if show is None else show
         if any(not 0 <= k < count for k in show):
             raise InputError(f"show={show!r} must hold positions below {count}.")
-        panels = [(self.chi, "χ", {"cmap": "viridis", "vmin": 0, "vmax": 1})]
+        panels: list[tuple[fem.Function, str, dict[str, Any]]] = [
+            (self.chi, "χ", {"cmap": "viridis", "vmin": 0, "vmax": 1})
+        ]
         for k in show:
             title = f"{k + 1}: λ = {self.eigenvalues[k]:.3g}"
             panels.append(

@@ -33,12 +33,13 @@ class BlockLU:
     def factorise(self, matrix: Blocks, single: bool) -> bool:
         """Store the factors in single or double precision. Returns whether no pivot vanished."""
         self._single, area = single, self._block_size**2
+        padded = kernels.padded(self._block_size)
         self._values = [None, None]
         kind = np.float32 if single else np.float64
-        self._values = list(np.empty((2, self._starts[0, -1] * area), dtype=kind))
+        self._values = list(np.empty((2, self._starts[0, -1] * area + padded), dtype=kind))
         self._factors = self._struct()
         slots = np.zeros(self._nodes, dtype=np.int32)
-        row = np.empty((np.diff(self._starts).sum(axis=0).max(initial=0) + 2) * area)
+        row = np.empty((np.diff(self._starts).sum(axis=0).max(initial=0) + 2) * padded**2)
         return bool(self._call("factorise", matrix.struct, self._factors, slots, row))
 
     def solve(self, b: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
@@ -61,7 +62,7 @@ class BlockLU:
     def destroy(self) -> None:
         """There is no PETSc object to free."""
 
-    def _call(self, name: str, *arguments: object) -> int:
+    def _call(self, name: str, *arguments: np.ndarray | int) -> int:
         return kernels.call(self._block_size, self._single, name, *arguments)
 
     def _triangle(self, which: int) -> tuple:

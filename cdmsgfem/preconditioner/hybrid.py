@@ -157,6 +157,7 @@ class Hybrid:
                 subdomain.interior,
                 fill=settings.fill,
                 single=settings.single,
+                pivoting=settings.pivoting,
                 prefix=self._sub_prefix,
             )
 

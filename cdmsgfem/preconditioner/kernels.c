@@ -1,7 +1,8 @@
 /* Sparse kernels on dense B x B blocks, for the work where PETSc and SciPy proved too slow:
  * they treat many right-hand sides one by one, and store factors only in double precision.
  *
- * kernels.py compiles this file with B, the block size, and STORE, the factors' type.
+ * kernels.py compiles this file with B, the block size; PADDED, the next power of two; and STORE,
+ * the factors' type. The factors' arrays must be readable PADDED entries beyond their end.
  * All arithmetic is in double precision, so a solve is a linear operator whatever STORE is.
  */
 #include <math.h>
@@ -15,6 +16,10 @@
 
 /* One unknown's values in LANES columns. */
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+/* One column of a block. The entries beyond B are ignored. */
+typedef double column __attribute__((vector_size(8 * PADDED), aligned(8)));
+typedef STORE stored_column __attribute__((vector_size(sizeof(STORE) * PADDED), aligned(4)));
 
 /* Row i has the blocks values[where[p]], row-major, in columns[p], for start[i] <= p < start[i+1]. */
 typedef struct {
@@ -48,6 +53,10 @@ typedef struct {
 #define FLUSH_SUBNORMALS
 #define RESTORE_SUBNORMALS
 #endif
+
+#define WIDENED(name, stored) \
+    double name[BB]; \
+    for (int e = 0; e < BB; e++) name[e] = (stored)[e]
 
 /* ---- Patterns. The matrix's own pattern is symmetric, and so is that of its factors. ---- */
 
@@ -116,18 +125,6 @@ void transpose_pattern(int64_t n, const Triangle *from, Triangle *to)
 
 /* ---- Factorisation. ---- */
 
-/* c += sign a b, all column-major. */
-#define ADD_PRODUCT(c, sign, a, b) \
-    EACH(s) { \
-        double column[B]; \
-        EACH(r) column[r] = (c)[s * B + r]; \
-        EACH(t) { \
-            const double entry = (b)[s * B + t]; \
-            _Pragma("omp simd") EACH(r) column[r] += sign (a)[t * B + r] * entry; \
-        } \
-        EACH(r) (c)[s * B + r] = column[r]; \
-    }
-
 /* Gauss-Jordan elimination with partial pivoting. Destroys a; returns whether it was regular. */
 static int invert(double *a, double *inverse)
 {
@@ -151,9 +148,25 @@ static int invert(double *a, double *inverse)
     return 1;
 }
 
+/* Column s of the product of two blocks. */
+static inline column product(const column *a, const double *b, int s)
+{
+    column sum = a[0] * b[s * B];
+    for (int t = 1; t < B; t++) sum += a[t] * b[s * B + t];
+    return sum;
+}
+
+static inline void store_product(STORE *to, const column *a, const double *b)
+{
+    EACH(s) {
+        const stored_column result = __builtin_convertvector(product(a, b, s), stored_column);
+        memcpy(to + s * B, &result, B * sizeof *to);
+    }
+}
+
 /* Row by row, on the patterns in F, pivoting only within the diagonal blocks. slot has n zeros;
- * row has room for a row's blocks and one more, where the dropped fill lands. */
-int factorise(const Matrix *A, Factors *F, int32_t *slot, double *row)
+ * row has room for a row's padded blocks and one more, where the dropped fill lands. */
+int factorise(const Matrix *A, Factors *F, int32_t *restrict slot, column *restrict row)
 {
     const Triangle L = F->L, U = F->U;
     int regular = 1;
@@ -164,35 +177,34 @@ int factorise(const Matrix *A, Factors *F, int32_t *slot, double *row)
         for (int32_t q = 0; q < lefts; q++) slot[left[q]] = 2 + q;
         for (int32_t q = 0; q < rights; q++) slot[right[q]] = 2 + lefts + q;
         slot[i] = 1;
-        memset(row, 0, (2 + lefts + rights) * BB * sizeof *row);
+        memset(row, 0, (2 + lefts + rights) * B * sizeof *row);
         for (int32_t p = A->start[F->order[i]]; p < A->start[F->order[i] + 1]; p++)
             if (A->columns[p] < F->n) {
-                double *block = row + slot[F->rank[A->columns[p]]] * BB;
-                EACH(r) EACH(c) block[c * B + r] = A->values[(int64_t)A->where[p] * BB + r * B + c];
+                column *block = row + slot[F->rank[A->columns[p]]] * B;
+                EACH(r) EACH(c) block[c][r] = A->values[(int64_t)A->where[p] * BB + r * B + c];
             }
 
         for (int32_t q = 0; q < lefts; q++) {
             const int64_t k = left[q];
-            double w[BB], l[BB] = {0};
-            memcpy(w, row + (2 + q) * BB, sizeof w);
-            for (int64_t p = U.start[k]; p < U.start[k + 1]; p++) {
-                const int32_t target = slot[U.columns[p]];
-                if (B > 1 && !target) continue;
-                double u[BB], *block = row + target * BB;
-                for (int e = 0; e < BB; e++) u[e] = U.values[p * BB + e];
-                ADD_PRODUCT(block, -, w, u)
+            column w[B];
+            EACH(c) w[c] = row[(2 + q) * B + c];
+            for (int64_t p = U.start[k], end = U.start[k + 1]; p < end; p++) {
+                const int64_t target = slot[U.columns[p]];
+                if (B > 4 && !target) continue; /* for small blocks the test costs more */
+                WIDENED(u, U.values + p * BB);
+                EACH(s) row[target * B + s] -= product(w, u, s);
             }
-            ADD_PRODUCT(l, +, w, F->inverse_D + k * BB)
-            for (int e = 0; e < BB; e++) L.values[(L.start[i] + q) * BB + e] = l[e];
+            store_product(L.values + (L.start[i] + q) * BB, w, F->inverse_D + k * BB);
         }
 
-        double inverse[BB];
-        regular = invert(row + BB, inverse);
-        memcpy(F->inverse_D + (int64_t)i * BB, inverse, sizeof inverse);
+        double block[BB], *inverse = F->inverse_D + (int64_t)i * BB;
+        column padded[B] = {0};
+        EACH(c) EACH(r) block[c * B + r] = row[B + c][r];
+        regular = invert(block, inverse);
+        EACH(c) EACH(r) padded[c][r] = inverse[c * B + r];
         for (int32_t q = 0; q < rights; q++) {
-            double u[BB] = {0};
-            ADD_PRODUCT(u, +, inverse, row + (2 + lefts + q) * BB)
-            for (int e = 0; e < BB; e++) U.values[(U.start[i] + q) * BB + e] = u[e];
+            EACH(c) EACH(r) block[c * B + r] = row[(2 + lefts + q) * B + c][r];
+            store_product(U.values + (U.start[i] + q) * BB, padded, block);
             slot[right[q]] = 0;
         }
         for (int32_t q = 0; q < lefts; q++) slot[left[q]] = 0;
@@ -204,33 +216,46 @@ int factorise(const Matrix *A, Factors *F, int32_t *slot, double *row)
 
 /* ---- Solves, in place on x in the factors' order, for one column or for LANES of them. ---- */
 
-#define DEFINE_SOLVE(name, number) \
-    /* x_i -= sum over k of T_ik x_k */ \
-    static inline void name##_gather(const Triangle *T, int64_t i, number *x) \
-    { \
-        number sum[B]; \
-        EACH(r) sum[r] = x[i * B + r]; \
-        for (int64_t p = T->start[i]; p < T->start[i + 1]; p++) { \
-            const number *known = x + (int64_t)T->columns[p] * B; \
-            double block[BB]; \
-            for (int e = 0; e < BB; e++) block[e] = T->values[p * BB + e]; \
-            _Pragma("omp simd") EACH(r) { \
-                number term = block[r] * known[0]; \
-                for (int c = 1; c < B; c++) term += block[c * B + r] * known[c]; \
-                sum[r] -= term; \
-            } \
-        } \
-        EACH(r) x[i * B + r] = sum[r]; \
-    } \
-    /* x_k -= transpose(T_ik) x_i for all k */ \
-    static inline void name##_scatter(const Triangle *T, int64_t i, number *x) \
+/* Both triangles are read in the direction of their sweep, +1 or -1, for the prefetcher's sake. */
+#define ALONG_ROW(p, T, i, step) \
+    for (int64_t p = step > 0 ? T->start[i] : T->start[i + 1] - 1, rest = T->start[i + 1] - T->start[i]; rest--; p += step)
+
+static inline column widened_column(const STORE *from)
+{
+    return __builtin_convertvector(*(const stored_column *)from, column);
+}
+
+/* x_i -= the sum over k of T_ik x_k. */
+static inline void gather_double(const Triangle *T, int64_t i, double *x, int step)
+{
+    column sums[B] = {0};
+    ALONG_ROW(p, T, i, step) {
+        __builtin_prefetch(T->values + p * BB + step * 512);
+        EACH(c) sums[c] += widened_column(T->values + p * BB + c * B) * x[(int64_t)T->columns[p] * B + c];
+    }
+    for (int c = 1; c < B; c++) sums[0] += sums[c];
+    EACH(r) x[i * B + r] -= sums[0][r];
+}
+
+static inline void gather_lanes(const Triangle *T, int64_t i, lanes *x, int step)
+{
+    lanes sums[B] = {0};
+    ALONG_ROW(p, T, i, step) {
+        WIDENED(block, T->values + p * BB);
+        EACH(c) EACH(r) sums[r] += block[c * B + r] * x[(int64_t)T->columns[p] * B + c];
+    }
+    EACH(r) x[i * B + r] -= sums[r];
+}
+
+#define DEFINE_SOLVE(number) \
+    /* x_k -= transpose(T_ik) x_i for all k. */ \
+    static inline void scatter_##number(const Triangle *T, int64_t i, number *x, int step) \
     { \
         number known[B]; \
         EACH(r) known[r] = x[i * B + r]; \
-        for (int64_t p = T->start[i]; p < T->start[i + 1]; p++) { \
+        ALONG_ROW(p, T, i, step) { \
             number *target = x + (int64_t)T->columns[p] * B; \
-            double block[BB]; \
-            for (int e = 0; e < BB; e++) block[e] = T->values[p * BB + e]; \
+            WIDENED(block, T->values + p * BB); \
             EACH(c) { \
                 number sum = target[c]; \
                 EACH(r) sum -= block[c * B + r] * known[r]; \
@@ -238,10 +263,10 @@ int factorise(const Matrix *A, Factors *F, int32_t *slot, double *row)
             } \
         } \
     } \
-    static void name(const Factors *F, number *x, int transposed) \
+    static void solve_##number(const Factors *F, number *x, int transposed) \
     { \
         for (int64_t i = 0; i < F->n; i++) \
-            transposed ? name##_scatter(&F->U, i, x) : name##_gather(&F->L, i, x); \
+            transposed ? scatter_##number(&F->U, i, x, 1) : gather_##number(&F->L, i, x, 1); \
         for (int64_t i = 0; i < F->n; i++) { \
             const double *d = F->inverse_D + i * BB; \
             number y[B] = {0}; \
@@ -250,11 +275,11 @@ int factorise(const Matrix *A, Factors *F, int32_t *slot, double *row)
             EACH(r) x[i * B + r] = y[r]; \
         } \
         for (int64_t i = F->n - 1; i >= 0; i--) \
-            transposed ? name##_scatter(&F->L, i, x) : name##_gather(&F->U, i, x); \
+            transposed ? scatter_##number(&F->L, i, x, -1) : gather_##number(&F->U, i, x, -1); \
     }
 
-DEFINE_SOLVE(solve_one, double)
-DEFINE_SOLVE(solve_lanes, lanes)
+DEFINE_SOLVE(double)
+DEFINE_SOLVE(lanes)
 
 static inline lanes load(const double *from, int64_t count)
 {
@@ -278,7 +303,7 @@ void solve(const Factors *F, const double *b, double *x, int64_t width, int64_t 
     FLUSH_SUBNORMALS;
     if (width == 1) {
         for (int64_t i = 0; i < F->n; i++) EACH(r) work[i * B + r] = b[(int64_t)F->order[i] * B + r];
-        solve_one(F, work, transposed);
+        solve_double(F, work, transposed);
         for (int64_t i = 0; i < F->n; i++) EACH(r) x[(int64_t)F->order[i] * B + r] = work[i * B + r];
     } else for (int64_t k = 0; k < width; k += LANES) {
         for (int64_t i = 0; i < F->n; i++)

@@ -11,39 +11,58 @@ import shutil
 import subprocess
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 SOURCE = Path(__file__).with_name("kernels.c")
-FLAGS = ["-O3", "-shared", "-fPIC", "-fopenmp-simd", "-ffp-contract=fast", "-w"]
+FLAGS = ["-O3", "-shared", "-fPIC", "-ffp-contract=fast", "-w"]
 TUNINGS = (["-march=native"], [])
 LANES = 8
 
 
-def call(block_size: int, single: bool, name: str, *arguments: Any) -> int:
+def call(block_size: int, single: bool, name: str, *arguments: np.ndarray | int | None) -> int:
     """Call a kernel. Arrays must be contiguous; a structure is passed as ``struct`` makes it."""
-    return getattr(_library(block_size, single), name)(*map(_word, arguments))
+    return _kernel(block_size, single, name, len(arguments))(*map(_word, arguments))
+
+
+def padded(block_size: int) -> int:
+    """The length of the vector that holds a block's column."""
+    return 1 << (block_size - 1).bit_length()
 
 
 def struct(*members: np.ndarray | int | None) -> np.ndarray:
     """A C structure of 64-bit integers and pointers. The caller keeps the arrays alive."""
-    return np.array([_word(member).value or 0 for member in members], dtype=np.int64)
+    return np.array([_word(member) for member in members], dtype=np.int64)
 
 
-def _word(value: np.ndarray | int | None) -> ctypes.c_void_p:
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_void_p(int(value or 0))
+def _word(value: np.ndarray | int | None) -> int:
+    if not isinstance(value, np.ndarray):
+        return int(value or 0)
+    assert value.flags.c_contiguous
+    if value.size and value.flags.writeable:  # three times as fast as the usual way
+        return ctypes.addressof(ctypes.c_char.from_buffer(value))
+    return value.ctypes.data
+
+
+@cache
+def _kernel(block_size: int, single: bool, name: str, arguments: int) -> Callable[..., int]:
+    kernel = getattr(_library(block_size, single), name)
+    kernel.argtypes = [ctypes.c_void_p] * arguments
+    return kernel
 
 
 @cache
 def _library(block_size: int, single: bool) -> ctypes.CDLL:
-    flags = [*FLAGS, f"-DB={block_size}", f"-DSTORE={'float' if single else 'double'}"]
+    flags = [
+        *FLAGS,
+        f"-DB={block_size}",
+        f"-DPADDED={padded(block_size)}",
+        f"-DSTORE={'float' if single else 'double'}",
+    ]
     key = hashlib.sha256(SOURCE.read_bytes() + f"{flags}{_processor()}".encode()).hexdigest()[:20]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdmsgfem"
     cached = folder / f"kernels-{key}.so"

@@ -1,23 +1,24 @@
 """Which preconditioner to use now, and which one next if this one converges slowly.
 
 The rungs are ILU(0) for nearly diagonal matrices, ILU(k) in three dimensions, the two-level
-method with rough eigenvectors, then with accurate ones, then with ever lower thresholds. Options that the user has set remove
-the rungs that would contradict them.
+method with rough eigenvectors, then with accurate ones, then with ever lower thresholds. Only
+plain ``Options()`` use the first three, and only an open threshold tightens.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from enum import Enum, auto
 
 from petsc4py import PETSc
 
+from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner.geometry import estimate_dimension
 from cdmsgfem.preconditioner.hybrid import Hybrid
-from cdmsgfem.preconditioner.incomplete import Incomplete
+from cdmsgfem.preconditioner.jacobi import BlockJacobi
 from cdmsgfem.preconditioner.probes import Probes
 from cdmsgfem.preconditioner.rows import Rows, check_supported
-from cdmsgfem.preconditioner.settings import Settings, check_needs, fill_level
+from cdmsgfem.preconditioner.settings import Settings, check_needs
 from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.watch import Patience
 
@@ -29,6 +30,12 @@ TIGHTENING = 4.0
 LOWEST_THRESHOLD = 0.02
 
 
+class Rung(Enum):
+    JACOBI = auto()
+    INCOMPLETE = auto()
+    TWO_LEVELS = auto()
+
+
 class Ladder:
     """``method`` is the current preconditioner. All methods are collective."""
 
@@ -36,9 +43,9 @@ class Ladder:
         check_needs(options, surroundings.geometry is not None, surroundings.neumann is not None)
         self.options, self._surroundings = options, surroundings
         self._start_cheaply = start_cheaply and options == Options()
-        self.method: Hybrid | Incomplete | None = None
+        self.method: Hybrid | BlockJacobi | None = None
         self._probes: Probes | None = None
-        self._rungs: list[str] = []
+        self._rungs: list[Rung] = []
         self._fingerprint: tuple[int, ...] = ()
         self._pace = 0.0
 
@@ -58,9 +65,7 @@ class Ladder:
                     self.method.matrix = matrix
                 return False
             if self.method is None:
-                self._rungs = ["two levels"]
-                if self._start_cheaply and matrix.getSize()[0] >= INCOMPLETE_FROM:
-                    self._rungs = self._cheap_rungs(probes) + self._rungs
+                self._rungs = [*self._cheap_rungs(), Rung.TWO_LEVELS]
         self._build(keep_factors=False, keep_basis=True)
         return True
 
@@ -69,10 +74,10 @@ class Ladder:
 
         Each budget is about what the next rung would cost, in iterations of this one.
         """
-        if self._rungs[0] == "ILU(0)":
+        if self._rungs[0] is Rung.JACOBI:
             return Patience(4, 4 + 6 * digits)
-        if self._rungs[0] == "ILU(k)":
-            return Patience(40, 40 + 40 * digits)
+        if self._rungs[0] is Rung.INCOMPLETE:
+            return Patience(40, 40 + 30 * digits)
         if self._hybrid.basis_is_stale:
             return Patience(3 + self._pace * digits / 2, 4 + 1.5 * self._pace * digits)
         return Patience(15, 8 + 4 * digits) if self._can_tighten() else None
@@ -86,6 +91,7 @@ class Ladder:
         """Move to the next rung. Returns whether there was one."""
         if len(self._rungs) > 1:
             del self._rungs[0]
+            self._drop_method()
         elif not self._hybrid.basis_is_stale:
             if not self._can_tighten():
                 return False
@@ -97,9 +103,8 @@ class Ladder:
         return True
 
     def destroy(self) -> None:
-        if self.method:
-            self.method.destroy()
-        self.method = self._probes = self._matrix = None
+        self._drop_method()
+        self._probes = self._matrix = None
 
     @property
     def _hybrid(self) -> Hybrid:
@@ -111,47 +116,53 @@ class Ladder:
         free = self.options.threshold is None and self._hybrid.subdomains > 1
         return free and threshold is not None and threshold / TIGHTENING >= LOWEST_THRESHOLD
 
-    def _cheap_rungs(self, probes: Probes) -> list[str]:
+    def _cheap_rungs(self) -> list[Rung]:
         geometry = self._surroundings.geometry
-        dimension = geometry.dimension if geometry else estimate_dimension(self._rows())
-        return ["ILU(0)"] * (probes.dominance() > DOMINANCE) + ["ILU(k)"] * (dimension == 3)
-
-    def _rows(self) -> Rows:
-        geometry = self._surroundings.geometry
-        return Rows.of(self._matrix, geometry.block_size if geometry else None)
+        if not (self._start_cheaply and geometry) or self._matrix.getSize()[0] < INCOMPLETE_FROM:
+            return []
+        rungs = [Rung.JACOBI] if self.probes.dominance() > DOMINANCE else []
+        return rungs + ([Rung.INCOMPLETE] if geometry.dimension == 3 else [])
 
     def _build(self, keep_factors: bool, keep_basis: bool) -> None:
         try:
-            rows = None
-            if self._rungs[0] != "ILU(0)":
-                with self._surroundings.clock("analysis"):
-                    rows = self._rows()
-                    self.probes.check_not_singular(rows)
-            if rows and self._rungs[0] == "two levels":
-                self._build_hybrid(rows, keep_factors, keep_basis)
-            elif not self._build_incomplete(rows):
+            if self._rungs[0] is Rung.JACOBI:
+                built = self._build_jacobi()
+            else:
+                built = self._build_schwarz(keep_factors, keep_basis)
+            if not built:
                 self.climb()
         except BaseException:
             self.destroy()  # half a preconditioner must not pass for a whole one
             raise
 
-    def _build_incomplete(self, rows: Rows | None) -> bool:
+    def _build_jacobi(self) -> bool:
         self._drop_method()
-        with self._surroundings.clock("incomplete factors"):
-            self.method = Incomplete(self._matrix, rows, fill_level(rows) if rows else 0)
+        with self._surroundings.clock("local factors"):
+            self.method = BlockJacobi(self._matrix)
         return not self.method.failed
 
-    def _build_hybrid(self, rows: Rows, keep_factors: bool, keep_basis: bool) -> None:
-        fingerprint = rows.fingerprint()
-        same_pattern = all(rows.comm.allgather(fingerprint == self._fingerprint))
-        if not (isinstance(self.method, Hybrid) and same_pattern):
-            self._drop_method()
-            with self._surroundings.clock("analysis"):
-                settings = Settings.choose(self.options, rows, self._surroundings.geometry)
-                settings = replace(settings, rough=self._start_cheaply)
-            self.method = Hybrid(self._matrix, rows, settings, self._surroundings)
-            self._fingerprint, keep_factors, keep_basis = fingerprint, False, False
-        self._hybrid.update(self._matrix, rows, keep_factors, keep_basis)
+    def _build_schwarz(self, keep_factors: bool, keep_basis: bool) -> bool:
+        given, incomplete = self._surroundings, self._rungs[0] is Rung.INCOMPLETE
+        with given.clock("analysis"):
+            rows = Rows.of(self._matrix, given.geometry.block_size if given.geometry else None)
+            self.probes.check_not_singular(rows)
+            fingerprint = rows.fingerprint()
+            if not all(rows.comm.allgather(bool(self.method) and fingerprint == self._fingerprint)):
+                self._drop_method()
+                if incomplete:
+                    settings, given = Settings.incomplete(rows), replace(given, geometry=None)
+                else:
+                    settings = Settings.choose(self.options, rows, given.geometry)
+                    settings = replace(settings, rough=self._start_cheaply)
+                self.method = Hybrid(self._matrix, rows, settings, given)
+                self._fingerprint, keep_factors, keep_basis = fingerprint, False, False
+        try:
+            self._hybrid.update(self._matrix, rows, keep_factors, keep_basis)
+        except ConvergenceError:
+            if not incomplete:
+                raise
+            return False
+        return True
 
     def _drop_method(self) -> None:
         if self.method:

@@ -19,8 +19,8 @@ from slepc4py import SLEPc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.parallel import destroying
-from cdmsgfem.preconditioner.petsc_lu import control_mumps
 from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
+from cdmsgfem.preconditioner.petsc_lu import control_mumps
 
 TOLERANCE = 1e-6
 FIRST_BASIS = 32

@@ -21,10 +21,10 @@ SINGLE_FROM = 100_000
 class Settings:
     """``fill`` is the level of incomplete local factors, or ``None`` for exact ones.
 
+    ``single`` allows factors in single precision, and ``pivoting`` a fall-back to exact ones.
     ``rough`` ends the eigensolves after the least work that gives a usable coarse space.
     """
 
-    dimension: int
     subdomains: int
     partition: str
     overlap: int
@@ -37,6 +37,7 @@ class Settings:
     fill: int | None
     single: bool
     rough: bool = False
+    pivoting: bool = True
 
     @classmethod
     def choose(cls, options: Options, rows: Rows, geometry: Geometry | None) -> Settings:
@@ -54,7 +55,6 @@ class Settings:
         if spectral and threshold is None and options.eigenvectors is None:
             threshold = THRESHOLD
         return cls(
-            dimension=dimension,
             subdomains=min(subdomains, nodes),
             partition=options.partition,
             overlap=options.overlap or 2 * layers,
@@ -66,6 +66,25 @@ class Settings:
             eigensolver=options.eigensolver,
             fill=fill_level(rows) if options.local_solver == "ilu" else None,
             single=options.local_solver != "lu" and nodes * block_size >= SINGLE_FROM,
+        )
+
+    @classmethod
+    def incomplete(cls, rows: Rows) -> Settings:
+        """One level, with a large subdomain on each rank and layers from the matrix's rows."""
+        fill = fill_level(rows)
+        return cls(
+            subdomains=rows.comm.size,
+            partition="graph",
+            overlap=2 + fill // 2,
+            oversampling=0,
+            coarse_space="none",
+            threshold=None,
+            eigenvectors=None,
+            energy="matrix",
+            eigensolver="davidson",
+            fill=fill,
+            single=True,
+            pivoting=False,
         )
 
     def __str__(self) -> str:
@@ -99,6 +118,6 @@ def neighbour_count(rows: Rows) -> float:
 
 
 def fill_level(rows: Rows) -> int:
-    """A level of fill that gives some 40 blocks in a row of the factors, in three dimensions."""
+    """A level of fill that gives some 30 blocks in a row of the factors, in three dimensions."""
     neighbours = neighbour_count(rows)
     return 6 if neighbours <= 4 else 3 if neighbours <= 8 else 2 if neighbours <= 20 else 1
