@@ -22,7 +22,7 @@ mpi = pytest.mark.mpi
     [
         ("Lagrange", 1),
         ("Lagrange", 2),
-        pytest.param("Lagrange", 3, marks=mpi),
+        ("Lagrange", 3),
         pytest.param("DG", 1, marks=mpi),
         ("DG", 3),
     ],

@@ -52,10 +52,28 @@ def test_a_moved_mesh_and_new_conditions_are_noticed():
 
 
 def test_a_destroyed_problem_says_so():
-    problem = Model().problem()
+    model = Model()
+    problem = model.problem()
     problem.destroy()
     with pytest.raises(cd.InputError, match="destroyed"):
         problem.solve()
+    with pytest.raises(cd.InputError, match="destroyed"):
+        problem.solve_adjoint(model.L)
+
+
+@pytest.mark.mpi
+def test_ranks_may_drop_a_problem_at_different_times(comm):
+    model = Model()
+    dropped, other = model.problem(), model.problem()
+    dropped.solve()
+    matrix = dropped.A
+    if comm.rank == 0:
+        dropped = None
+    other.solve()
+    assert bool(matrix) == (comm.size > 1)
+    dropped = None
+    other.solve()
+    assert not matrix
 
 
 SCRIPT = """

@@ -106,11 +106,16 @@ def test_in_a_newton_solve():
     assert distance(*results) < 1e-8
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("one_sided", [False, True])
 @pytest.mark.parametrize(
     ("kind", "block", "tell"),
-    [("aij", 1, False), ("aij", 3, False), ("aij", 3, True), ("baij", 3, True), ("baij", 1, True)],
+    [
+        ("aij", 1, False),
+        pytest.param("aij", 3, False, marks=pytest.mark.mpi),
+        ("aij", 3, True),
+        pytest.param("baij", 3, True, marks=pytest.mark.mpi),
+        ("baij", 1, True),
+    ],
 )
 def test_in_a_bare_ksp(distributed, solver, kind, block, tell, one_sided):
     matrix = stencil(24, block, one_sided)

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from cdmsgfem.driver.lifetime import cleanup_for, free_dropped
 from cdmsgfem.driver.solver import Solver, check_controls
 from cdmsgfem.driver.space_geometry import SpaceGeometry
 from cdmsgfem.driver.submeshes import FormEnergy
@@ -55,7 +56,6 @@ class LinearProblem:
         jit_options: dict | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        self._cleanup = ExitStack()
         check_controls(options, rtol, max_iterations)
         self._V = V = checked_space(a, L, u)
         if P is not None and checked_space(P, L, u) != V:
@@ -66,6 +66,7 @@ class LinearProblem:
             raise InputError(f"kind={kind!r} is not supported: the matrix must be AIJ or BAIJ.")
         if not petsc_options_prefix:
             raise InputError("petsc_options_prefix must not be empty.")
+        self._cleanup = cleanup_for(self, V.mesh.comm)
         require_fit(V)
 
         options = options or Options()
@@ -120,12 +121,13 @@ class LinearProblem:
         It uses the set-up of ``solve``, and fills ``u`` or else a new Function.
         """
         checked_space(self._operators[0].ufl_form, J, u)
+        with self._clock("assembly"):
+            self._assemble_matrices()
         with ExitStack() as cleanup:
             b, x = (cleanup.enter_context(destroying(self.b.duplicate())) for _ in range(2))
             x.zeroEntries()
             load = fem.form(J, **self._compilation)
             with self._clock("assembly"):
-                self._assemble_matrices()
                 assemble_load(b, load, self.a, [])
                 dolfinx.fem.petsc.set_bc(b, self.bcs, alpha=0.0)
             z = fem.Function(self._V, name="z") if u is None else u
@@ -134,10 +136,6 @@ class LinearProblem:
     def destroy(self) -> None:
         """Free the matrix and the preconditioner now, rather than when the problem is dropped."""
         self._cleanup.close()
-
-    def __del__(self) -> None:
-        if hasattr(self, "_cleanup") and not PETSc.Sys.isFinalized():
-            self.destroy()
 
     def __repr__(self) -> str:
         return text_table(self._rows())
@@ -187,6 +185,7 @@ class LinearProblem:
     def _assemble_matrices(self) -> None:
         if not self.solver:
             raise InputError("This problem was destroyed: build a new one.")
+        free_dropped(self._V.mesh.comm)
         check_conditions(self._V, self.bcs or [])
         for operator in self._operators:
             operator.update(self.bcs or [])
