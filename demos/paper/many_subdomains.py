@@ -35,5 +35,5 @@ show.table(
 with show.panels(args.output / "many_subdomains.png", 2) as axes:
     counts = [result["case"]["options"]["subdomains"] for result in results]
     for ax, name, title in zip(axes, ("setup_ms", "step_ms"), ("set-up", "one step"), strict=True):
-        ax.semilogx(counts, [show.value(result, name) for result in results], "o-")
+        ax.semilogx(counts, [show.value(result, name) for result in results], "o-", base=4)
         ax.set(xlabel="subdomains", ylabel="ms per subdomain", title=title, ylim=(0, None))

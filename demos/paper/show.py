@@ -40,9 +40,16 @@ def eigensolver(result: Result) -> str:
     return f"{options['eigensolver']}, {options['energy']} energy"
 
 
+def watched(result: Result) -> list[float]:
+    """The history in one norm: a true residual that closes a preconditioned one is left out."""
+    history = list(result.get("history", ()))
+    ours = result["case"]["options"]["stop"] == "preconditioned"
+    return history[:-1] if ours and history[1:] and history[-1] == result["residual"] else history
+
+
 def log_rate(result: Result) -> float:
     """log₁₀ of the mean reduction per iteration, also of a run that did not converge."""
-    history = result.get("history", ())
+    history = watched(result)
     if len(history) < 2 or not history[-1] > 0:
         return math.nan
     return math.log10(history[-1]) / (len(history) - 1)
@@ -62,6 +69,8 @@ def panels(path: Path, count: int = 1) -> Iterator[Any]:
     axes = figure.subplots(1, count, squeeze=False)[0]
     yield axes
     for ax in axes:
+        if ax.get_ylim()[0] == 0:
+            ax.set_ylim(top=1.1 * ax.get_ylim()[1])
         if ax.get_legend_handles_labels()[0]:
             ax.legend(fontsize="small")
         if not ax.images and not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):

@@ -56,7 +56,7 @@ def flags(doc: str | None, size: str = "n", **lists: tuple[Any, str]) -> argpars
     mode("--again", action="store_true", help="solve even what is saved")
     for name, (kind, text) in lists.items():
         values = {"choices": kind} if isinstance(kind, tuple) else {"type": kind}
-        add(f"--{name}", nargs="+", help=text, **values)
+        add(f"--{name}".replace("_", "-"), nargs="+", help=text, **values)
     args = parser.parse_args()
     if getattr(args, size) is not None and not getattr(args, size) > 0:
         parser.error(f"--{size} must be positive")
@@ -106,7 +106,7 @@ class Sweep:
     def __init__(self, name: str, args: argparse.Namespace) -> None:
         self._args, self._folder = args, args.output / name
         self._folder.mkdir(exist_ok=True)
-        self._shape: Any = None
+        self._last: tuple[str, dict[str, Any]] = "", {}
 
     def run(self, case: Case, measure: Callable[..., Result] = iterate) -> Result:
         """The saved result, or else a new one. Its ``status`` says how the run ended."""
@@ -145,17 +145,23 @@ class Sweep:
         return COMM.bcast(result)
 
     def problem(self, name: str, data: dict[str, Any]) -> cd.ConvectionDiffusion:
-        """The gallery's problem. Where only a_min changes, the mesh is kept."""
-        shape = name, {key: value for key, value in data.items() if key != "a_min"}
-        if shape != self._shape:
+        """The gallery's problem. The last one is kept, and so is the costly mesh of the pipes."""
+        last_name, last_data = self._last
+        if name == last_name == "pipes" and data["h"] == last_data["h"] and last_data["a_min"] != 1:
+            self._pde = _pipes_with(self._pde, data["a_min"])
+        elif (name, data) != self._last:
             self._pde = None
-            self._pde, self._shape = getattr(cd.gallery, name)(**data), shape
-            self._low_tiles = self._pde.diffusion.x.array != 1 if "a_min" in data else None
-            if data.get("a_min") == 1:  # the tiles cannot be told apart
-                self._shape = None
-        elif "a_min" in data:
-            self._pde.diffusion.x.array[self._low_tiles] = data["a_min"]
+            self._pde = getattr(cd.gallery, name)(**data)
+        self._last = name, data
         return self._pde
+
+
+def _pipes_with(pde: cd.ConvectionDiffusion, a_min: float) -> cd.ConvectionDiffusion:
+    diffusion = pde.diffusion.copy()
+    diffusion.x.array[diffusion.x.array != 1] = a_min
+    return cd.ConvectionDiffusion(
+        pde.domain, diffusion=diffusion, velocity=pde.velocity, source=1.0, dirichlet=0.0
+    )
 
 
 def _write(path: Path, result: Result, writer: int = 0) -> None:
