@@ -1,0 +1,72 @@
+"""Install the sdist, the wheel and the git URL outside the checkout, and solve with each."""
+
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from environment import ROOT, prepare, site_packages
+
+# Kept between runs, since installing DOLFINx takes longer than all the checks.
+SCRATCH = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdmsgfem-check"
+PYTHON = SCRATCH / "bin/python"
+PIP = (PYTHON, "-m", "pip", "--quiet", "--disable-pip-version-check")
+SOLVE = """
+import sys
+import cdmsgfem as cd
+assert cd.__file__.startswith(sys.prefix), cd.__file__
+report = cd.solve(cd.gallery.pipes(0.8), rtol=1e-8).report
+assert report.ranks == 2 and report.residual <= 1e-8, report
+"""
+
+
+def run(*command: str | Path, cwd: Path) -> None:
+    environment = os.environ | {"PATH": f"{PYTHON.parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=1800
+    )
+    if done.returncode:
+        sys.exit(f"{done.stdout}{done.stderr}Failed: {shlex.join(map(str, command))}")
+
+
+def shipped(package: Path) -> set[Path]:
+    """The source, type marker, geometry and C files of a package, through its links too."""
+    return {
+        Path(folder, name).relative_to(package)
+        for folder, _, names in os.walk(package, followlinks=True)
+        for name in names
+        if name.endswith((".py", ".typed", ".geo", ".c"))
+    }
+
+
+def check(source: str | Path, work: Path) -> None:
+    site = site_packages(SCRATCH)
+    run(*PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
+    before = set(site.iterdir())
+    run(*PIP, "install", "--no-deps", "--no-cache-dir", source, cwd=work)
+    added = {path.name for path in set(site.iterdir()) - before if path.suffix != ".dist-info"}
+    if added != {"cdmsgfem"}:
+        sys.exit(f"{source} adds the top-level names {sorted(added)}.")
+    if differing := shipped(ROOT / "cdmsgfem") ^ shipped(site / "cdmsgfem"):
+        sys.exit(f"{source} and the checkout differ in {sorted(map(str, differing))}.")
+    run(SCRATCH / "bin/cdmsgfem", "--version", cwd=work)
+    run("mpiexec", "-n", "2", PYTHON, "-c", SOLVE, cwd=work)
+    print(f"{source}: complete, and solves the pipe case on 2 ranks", flush=True)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        work = Path(folder)
+        run(sys.executable, "-m", "build", "--outdir", work, ROOT, cwd=work)
+        (sdist,), (wheel,) = work.glob("*.tar.gz"), work.glob("*.whl")
+        extras = prepare(SCRATCH)
+        run(*PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
+        run(*PIP, "install", f"{wheel}[{','.join(extras)}]" if extras else wheel, cwd=work)
+        for source in (wheel, sdist, f"git+{ROOT.as_uri()}"):
+            check(source, work)
+
+
+if __name__ == "__main__":
+    main()
