@@ -96,7 +96,8 @@ def test_a_singular_matrix_that_keeps_the_constants(subdomains):
 @mpi
 def test_too_few_iterations():
     model = Model()
-    error = failure(model.problem(max_iterations=2), "max_iterations")
+    problem = model.problem(max_iterations=2, petsc_options={"ksp_error_if_not_converged": True})
+    error = failure(problem, "max_iterations")
     assert error.report.iterations == 2 and len(error.report.history) == 3
     assert 1e-8 < error.report.residual < 1 and model.error(error.u) < 1
 

@@ -69,7 +69,7 @@ def test_a_mesh_without_ghosts(comm):
 @pytest.mark.parametrize("kind", ["mpi", "aij", "baij"])
 def test_the_other_keywords_of_dolfinx(kind):
     model = Model()
-    u = fem.Function(model.V)
+    u = fem.Function(fem.functionspace(model.mesh, ("Lagrange", 1)))
     problem = model.problem(
         u=u, P=model.a, kind=kind, form_compiler_options={}, jit_options={}, entity_maps=[]
     )
@@ -89,6 +89,15 @@ def test_petsc_options_choose_the_iteration_and_leave_no_trace(method):
     assert model.error(problem.solve()) < 1e-9
     assert (problem.solver.getType(), problem.report.subdomains) == (method, 9)
     assert PETSc.Options().getAll() == before
+
+
+def test_an_absolute_tolerance():
+    problem = Model().problem(petsc_options={"ksp_rtol": 0, "ksp_atol": 1e-5})
+    for _ in range(2):
+        problem.solve()
+        assert 1e-9 < (problem.A @ problem.x - problem.b).norm() <= 1e-5
+    with pytest.raises(cd.InputError, match="both zero"):
+        Model().problem(petsc_options={"ksp_rtol": 0}).solve()
 
 
 def test_the_command_line_speaks_through_the_prefix():

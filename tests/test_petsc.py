@@ -160,7 +160,6 @@ def test_the_eigensolver_takes_options(distributed, solver, shared_path):
     assert "tolerance: 3e-07" in view.read_text() and "type: richardson" in view.read_text()
 
 
-@pytest.mark.mpi
 def test_changed_operators(distributed, solver):
     matrix = stencil()
     operator = distributed(matrix)

@@ -112,7 +112,7 @@ class LinearProblem:
         """Solve into ``u``, and return it. On a ConvergenceError ``u`` keeps its values."""
         with self._clock("assembly"):
             self._assemble_matrices()
-            assemble_load(self.b, self.L, self.a, self.bcs)
+            assemble_load(self.b, self.L, self.a, self.bcs or [])
         return self._solve(self.b, self.x, self.u, transposed=False)
 
     def solve_adjoint(self, J: ufl.Form, u: fem.Function | None = None) -> fem.Function:
@@ -129,7 +129,7 @@ class LinearProblem:
             load = fem.form(J, **self._compilation)
             with self._clock("assembly"):
                 assemble_load(b, load, self.a, [])
-                dolfinx.fem.petsc.set_bc(b, self.bcs, alpha=0.0)
+                dolfinx.fem.petsc.set_bc(b, self.bcs or [], alpha=0.0)
             z = fem.Function(self._V, name="z") if u is None else u
             return self._solve(b, x, z, transposed=True)
 
@@ -148,7 +148,7 @@ class LinearProblem:
         kind = "discontinuous" if element.discontinuous else "continuous"
         rows = [
             ("space", f"{kind}, degree {element.degree}, on {mesh.topology.cell_name()} cells"),
-            ("strong conditions", f"{len(self.bcs)}"),
+            ("strong conditions", f"{len(self.bcs or [])}"),
         ]
         unknowns = ("unknowns", f"{self._V.dofmap.index_map.size_global:,}")
         return rows + (self.report._rows() if self.report else [unknowns, ("solved", "not yet")])
@@ -162,7 +162,7 @@ class LinearProblem:
 
     def _one_shot(self) -> fem.Function:
         self._assemble_matrices()
-        assemble_load(self.b, self.L, self.a, self.bcs)
+        assemble_load(self.b, self.L, self.a, self.bcs or [])
         self.report = self._solver.apply_once(self.b, self.x)
         return _filled(self.u, self.x)
 

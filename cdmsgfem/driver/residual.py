@@ -30,13 +30,13 @@ class Residual:
         self._values = b.array_r[self._fixed] / probes.diagonal[self._fixed]
         self.vector, self._work = matrix.createVecs()
         self._work.zeroEntries()
-        self._reference = 1.0
-        self._reference = self.update(self._work)
+        self.reference = 1.0
+        self.reference = self.update(self._work)
 
     @property
     def is_trivial(self) -> bool:
         """Whether the fixed values, and zero elsewhere, solve the system."""
-        return self._reference == 0
+        return self.reference == 0
 
     def update(self, x: PETSc.Vec) -> float:
         """Give x its fixed values, and return its relative residual."""
@@ -46,7 +46,7 @@ class Residual:
         self.vector.aypx(-1.0, self._b)
         with self.vector as values:
             values[self._fixed] = 0.0
-        return self.vector.norm() / (self._reference or 1.0)
+        return self.vector.norm() / (self.reference or 1.0)
 
     def beyond_rounding(self, x: PETSc.Vec) -> float:
         """The relative norm of max(|r| − 16 ε (|B||x| + |b|), 0), for the x last updated."""
@@ -61,7 +61,7 @@ class Residual:
             excess[:] = np.maximum(np.abs(self.vector.array_r) - noise, 0.0)
         absolute.destroy()
         size.destroy()
-        return self._work.norm() / self._reference
+        return self._work.norm() / self.reference
 
     def close(self) -> None:
         self.vector.destroy()

@@ -66,24 +66,30 @@ class Solver:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> Report:
         """Solve Bx = b or Bᵀx = b. On a ConvergenceError, x holds the best iterate."""
         ksp, matrix = self.ksp, self.ksp.getOperators()[0]
-        rtol, _, _, max_iterations = ksp.getTolerances()
+        rtol, atol, _, max_iterations = ksp.getTolerances()
+        if rtol == atol == 0:
+            raise InputError("ksp_rtol and ksp_atol are both zero: give one a positive value.")
         guess = ksp.getInitialGuessNonzero()
-        iteration = Iteration(ksp, self._watch, self._steered, self._clock, transposed)
         with self._clock("iteration"):
             residual = Residual(matrix, b, transposed)
         if not guess or residual.is_trivial or not residual.update(x) < 1:
             x.zeroEntries()
         # PETSc's preconditioners make their inner solvers, and read their options, only now.
         late = {} if self._steered else self._entries
+        # The KSP sees only corrections, so an absolute tolerance becomes a relative one.
+        wanted = min(max(rtol, atol / (residual.reference or 1.0)), 0.5)
+        ksp.setTolerances(rtol=wanted, atol=0.0)
+        iteration = Iteration(ksp, self._watch, self._steered, self._clock, transposed)
         try:
             ksp.setInitialGuessNonzero(False)
+            ksp.setErrorIfNotConverged(False)  # we raise instead, with the report
             with closing(residual), database.lent(ksp.getOptionsPrefix(), late):
                 reason = iteration.run(residual, x)
         except ConvergenceError as error:
             error.report = self._report(iteration, False, str(error))
             raise
         finally:
-            ksp.setTolerances(rtol=rtol, max_it=max_iterations)
+            ksp.setTolerances(rtol=rtol, atol=atol, max_it=max_iterations)
             ksp.setInitialGuessNonzero(guess)
         return self._report(iteration, True, reason)
 

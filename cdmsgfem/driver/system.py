@@ -70,7 +70,7 @@ def checked_space(a: Any, L: Any, u: Any) -> fem.FunctionSpace:
             "L must be a linear UFL form in the test function of a. For a zero right-hand side, "
             "write fem.Constant(mesh, 0.0) * v * dx."
         )
-    if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
+    if u is not None and not (isinstance(u, fem.Function) and _alike(u.function_space, V)):
         raise InputError("u must be a Function in the space of a's trial function.")
     _check_real([a, L], u)
     _check_ghosts(V, [a, L])
@@ -90,6 +90,13 @@ def check_conditions(V: fem.FunctionSpace, bcs: Any) -> None:
                 f"bcs[{k}] constrains nothing: the unknowns of a DG space belong to cells, not to "
                 "boundary facets. Impose the Dirichlet condition weakly, in the forms."
             )
+
+
+def _alike(W: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
+    """Whether two spaces, perhaps built separately, number the same unknowns in the same way."""
+    if W.mesh is not V.mesh or W.ufl_element() != V.ufl_element():
+        return W == V
+    return W is V or not anywhere(V.mesh.comm, not np.array_equal(W.dofmap.list, V.dofmap.list))
 
 
 def _check_real(forms: list[ufl.BaseForm], u: fem.Function | None) -> None:
