@@ -24,7 +24,8 @@ solutions = {name: cd.solve(pde, options=options, rtol=1e-10) for name, options 
 fast = solutions["fast path"]
 field, picture = args.output / "pipes.pvd", args.output / "pipes_solution.png"
 fast.save(field)
-fast.plot(picture, title="Pipes, a_min = 1e-6")
+mean = fast.u.x.petsc_vec.sum() / fast.report.unknowns  # a few stagnant cells would set the scale
+fast.plot(picture, title="Pipes, a_min = 1e-6 (colours clipped)", vmin=0, vmax=4 * mean)
 
 reports = [solution.report for solution in solutions.values()]
 reference = solutions["paper's path"].u.x.petsc_vec
