@@ -111,8 +111,9 @@ class Inspection:
         colours = fem.Function(self._V)
         shuffled = np.random.default_rng(0).permutation(self.subdomains)
         colours.x.array[:] = shuffled[np.rint(self.partition.x.array).astype(int)]
-        defaults = {"title": f"{self.subdomains} subdomains", "cmap": "turbo", "colorbar": False}
-        return plot(colours, path, **defaults | style)
+        title = f"{self.subdomains} subdomains"
+        style = {"title": title, "cmap": "turbo", "colorbar": False, **style}
+        return plot(colours, path, **style)
 
     def __repr__(self) -> str:
         return text_table(self._table())

@@ -82,7 +82,8 @@ class Iteration:
             bar.set_postfix_str(f"residual {start * reduced:.1e}", refresh=False)
             bar.update()
 
-        self._watch.start(self._steered and self._steered.ladder.patience(digits), each_iteration)
+        patience = self._steered.ladder.patience(digits) if self._steered else None
+        self._watch.start(patience, each_iteration)
         try:
             with self._clock("iteration"):
                 self._solve(residual.vector, iterate)

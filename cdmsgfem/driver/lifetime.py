@@ -19,12 +19,9 @@ _dropped: dict[str, tuple[int, ExitStack]] = {}
 def cleanup_for(owner: object, comm: MPI.Comm) -> ExitStack:
     """A stack that is closed after all ranks have dropped the owner. Collective."""
     cleanup = ExitStack()
-    if comm.size == 1:
-        finaliser = weakref.finalize(owner, cleanup.close)
-    else:
-        name = comm.bcast(uuid.uuid4().hex)
-        finaliser = weakref.finalize(owner, _dropped.__setitem__, name, (comm.size, cleanup))
-    finaliser.atexit = False
+    note = {comm.bcast(uuid.uuid4().hex): (comm.size, cleanup)}
+    action = cleanup.close if comm.size == 1 else lambda: _dropped.update(note)
+    weakref.finalize(owner, action).atexit = False
     free_dropped(comm)
     return cleanup
 
