@@ -13,9 +13,8 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from cdmsgfem import limits, meshes
+from cdmsgfem import meshes
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.shipped import pipes_cell_estimate
 from cdmsgfem.problem import ConvectionDiffusion
 
 __all__ = [
@@ -64,7 +63,6 @@ def pipes(
     """A slab of 80 × 40 × 8 tiles round four pipes, with a vortex round each; f = 1 and g = 0."""
     diffusion = _tiles(_number("a_min", a_min), (0, 0, -1), (10 / 80, 10 / 40, 2 / 8))
     h = _number("h", h, positive=True)
-    limits.require_mesh(comm, 0.8 * pipes_cell_estimate(h), f"The mesh of size h={h:g}")
     domain = meshes.pipes(h, comm=comm)
     _, y, z = ufl.SpatialCoordinate(domain.mesh)
     vortices = [
@@ -88,7 +86,6 @@ def hemker(
 ) -> ConvectionDiffusion:
     """A hot unit disk in the wind (1, 0). Cells are h wide along the circle and the layers."""
     diffusion, h = _number("diffusion", diffusion), _number("h", h, positive=True)
-    limits.require_mesh(comm, 10 / h / h, f"The mesh of size h={h:g}")
     return ConvectionDiffusion(
         meshes.hemker(h, comm=comm),
         diffusion=diffusion,
@@ -136,7 +133,6 @@ def _step_in_the_wind(n: int, diffusion: Any, velocity: Any, comm: MPI.Comm) -> 
 
 def _square(n: int, comm: MPI.Comm) -> meshes.Domain:
     n = _count("n", n)
-    limits.require_mesh(comm, min(n, 10**100) ** 2, f"The mesh of n={n} squares a side")
     return meshes.rectangle(n, cell="quadrilateral", comm=comm)
 
 

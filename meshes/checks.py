@@ -8,8 +8,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from cdmsgfem.compat import cell_nodes, coordinate_element, with_coordinates
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.compat import cell_nodes, coordinate_element, with_coordinates
 from cdmsgfem.meshes.geometry import determinant, geometry_degree, jacobians
 from cdmsgfem.parallel import anywhere
 

@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cdmsgfem.compat import create_mesh
 from cdmsgfem.meshes.checks import checked
-from cdmsgfem.meshes.compat import create_mesh
 from cdmsgfem.meshes.domain import Domain, Groups
 from cdmsgfem.meshes.msh import parse_msh
 from cdmsgfem.meshes.serial import Membership, serial_mesh

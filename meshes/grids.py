@@ -12,10 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import entities_to_geometry
 
+from cdmsgfem.compat import create_mesh
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.compat import create_mesh
+from cdmsgfem.limits import require_mesh
 from cdmsgfem.meshes.domain import Domain
-from cdmsgfem.meshes.limits import check_size
 
 Corners = Sequence[Sequence[float]]
 
@@ -62,7 +62,8 @@ def _grid(counts: tuple[int, ...], corners: Corners, cell: str, comm: MPI.Comm) 
     lower, upper = _checked(counts, corners, cell)
     strides = np.cumprod([1, *(n + 1 for n in counts[:-1])])
     pattern = _pattern(strides, simplex=cell == CELLS[dim][1])
-    check_size(comm, math.prod(map(int, counts)) * len(pattern), cell, "Use a coarser grid.")
+    size = min(math.prod(map(int, counts)) * len(pattern), 10**200)
+    require_mesh(comm, size, f"A grid of {size:.3g} cells")
     axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, counts, strict=True)]
     cells = (_origins(counts, strides, comm)[:, None, None] + pattern).reshape(-1, pattern.shape[1])
     numbers = _share(math.prod(map(len, axes)), comm.rank, comm.size)

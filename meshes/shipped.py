@@ -9,10 +9,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.limits import require_mesh
 from cdmsgfem.meshes.distribute import from_msh
 from cdmsgfem.meshes.domain import Domain
 from cdmsgfem.meshes.geo import mesh_script
-from cdmsgfem.meshes.limits import check_size
 from cdmsgfem.meshes.reader import finished
 
 
@@ -22,7 +22,7 @@ def pipes(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     The cells are tetrahedra of size h. The boundaries are walls and pipes.
     """
     h = _checked(h)
-    check_size(comm, pipes_cell_estimate(h), "tetrahedron", "Use a larger h.")
+    require_mesh(comm, 0.8 * pipes_cell_estimate(h), f"The mesh of size h={h:g}")
     return _mesh("pipes.geo", h, comm)
 
 
@@ -38,7 +38,7 @@ def hemker(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     larger elsewhere. The boundaries are inflow, circle, outflow and sides.
     """
     h = _checked(h)
-    check_size(comm, 10 / h / h, "triangle", "Use a larger h.")
+    require_mesh(comm, 10 / h / h, f"The mesh of size h={h:g}")
     return _mesh("hemker.geo", h, comm)
 
 

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from cdmsgfem.meshes.compat import cell_nodes, coordinate_element
+from cdmsgfem.compat import cell_nodes, coordinate_element
 from cdmsgfem.meshes.geometry import cell_measures, facet_measures, geometry_degree
 
 MEASURES = ("count", "length", "area", "volume")

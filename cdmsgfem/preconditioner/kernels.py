@@ -20,7 +20,7 @@ import numpy as np
 
 SOURCE = Path(__file__).with_name("kernels.c")
 FLAGS = ["-O3", "-shared", "-fPIC", "-ffp-contract=fast", "-w"]
-TUNINGS = (["-march=native"], [])
+TUNINGS: tuple[list[str], ...] = (["-march=native"], [])
 LANES = 8
 
 

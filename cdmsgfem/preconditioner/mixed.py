@@ -22,7 +22,8 @@ from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
 from cdmsgfem.preconditioner.petsc_lu import control_mumps
 
-TOLERANCE = 1e-6
+# The tolerance is absolute, since P may have a low rank. Small eigenvalues get a second pass.
+TOLERANCE, SMALL = 1e-6, 1e-2
 FIRST_BASIS = 32
 # Delayed pivots of the zero block need far more room than MUMPS's analysis foresees.
 WORKSPACE_PERCENT = (200, 2000, 20000)
@@ -42,8 +43,13 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
             return np.empty(0), np.empty((pencil.size, 0))
         eps.setInitialSpace(y)
         eps.solve()
+        found = min(wanted.count or 0, eps.getConverged())
+        if found and (last := abs(eps.getEigenvalue(found - 1))) < SMALL:
+            eps.setTolerances(TOLERANCE * max(last, 1e-8))
+            eps.setInitialSpace(y)
+            eps.solve()
         space = RitzSpace(pencil)
-        space.add(scale[:, None] * _harmonic_basis(eps, y, wanted, pencil.size))
+        space.add(scale[:, None] * _harmonic_basis(eps, wanted, pencil.size))
     mu, coefficients = space.solve()
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
@@ -110,15 +116,17 @@ def _factorised(
     )
 
 
-def _harmonic_basis(eps: SLEPc.EPS, work: PETSc.Vec, wanted: Wanted, size: int) -> np.ndarray:
-    """The converged Schur vectors, after one more product that removes what is not harmonic."""
+def _harmonic_basis(eps: SLEPc.EPS, wanted: Wanted, size: int) -> np.ndarray:
+    """The converged eigenvectors, after one more product that removes what is not harmonic."""
     if eps.getConvergedReason() < 0:
         raise ConvergenceError("SLEPc did not converge on a subdomain. Use eigensolver='davidson'.")
-    schur = eps.getInvariantSubspace()
-    basis = np.zeros((size, len(schur)))
-    for k, vector in enumerate(schur):
-        if eps.getEigenvalue(k).real > 0.5 * wanted.least_mu:
-            eps.getST().apply(vector, work)
-            basis[:, k] = work.array_r[:size]
-        vector.destroy()
+    basis = np.zeros((size, max(eps.getConverged(), 1)))
+    real, imaginary = eps.getOperators()[0].createVecs()
+    for k in range(eps.getConverged()):
+        if eps.getEigenpair(k, real, imaginary).real > 0.5 * wanted.least_mu:
+            real.axpy(1.0, imaginary)  # rounding can turn a double eigenvalue into a complex pair
+            eps.getST().apply(real, imaginary)
+            basis[:, k] = imaginary.array_r[:size]
+    real.destroy()
+    imaginary.destroy()
     return basis

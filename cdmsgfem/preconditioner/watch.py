@@ -24,7 +24,7 @@ class Watch:
     def __init__(self, ksp: PETSc.KSP) -> None:
         self.norms: list[float] = []
         self.slow = self._active = False
-        ksp.addConvergenceTest(self._test, prepend=False)
+        ksp.addConvergenceTest(self._test, prepend=True)
 
     def start(
         self, patience: Patience | None, each_iteration: Callable[[float], None] | None = None
@@ -42,7 +42,7 @@ class Watch:
         if k and self._each_iteration:
             self._each_iteration(norm / self.norms[0])
         goal = ksp.getTolerances()[0] * self.norms[0]
-        if not goal < norm < math.inf or k >= len(self.norms):
+        if not goal < norm < math.inf:
             return PETSc.KSP.ConvergedReason.ITERATING
         if self._patience and k >= self._patience.warm_up:
             rate = math.log(self.norms[k // 2] / norm) / (k - k // 2)
