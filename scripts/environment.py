@@ -71,7 +71,7 @@ def create(folder: Path) -> None:
     if lender:
         # --system-site-packages would miss a DOLFINx that is itself in a virtual environment.
         sites = output(lender, "-c", "import sys; print([path for path in sys.path if path])")
-        link = f"import site; [site.addsitedir(path) for path in {sites}]\n"
+        link = f"import site; list(map(site.addsitedir, {sites}))\n"
         (site_packages(folder) / "dolfinx.pth").write_text(link)
 
 
