@@ -33,7 +33,10 @@ def test_the_coarse_space_earns_its_keep():
 @pytest.mark.parametrize("partition", ["graph", "boxes"])
 @pytest.mark.parametrize(
     "options",
-    [lambda **given: cd.Options(**given), lambda **given: cd.Options.paper(stop="residual", **given)],
+    [
+        lambda **given: cd.Options(**given),
+        lambda **given: cd.Options.paper(stop="residual", **given),
+    ],
     ids=["fast", "paper"],
 )
 def test_the_number_of_ranks_hardly_matters(partition, options):
@@ -53,7 +56,9 @@ def test_the_number_of_ranks_hardly_matters(partition, options):
 @pytest.mark.parametrize("eigensolver", ["mixed", "davidson"])
 def test_the_pipes_by_the_papers_settings(eigensolver):
     pde = cd.gallery.pipes(0.7)
-    options = cd.Options.paper(subdomains=6, oversampling=1, eigenvectors=2, eigensolver=eigensolver)
+    options = cd.Options.paper(
+        subdomains=6, oversampling=1, eigenvectors=2, eigensolver=eigensolver
+    )
     solution = cd.solve(pde, options=options, rtol=1e-10)
     assert (solution.report.subdomains, solution.report.coarse_dimension) == (6, 12)
     assert solution.report.iterations <= 15
@@ -87,7 +92,12 @@ def test_plain_options_start_cheaply_where_that_suffices():
     assert difference(solution.u, solid) < 1e-7
 
     short_step = cd.ConvectionDiffusion(
-        cd.meshes.rectangle(80), diffusion=1e-4, velocity=(1, 0.5), reaction=100, source=1, dirichlet=0
+        cd.meshes.rectangle(80),
+        diffusion=1e-4,
+        velocity=(1, 0.5),
+        reaction=100,
+        source=1,
+        dirichlet=0,
     )
     assert cd.solve(short_step).report.method == "one level, ILU(0)"
 

@@ -51,7 +51,9 @@ def dense_block_ilu(dense, size, level):
     for k in range(nodes):
         levels[levels > level] = np.inf
         rest = slice(k + 1, None)
-        levels[rest, rest] = np.minimum(levels[rest, rest], levels[rest, [k]] + levels[[k], rest] + 1)
+        levels[rest, rest] = np.minimum(
+            levels[rest, rest], levels[rest, [k]] + levels[[k], rest] + 1
+        )
     kept = (levels <= level)[:, :, None, None]
     for k in range(nodes):
         A[k + 1 :, k] = A[k + 1 :, k] @ np.linalg.inv(A[k, k])

@@ -26,7 +26,6 @@ FEWEST_SWEEPS, MOST_SWEEPS = 2, 12
 SETTLED = 1.25
 # A rough iteration ends as soon as the wanted vectors are at most this share of the space.
 UNSATURATED = 0.7
-STATS = []
 
 
 def davidson(
@@ -54,7 +53,6 @@ def davidson(
                     break
                 if sweep >= FEWEST_SWEEPS and _settled(before, mu, wanted):
                     break
-            STATS.append((sweep, len(space), wanted.among(mu)))
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
 

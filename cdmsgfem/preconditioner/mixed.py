@@ -10,6 +10,7 @@ by Krylov-Schur, with MUMPS's LDLᵀ of the saddle matrix.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 
 import numpy as np
@@ -34,22 +35,26 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
     scale = 1 / np.sqrt(pencil.diagonal)
     with ExitStack() as cleanup:
         left, saddle = (cleanup.enter_context(destroying(m)) for m in _scaled_pencil(pencil, scale))
+        factorised = _factorised(left, saddle, pencil, wanted, prefix)
+        eps = cleanup.enter_context(destroying(factorised))
         x, y = (cleanup.enter_context(destroying(vector)) for vector in saddle.createVecs())
-        eps = cleanup.enter_context(destroying(_factorised(left, saddle, pencil, wanted, prefix)))
-        # A start in the operator's range is harmonic, and so is its whole Krylov space.
-        x.array_w[:] = np.random.default_rng(0).standard_normal(x.getSize())
-        eps.getST().apply(x, y)
-        if y.norm() == 0:
+
+        def harmonic(vector: np.ndarray) -> np.ndarray:
+            """The first block of saddle⁻¹ left, whose range is harmonic."""
+            x.array_w[:] = vector
+            eps.getST().apply(x, y)
+            return y.array_r[: pencil.size].copy()
+
+        random, size = np.random.default_rng(0), int(x.getSize())
+        if not harmonic(random.standard_normal(size)).any():
             return np.empty(0), np.empty((pencil.size, 0))
-        eps.setInitialSpace(y)
-        eps.solve()
-        found = min(wanted.count or 0, eps.getConverged())
-        if found and (last := abs(eps.getEigenvalue(found - 1))) < SMALL:
-            eps.setTolerances(TOLERANCE * max(last, 1e-8))
-            eps.setInitialSpace(y)
-            eps.solve()
-        space = RitzSpace(pencil)
-        space.add(scale[:, None] * _harmonic_basis(eps, wanted, pencil.size))
+        if _converges(eps, y, wanted):
+            # One more product removes what rounding has left of non-harmonic parts.
+            basis = [harmonic(vector) for vector in _eigenvectors(eps, x, y)]
+        else:  # Krylov-Schur can break down on an operator of low rank: take its whole range
+            basis = [harmonic(random.standard_normal(size)) for _ in range(pencil.rim)]
+    space = RitzSpace(pencil)
+    space.add(scale[:, None] * np.column_stack(basis))
     mu, coefficients = space.solve()
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
@@ -116,17 +121,21 @@ def _factorised(
     )
 
 
-def _harmonic_basis(eps: SLEPc.EPS, wanted: Wanted, size: int) -> np.ndarray:
-    """The converged eigenvectors, after one more product that removes what is not harmonic."""
-    if eps.getConvergedReason() < 0:
-        raise ConvergenceError("SLEPc did not converge on a subdomain. Use eigensolver='davidson'.")
-    basis = np.zeros((size, max(eps.getConverged(), 1)))
-    real, imaginary = eps.getOperators()[0].createVecs()
+def _converges(eps: SLEPc.EPS, start: PETSc.Vec, wanted: Wanted) -> bool:
+    try:
+        eps.setInitialSpace(start)
+        eps.solve()
+        found = min(wanted.count or 0, eps.getConverged())
+        if found and (last := abs(eps.getEigenvalue(found - 1))) < SMALL:
+            eps.setTolerances(TOLERANCE * max(last, 1e-8))
+            eps.setInitialSpace(start)
+            eps.solve()
+    except (PETSc.Error, SystemError):  # the latter is how a failure in LAPACK arrives
+        return False
+    return eps.getConvergedReason() > 0 and eps.getConverged() > 0
+
+
+def _eigenvectors(eps: SLEPc.EPS, real: PETSc.Vec, imaginary: PETSc.Vec) -> Iterator[np.ndarray]:
     for k in range(eps.getConverged()):
-        if eps.getEigenpair(k, real, imaginary).real > 0.5 * wanted.least_mu:
-            real.axpy(1.0, imaginary)  # rounding can turn a double eigenvalue into a complex pair
-            eps.getST().apply(real, imaginary)
-            basis[:, k] = imaginary.array_r[:size]
-    real.destroy()
-    imaginary.destroy()
-    return basis
+        eps.getEigenvector(k, real, imaginary)
+        yield real.array_r + imaginary.array_r  # rounding can make a double eigenvalue complex

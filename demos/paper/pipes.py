@@ -61,7 +61,7 @@ show.table(
 )
 with show.panels(args.output / "pipes.png", len(values)) as axes:
     for (a_min, method), result in results.items():
-        ax, history = axes[values.index(a_min)], show.watched(result)
+        ax, history = axes[values.index(a_min)], result.get("history", [])
         ax.semilogy(history, f"C{METHODS.index(method)}", label=method)
         ax.set_xscale("symlog", linthresh=10)
         ax.set(xlabel="iteration", ylabel="watched residual", title=f"a_min = {a_min:g}")

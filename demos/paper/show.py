@@ -40,16 +40,9 @@ def eigensolver(result: Result) -> str:
     return f"{options['eigensolver']}, {options['energy']} energy"
 
 
-def watched(result: Result) -> list[float]:
-    """The history in one norm: a true residual that closes a preconditioned one is left out."""
-    history = list(result.get("history", ()))
-    ours = result["case"]["options"]["stop"] == "preconditioned"
-    return history[:-1] if ours and history[1:] and history[-1] == result["residual"] else history
-
-
 def log_rate(result: Result) -> float:
     """log₁₀ of the mean reduction per iteration, also of a run that did not converge."""
-    history = watched(result)
+    history = result.get("history", [])
     if len(history) < 2 or not history[-1] > 0:
         return math.nan
     return math.log10(history[-1]) / (len(history) - 1)
