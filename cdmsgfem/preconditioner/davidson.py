@@ -18,11 +18,11 @@ from cdmsgfem.preconditioner.factor import Factor, factorise
 from cdmsgfem.preconditioner.kernels import LANES
 from cdmsgfem.preconditioner.pencil import Pencil, RitzSpace, Wanted
 
-BLOCK = 8
+BLOCK, ROUGH_BLOCK = 8, 16
 BAND_LAYERS = 3
 BAND_SHIFT = 1e-6
 FEWEST_SWEEPS, MOST_SWEEPS = 2, 12
-# The iteration ends when a sweep raises no wanted Ritz value by more than this factor.
+# A Ritz value has settled when a sweep raises it by less than this factor.
 SETTLED = 1.25
 # A rough iteration ends as soon as the wanted vectors are at most this share of the space.
 UNSATURATED = 0.7
@@ -33,7 +33,7 @@ def davidson(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Approximations to the wanted μ, descending, and their eigenvectors."""
     extension = _HarmonicExtension(pencil, factor)
-    block = max(BLOCK, _with_guards(wanted.count or 0))
+    block = max(ROUGH_BLOCK if rough else BLOCK, _with_guards(wanted.count or 0))
     space = RitzSpace(pencil)
     if pencil.rim <= 2 * (FEWEST_SWEEPS + 1) * block:
         space.add(extension(np.eye(pencil.rim)))
@@ -42,17 +42,19 @@ def davidson(
         with closing(_BandSmoother(pencil)) as smooth:
             space.add(extension(smooth.start(block)))
             mu, coefficients = space.solve()
+            locked = 0
             for sweep in range(1, MOST_SWEEPS + 1):
                 if sweep > 1 or not rough:
                     block = max(block, _with_guards(wanted.among(mu)))
-                residuals = space.residuals(mu[:block], coefficients[:, :block])
-                fresh = smooth.noise(block - residuals.shape[1])
+                residuals = space.residuals(mu[locked:block], coefficients[:, locked:block])
+                fresh = smooth.noise(block - locked - residuals.shape[1])
                 space.add(extension(smooth(np.hstack([extension.transposed(residuals), fresh]))))
                 before, (mu, coefficients) = mu, space.solve()
                 if rough and wanted.among(mu) <= UNSATURATED * len(space):
                     break
                 if sweep >= FEWEST_SWEEPS and _settled(before, mu, wanted):
                     break
+                locked = _locked(before, mu, block - LANES)
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
 
@@ -60,6 +62,13 @@ def davidson(
 def _with_guards(count: int) -> int:
     """A few more vectors than are wanted keep the last of them converging; the lanes are free."""
     return LANES * math.ceil((1.2 * count + 2) / LANES)
+
+
+def _locked(before: np.ndarray, mu: np.ndarray, most: int) -> int:
+    """How many leading Ritz values have settled and need no more corrections, in whole lanes."""
+    count = min(len(before), len(mu), most)
+    rising = np.append(mu[:count] > SETTLED * before[:count], True)
+    return int(rising.argmax()) // LANES * LANES
 
 
 def _settled(before: np.ndarray, mu: np.ndarray, wanted: Wanted) -> bool:

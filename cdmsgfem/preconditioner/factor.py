@@ -17,7 +17,7 @@ FORWARD_ERROR = 1e-3
 # Incomplete factors count as unstable beyond this backward error.
 BLOW_UP = 1e3
 # From this many blocks in a row of L on, MUMPS's dense fronts are faster than our rows.
-FRONTAL_FROM = 250
+FRONTAL_FROM, SCALAR_FRONTAL_FROM = 250, 100
 
 
 def factorise(
@@ -42,7 +42,8 @@ def factorise(
         chosen.destroy()
     else:
         ours = BlockLU(matrix, nodes, fill)
-        if fill is not None or ours.row_length() < FRONTAL_FROM:
+        longest = FRONTAL_FROM if matrix.block_size > 1 else SCALAR_FRONTAL_FROM
+        if fill is not None or ours.row_length() < longest:
             for rounded in (True, False) if single else (False,):
                 if ours.factorise(matrix, rounded) and trial.passes(ours, fill is None, rounded):
                     return ours

@@ -228,6 +228,17 @@ static inline column widened_column(const STORE *from)
 /* x_i -= the sum over k of T_ik x_k. */
 static inline void gather_double(const Triangle *T, int64_t i, double *x, int step)
 {
+    if (B == 1) { /* one sum would wait on each addition */
+        double parts[4] = {0};
+        int64_t p = T->start[i];
+        __builtin_prefetch(T->values + p + step * 512);
+        __builtin_prefetch(T->columns + p + step * 512);
+        for (; p + 4 <= T->start[i + 1]; p += 4)
+            for (int k = 0; k < 4; k++) parts[k] += T->values[p + k] * x[T->columns[p + k]];
+        for (; p < T->start[i + 1]; p++) parts[0] += T->values[p] * x[T->columns[p]];
+        x[i] -= parts[0] + parts[1] + (parts[2] + parts[3]);
+        return;
+    }
     column sums[B] = {0};
     ALONG_ROW(p, T, i, step) {
         __builtin_prefetch(T->values + p * BB + step * 512);

@@ -10,8 +10,9 @@ from cdmsgfem.preconditioner.geometry import Geometry, estimate_dimension
 from cdmsgfem.preconditioner.rows import Rows
 
 # Smaller subdomains factorise more cheaply, but overlap more and enlarge the coarse problem.
-UNKNOWNS_PER_SUBDOMAIN = {2: 4096, 3: 16000}
-FEWEST_NODES_PER_SUBDOMAIN = 400
+UNKNOWNS_PER_SUBDOMAIN = {2: 8192, 3: 16000}
+# A longer rim has more eigenvalues above the threshold, which bounds the number of nodes too.
+FEWEST_NODES, MOST_NODES = 400, 4096
 THRESHOLD = 0.5
 # From this many unknowns on, memory traffic matters, and factors are stored in single precision.
 SINGLE_FROM = 100_000
@@ -44,7 +45,7 @@ class Settings:
         dimension = geometry.dimension if geometry else estimate_dimension(rows)
         dimension = max(dimension, 2)
         nodes, block_size = int(rows.offsets[-1]), rows.blocks.block_size
-        size = max(UNKNOWNS_PER_SUBDOMAIN[dimension] // block_size, FEWEST_NODES_PER_SUBDOMAIN)
+        size = min(max(UNKNOWNS_PER_SUBDOMAIN[dimension] // block_size, FEWEST_NODES), MOST_NODES)
         subdomains = options.subdomains or max(round(nodes / size), rows.comm.size)
 
         # The rows of DG on simplices reach across faces only, which makes thin layers.

@@ -63,7 +63,7 @@ def check_covered(owner: NDArray, domain: Domain) -> None:
     where = f"in {', '.join(map(repr, names))}" if names else "on cells outside the named regions"
     raise InputError(
         f"diffusion has no value {where}. Give one for every region; a first key "
-        "lambda x: True sets a default."
+        "lambda x: True, or a --diffusion flag without a place, sets a default."
     )
 
 

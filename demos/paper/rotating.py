@@ -50,5 +50,5 @@ show.table(
 with show.panels(args.output / "rotating.png", len(widths)) as axes:
     for (width, label), result in results.items():
         ax = axes[widths.index(width)]
-        ax.semilogy(show.watched(result), label=label)
+        ax.semilogy(result.get("history", []), label=label)
         ax.set(xlabel="iteration", ylabel="preconditioned residual", title=f"{width} cells wide")
