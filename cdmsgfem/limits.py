@@ -30,26 +30,26 @@ BYTES_PER_UNKNOWN = 8 * 8  # the right-hand side, the solution and a few Krylov 
 
 def require_memory(comm: MPI.Comm, bytes_on_this_rank: float, what: str) -> None:
     """Raise an InputError unless each rank can hold so many bytes more than now. Collective."""
-    usage = psutil.Process().memory_info()
-    held = usage.rss - getattr(usage, "shared", 0)
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    need, node_held = node.allreduce(np.array([bytes_on_this_rank, held], dtype=float))
-    node.Free()
-
+    need, room = _on_this_node(comm, bytes_on_this_rank)
     with together(comm):
-        room = _node_capacity() - node_held
         if need > room:
             raise InputError(
                 f"{what} needs at least {_size(need)} of memory on this machine, which has room "
                 f"for {_size(room)}. Use a coarser mesh, or spread the ranks over more machines."
             )
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        room = address_space - usage.vms
+        room = address_space - psutil.Process().memory_info().vms
         if address_space != resource.RLIM_INFINITY and bytes_on_this_rank > room:
             raise InputError(
                 f"{what} needs at least {_size(bytes_on_this_rank)} of memory on one rank, whose "
                 f"limit (ulimit -v) leaves {_size(room)}. Raise it, or use a coarser mesh."
             )
+
+
+def spare_memory(comm: MPI.Comm) -> float:
+    """The bytes that every rank could still take, if all took as many. Collective."""
+    ranks, room = _on_this_node(comm, 1)
+    return comm.allreduce(room / ranks, op=MPI.MIN)
 
 
 def require_mesh(comm: MPI.Comm, cells: float, what: str) -> None:
@@ -110,6 +110,16 @@ def _require_system(
             "Use a coarser mesh, more ranks, or a PETSc with 64-bit indices."
         )
     require_memory(comm, need, what)
+
+
+def _on_this_node(comm: MPI.Comm, amount: float) -> tuple[float, float]:
+    """The sum of an amount over this machine's ranks, and the memory that they leave free."""
+    usage = psutil.Process().memory_info()
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    held = usage.rss - getattr(usage, "shared", 0)
+    total, node_held = node.allreduce(np.array([amount, held], dtype=float))
+    node.Free()
+    return total, _node_capacity() - node_held
 
 
 def _node_capacity() -> float:

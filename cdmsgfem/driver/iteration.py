@@ -44,9 +44,9 @@ class Iteration:
                     return f"preconditioned residual below {self._rtol:g}"
             elif self.residual <= self._rtol:
                 break
-            stalled = self.residual > 0.99 * before
-            if (content or stalled) and self._only_rounding_is_left(residual, x):
+            if self._only_rounding_is_left(residual, x):
                 return "backward error at rounding level, which puts rtol out of reach"
+            stalled = self.residual > 0.99 * before
             self._find_a_way_on(stalled, stalled or not content)
         return f"true residual below {self._rtol:g}"
 

@@ -1,8 +1,9 @@
 """Which preconditioner to use now, and which one next if this one converges slowly.
 
-The rungs are ILU(0) for nearly diagonal matrices, ILU(k) in three dimensions, the two-level
-method with rough eigenvectors, then with accurate ones, then with ever lower thresholds. Only
-plain ``Options()`` use the first three, and only an open threshold tightens.
+The rungs are ILU(0) for nearly diagonal matrices; in three dimensions ILU(k), and a direct solve
+of a small problem; the two-level method with rough eigenvectors, then with accurate ones, then
+with ever lower thresholds. Only plain ``Options()`` start below the accurate eigenvectors, and
+only an open threshold tightens.
 """
 
 from __future__ import annotations
@@ -15,15 +16,17 @@ from petsc4py import PETSc
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.hybrid import Hybrid
-from cdmsgfem.preconditioner.jacobi import BlockJacobi
 from cdmsgfem.preconditioner.probes import Probes
 from cdmsgfem.preconditioner.rows import Rows, check_supported
 from cdmsgfem.preconditioner.settings import Settings, check_needs
+from cdmsgfem.preconditioner.stock import Stock, block_jacobi, direct
 from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.watch import Patience
 
 # Below this size exact factors cost too little to gamble on incomplete ones.
 INCOMPLETE_FROM = 20_000
+# Up to this size a direct solve in 3D costs less than the factors of the overlapping subdomains.
+DIRECT_UP_TO = 1_000_000
 # A mass matrix or reaction that adds this share to the diagonal makes ILU(0) worth a try.
 DOMINANCE = 1e-3
 TIGHTENING = 4.0
@@ -33,6 +36,7 @@ LOWEST_THRESHOLD = 0.02
 class Rung(Enum):
     JACOBI = auto()
     INCOMPLETE = auto()
+    DIRECT = auto()
     TWO_LEVELS = auto()
 
 
@@ -43,7 +47,7 @@ class Ladder:
         check_needs(options, surroundings.geometry is not None, surroundings.neumann is not None)
         self.options, self._surroundings = options, surroundings
         self._start_cheaply = start_cheaply and options == Options()
-        self.method: Hybrid | BlockJacobi | None = None
+        self.method: Hybrid | Stock | None = None
         self._probes: Probes | None = None
         self._rungs: list[Rung] = []
         self._fingerprint: tuple[int, ...] = ()
@@ -77,7 +81,11 @@ class Ladder:
         if self._rungs[0] is Rung.JACOBI:
             return Patience(4, 4 + 6 * digits)
         if self._rungs[0] is Rung.INCOMPLETE:
-            return Patience(40, 40 + 30 * digits)
+            if self._rungs[1] is Rung.DIRECT:
+                return Patience(60, 60 + 40 * digits)
+            return Patience(150, 100 + 60 * digits)
+        if self._rungs[0] is Rung.DIRECT:
+            return Patience(5, 10)
         if self._hybrid.basis_is_stale:
             return Patience(3 + self._pace * digits / 2, 4 + 1.5 * self._pace * digits)
         return Patience(15, 8 + 4 * digits) if self._can_tighten() else None
@@ -117,16 +125,18 @@ class Ladder:
         return free and threshold is not None and threshold / TIGHTENING >= LOWEST_THRESHOLD
 
     def _cheap_rungs(self) -> list[Rung]:
-        geometry = self._surroundings.geometry
-        if not (self._start_cheaply and geometry) or self._matrix.getSize()[0] < INCOMPLETE_FROM:
+        geometry, size = self._surroundings.geometry, self._matrix.getSize()[0]
+        if not (self._start_cheaply and geometry) or size < INCOMPLETE_FROM:
             return []
         rungs = [Rung.JACOBI] if self.probes.dominance() > DOMINANCE else []
-        return rungs + ([Rung.INCOMPLETE] if geometry.dimension == 3 else [])
+        if geometry.dimension == 3:
+            rungs += [Rung.INCOMPLETE, Rung.DIRECT] if size <= DIRECT_UP_TO else [Rung.INCOMPLETE]
+        return rungs
 
     def _build(self, keep_factors: bool, keep_basis: bool) -> None:
         try:
-            if self._rungs[0] is Rung.JACOBI:
-                built = self._build_jacobi()
+            if self._rungs[0] in (Rung.JACOBI, Rung.DIRECT):
+                built = self._build_stock()
             else:
                 built = self._build_schwarz(keep_factors, keep_basis)
             if not built:
@@ -135,10 +145,15 @@ class Ladder:
             self.destroy()  # half a preconditioner must not pass for a whole one
             raise
 
-    def _build_jacobi(self) -> bool:
+    def _build_stock(self) -> bool:
         self._drop_method()
-        with self._surroundings.clock("local factors"):
-            self.method = BlockJacobi(self._matrix)
+        given = self._surroundings
+        assert given.geometry is not None
+        with given.clock("local factors"):
+            if self._rungs[0] is Rung.JACOBI:
+                self.method = block_jacobi(self._matrix)
+            else:
+                self.method = direct(self._matrix, given.geometry.block_size)
         return not self.method.failed
 
     def _build_schwarz(self, keep_factors: bool, keep_basis: bool) -> bool:

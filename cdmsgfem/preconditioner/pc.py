@@ -13,8 +13,8 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.hybrid import Hybrid
-from cdmsgfem.preconditioner.jacobi import BlockJacobi
 from cdmsgfem.preconditioner.ladder import Ladder
+from cdmsgfem.preconditioner.stock import Stock
 from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.threads import single_threaded
 from cdmsgfem.preconditioner.watch import Watch
@@ -93,10 +93,10 @@ class MSGFEM:
         self.reset(pc)
 
     @property
-    def _method(self) -> Hybrid | BlockJacobi | None:
+    def _method(self) -> Hybrid | Stock | None:
         return self._ladder.method if self._ladder else None
 
-    def _ready(self, pc: PETSc.PC) -> Hybrid | BlockJacobi:
+    def _ready(self, pc: PETSc.PC) -> Hybrid | Stock:
         if self._method is None:  # new options have undone the set-up
             self.setUp(pc)
         assert self._method is not None
@@ -115,7 +115,7 @@ class MSGFEM:
 
 
 class _Bare:
-    def __init__(self, method: Hybrid | BlockJacobi | None) -> None:
+    def __init__(self, method: Hybrid | Stock | None) -> None:
         self._method = method
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 STALL_WINDOW = 200
+# At a high contrast the residual rests for a while before its first digit, even as the error falls.
+PLATEAU = 25
 
 
 class Patience(NamedTuple):
@@ -44,7 +46,8 @@ class Watch:
         goal = ksp.getTolerances()[0] * self.norms[0]
         if not goal < norm < math.inf:
             return PETSc.KSP.ConvergedReason.ITERATING
-        if self._patience and k >= self._patience.warm_up:
+        resting = norm > 0.1 * self.norms[0]
+        if self._patience and k >= self._patience.warm_up + PLATEAU * resting:
             rate = math.log(self.norms[k // 2] / norm) / (k - k // 2)
             self.slow = rate * (self._patience.budget - k) < math.log(norm / goal) or rate <= 0
         if k >= STALL_WINDOW and norm > 0.999 * self.norms[k - STALL_WINDOW]:
