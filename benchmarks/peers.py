@@ -30,7 +30,8 @@ def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> int:
         return _air(A, b, x)
     family, *variant = peer.split(":")
     ksp = PETSc.KSP().create(A.comm)
-    options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
+    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
+    options = {} if family == "mumps" else gmres
     database = PETSc.Options()
     for name, value in (options | _options(family, variant, A.getBlockSize())).items():
         database[name] = value
@@ -43,6 +44,7 @@ def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> int:
     iterations = ksp.getIterationNumber()
     if ksp.getConvergedReason() > 0 and true_residual(A, b, x) > RTOL:
         ksp.setType("gmres")  # the estimate was off, or a direct solve needs refinement
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setInitialGuessNonzero(True)
         ksp.setTolerances(rtol=RTOL / 2, max_it=max(iterations // 2, 5))
         ksp.solve(b, x)

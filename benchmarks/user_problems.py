@@ -119,13 +119,14 @@ def direct(a, L, bcs):
     mumps = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     mumps["ksp_error_if_not_converged"] = True
     problem = petsc.LinearProblem(a, L, bcs=bcs, petsc_options=mumps, petsc_options_prefix="lu_")
-    return problem.solve()
+    start = time.perf_counter()
+    return problem.solve(), time.perf_counter() - start
 
 
 def row(name, label, system, reference):
     a, L, bcs = system
     problem = cd.LinearProblem(a, L, bcs=bcs, options=OPTIONS[label])
-    start, difference = time.perf_counter(), "–"
+    start, difference, ratio = time.perf_counter(), "–", "–"
     try:
         u = problem.solve()
     except cd.ConvergenceError as error:
@@ -133,13 +134,15 @@ def row(name, label, system, reference):
     seconds, report = time.perf_counter() - start, problem.report
     problem.destroy()
     if reference is not None:
-        u.x.array[:] -= reference.x.array
-        difference = f"{u.x.petsc_vec.norm() / reference.x.petsc_vec.norm():.0e}"
+        exact, direct_seconds = reference
+        u.x.array[:] -= exact.x.array
+        difference = f"{u.x.petsc_vec.norm() / exact.x.petsc_vec.norm():.0e}"
+        ratio = f"{seconds / direct_seconds:.1f}"
     iterations = f"{report.iterations}{'' if report.converged else ', failed'}"
     return (
         f"| {name} | {report.unknowns:,} | {label} | {report.subdomains} "
         f"| {report.coarse_dimension:,} | {iterations} "
-        f"| {report.residual:.0e} | {difference} | {seconds:.1f} | {report.method} |"
+        f"| {report.residual:.0e} | {difference} | {seconds:.1f} | {ratio} | {report.method} |"
     )
 
 
@@ -210,7 +213,7 @@ def main():
         return
     say(
         "| Case | Unknowns | Options | Subdomains | Coarse | Iterations | Residual "
-        "| From direct | Seconds | Method |\n" + "|---" * 10 + "|"
+        "| From direct | Seconds | Over MUMPS | Method |\n" + "|---" * 11 + "|"
     )
     for name in arguments.cases:
         system = CASES[name](arguments.unknowns or 250_000)

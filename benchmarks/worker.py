@@ -20,7 +20,11 @@ from petsc4py import PETSc
 import cdmsgfem as cd
 
 COMM = MPI.COMM_WORLD
-OURS = {"cdmsgfem": cd.Options(), "cdmsgfem:two-level": cd.Options(local_solver="lu")}
+# In 3D the default may do without a coarse space, so the paper's is timed as well.
+OURS = {
+    "cdmsgfem": cd.Options(),
+    "cdmsgfem:two-level": cd.Options(subdomains=64, oversampling=1, eigenvectors=2),
+}
 
 
 def run_ours(case: str, scale: float, options: cd.Options, folder: Path) -> dict:

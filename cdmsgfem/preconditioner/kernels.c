@@ -47,11 +47,16 @@ typedef struct {
 /* Under strong convection the fill decays into the subnormal numbers, which are very slow. */
 #ifdef __SSE__
 #include <xmmintrin.h>
-#define FLUSH_SUBNORMALS const unsigned modes = _mm_getcsr(); _mm_setcsr(modes | 0x8040)
-#define RESTORE_SUBNORMALS _mm_setcsr(modes)
+int flush_subnormals(void)
+{
+    const int modes = _mm_getcsr();
+    _mm_setcsr(modes | 0x8040);
+    return modes;
+}
+void restore_subnormals(int64_t modes) { _mm_setcsr(modes); }
 #else
-#define FLUSH_SUBNORMALS
-#define RESTORE_SUBNORMALS
+int flush_subnormals(void) { return 0; }
+void restore_subnormals(int64_t modes) {}
 #endif
 
 #define WIDENED(name, stored) \
@@ -170,7 +175,7 @@ int factorise(const Matrix *A, Factors *F, int32_t *restrict slot, column *restr
 {
     const Triangle L = F->L, U = F->U;
     int regular = 1;
-    FLUSH_SUBNORMALS;
+    const int modes = flush_subnormals();
     for (int32_t i = 0; i < F->n && regular; i++) {
         const int32_t *left = L.columns + L.start[i], *right = U.columns + U.start[i];
         const int32_t lefts = L.start[i + 1] - L.start[i], rights = U.start[i + 1] - U.start[i];
@@ -210,7 +215,7 @@ int factorise(const Matrix *A, Factors *F, int32_t *restrict slot, column *restr
         for (int32_t q = 0; q < lefts; q++) slot[left[q]] = 0;
         slot[i] = 0;
     }
-    RESTORE_SUBNORMALS;
+    restore_subnormals(modes);
     return regular;
 }
 
@@ -311,7 +316,7 @@ static inline void store(double *to, lanes value, int64_t count)
 void solve(const Factors *F, const double *b, double *x, int64_t width, int64_t transposed, double *work)
 {
     lanes *panel = (lanes *)work;
-    FLUSH_SUBNORMALS;
+    const int modes = flush_subnormals();
     if (width == 1) {
         for (int64_t i = 0; i < F->n; i++) EACH(r) work[i * B + r] = b[(int64_t)F->order[i] * B + r];
         solve_double(F, work, transposed);
@@ -323,7 +328,7 @@ void solve(const Factors *F, const double *b, double *x, int64_t width, int64_t 
         for (int64_t i = 0; i < F->n; i++)
             EACH(r) store(x + (i * B + r) * width + k, panel[(int64_t)F->rank[i] * B + r], width - k);
     }
-    RESTORE_SUBNORMALS;
+    restore_subnormals(modes);
 }
 
 /* ---- Products. ---- */

@@ -11,8 +11,8 @@ import shutil
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -27,6 +27,16 @@ LANES = 8
 def call(block_size: int, single: bool, name: str, *arguments: np.ndarray | int | None) -> int:
     """Call a kernel. Arrays must be contiguous; a structure is passed as ``struct`` makes it."""
     return _kernel(block_size, single, name, len(arguments))(*map(_word, arguments))
+
+
+@contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Round subnormal numbers to zero, which makes MUMPS several times faster under convection."""
+    modes = call(1, False, "flush_subnormals")
+    try:
+        yield
+    finally:
+        call(1, False, "restore_subnormals", modes)
 
 
 def padded(block_size: int) -> int:

@@ -5,7 +5,8 @@ With C the interior rows of B on ω*, SLEPc solves
     ⎡P 0⎤ ⎡φ⎤     ⎡M Cᵀ⎤ ⎡φ⎤
     ⎣0 0⎦ ⎣ζ⎦ = μ ⎣C 0 ⎦ ⎣ζ⎦
 
-by Krylov-Schur, with MUMPS's LDLᵀ of the saddle matrix.
+by Krylov-Schur, with MUMPS's LDLᵀ of the saddle matrix. Each node's φ and ζ form one block, so
+that MUMPS eliminates them together and has few pivots to delay.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from slepc4py import SLEPc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.parallel import destroying
+from cdmsgfem.preconditioner.kernels import without_subnormals
 from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
 from cdmsgfem.preconditioner.petsc_lu import control_mumps
 
@@ -34,6 +36,7 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
     """The wanted μ, descending, and their eigenvectors."""
     scale = 1 / np.sqrt(pencil.diagonal)
     with ExitStack() as cleanup:
+        cleanup.enter_context(without_subnormals())
         left, saddle = (cleanup.enter_context(destroying(m)) for m in _scaled_pencil(pencil, scale))
         factorised = _factorised(left, saddle, pencil, wanted, prefix)
         eps = cleanup.enter_context(destroying(factorised))
@@ -43,7 +46,7 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
             """The first block of saddle⁻¹ left, whose range is harmonic."""
             x.array_w[:] = vector
             eps.getST().apply(x, y)
-            return y.array_r[: pencil.size].copy()
+            return y.array_r.reshape(-1, 2, pencil.matrix.block_size)[:, 0].flatten()
 
         random, size = np.random.default_rng(0), int(x.getSize())
         if not harmonic(random.standard_normal(size)).any():
@@ -68,9 +71,14 @@ def _scaled_pencil(pencil: Pencil, scale: np.ndarray) -> tuple[PETSc.Mat, PETSc.
     P = chi @ E @ chi
     C = pencil.matrix[: pencil.interior, :].to_scipy().tocsr() @ D
     C = sp.diags_array(1 / abs(C).max(axis=1).toarray().ravel()) @ C
-    zero = 0 * sp.eye_array(C.shape[0])
-    saddle = sp.block_array([[E + SHIFT * P, C.T], [C, zero]], format="csr")
-    return _to_petsc(sp.block_diag([P, zero], format="csr")), _to_petsc(saddle)
+    C.resize(E.shape)
+    # The rim has no constraint. Its multipliers only fill the blocks, and stay zero.
+    idle = sp.diags_array(1.0 * (np.arange(pencil.size) >= pencil.size - pencil.rim))
+    saddle = sp.block_array([[E + SHIFT * P, C.T], [C, idle]], format="csr")
+    left = sp.block_diag([P, 0 * idle], format="csr")
+    by_node = np.arange(2 * pencil.size).reshape(2, -1, pencil.matrix.block_size)
+    order = by_node.transpose(1, 0, 2).ravel()
+    return _to_petsc(left[order][:, order]), _to_petsc(saddle[order][:, order])
 
 
 def _to_petsc(matrix: sp.csr_array) -> PETSc.Mat:
@@ -103,7 +111,7 @@ def _factorised(
         pc = ksp.getPC()
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
-        control_mumps(pc, {7: 5, 14: workspace})
+        control_mumps(pc, {7: 5, 12: 1, 14: workspace, 15: -2 * pencil.matrix.block_size})
         if prefix is not None:
             eps.setOptionsPrefix(prefix)
             eps.setFromOptions()

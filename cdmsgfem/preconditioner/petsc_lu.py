@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.kernels import without_subnormals
 
 # PETSc's own test for a zero pivot is absolute, and so would depend on the equation's units.
 ZERO_PIVOT = 1e-300
@@ -36,7 +37,8 @@ class PetscLU:
     def factorise(self) -> bool:
         """Returns whether PETSc saw no failure."""
         try:
-            self._pc.setUp()
+            with without_subnormals():
+                self._pc.setUp()
         except PETSc.Error as error:
             if error.ierr in (71, 73):  # a zero pivot, or no diagonal entry
                 return False

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from cdmsgfem.limits import spare_memory
 from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner.kernels import without_subnormals
 from cdmsgfem.preconditioner.petsc_lu import ZERO_PIVOT, control_mumps
 
 PREFIX = "cdmsgfem_stock_"
@@ -55,7 +56,8 @@ def direct(matrix: PETSc.Mat, block_size: int) -> Stock:
     megabytes = DIRECT_SHARE_OF_MEMORY * spare_memory(matrix.comm.tompi4py()) / 1e6
     blocked = {15: -block_size} if block_size > 1 else {}
     control_mumps(pc, blocked | {7: 5, 23: max(int(megabytes), 1)})
-    pc.setUp()
+    with without_subnormals():
+        pc.setUp()
     return Stock(pc, "direct solve by MUMPS", 1)
 
 
