@@ -43,7 +43,7 @@ def vortex(scale: float) -> cd.ConvectionDiffusion:
 
     A is 1 in the channels, which run along x and end short of the walls, and 10⁻⁶ elsewhere.
     """
-    n = round(32 * scale ** (1 / 3))
+    n = round(24 * scale ** (1 / 3))
     domain = cd.meshes.box(n, cell="tetrahedron")
     x, y, _ = ufl.SpatialCoordinate(domain.mesh)
     sin, cos, pi = ufl.sin, ufl.cos, ufl.pi
@@ -60,18 +60,30 @@ def vortex(scale: float) -> cd.ConvectionDiffusion:
 
 
 class Case(NamedTuple):
-    """``peers`` holds the best settings that ``--tune`` found, and the peers that fail."""
+    """``peers`` holds the best settings that ``--tune`` found, and the peers that fail.
+
+    In 3D the default may do without a coarse space, so ``two_level`` is timed as well.
+    """
 
     build: Callable[[float], cd.ConvectionDiffusion]
     peers: tuple[str, ...]
+    two_level: cd.Options = cd.Options(local_solver="lu")
 
 
 CASES = {
-    "checkerboard": Case(checkerboard, ("mumps", "asm:6:3", "gamg")),
-    "rotating": Case(rotating, ("mumps", "asm:6:3", "gamg")),
-    "pipes": Case(pipes, ("mumps", "asm:6:3", "gamg")),
-    "vortex": Case(vortex, ("mumps", "asm:6:3", "gamg")),
-    "easy-checkerboard": Case(lambda s: checkerboard(s / 4, 1.0), ("mumps", "asm:6:3", "gamg")),
-    "easy-pipes": Case(lambda s: pipes(s / 4, 1.0), ("asm:2:1", "gamg")),
-    "time-step": Case(time_step, ("asm:0:0", "gamg")),
+    "checkerboard": Case(checkerboard, ("mumps", "asm:12:6", "asm:24:16", "gamg", "hypre")),
+    "rotating": Case(rotating, ("mumps", "asm:16:6", "asm:24:16", "gamg", "hypre")),
+    "pipes": Case(
+        pipes,
+        ("cdmsgfem:two-level", "mumps", "asm:6:3", "asm:8:4", "gamg", "hypre"),
+        cd.Options(subdomains=64, oversampling=1, eigenvectors=2),
+    ),
+    "vortex": Case(
+        vortex,
+        ("cdmsgfem:two-level", "mumps", "asm:6:3", "asm:12:6", "gamg", "hypre"),
+        cd.Options(overlap=1, oversampling=1, threshold=0.125),
+    ),
+    "easy-checkerboard": Case(lambda s: checkerboard(s / 4, 1.0), ("asm:12:6", "gamg:ilu")),
+    "easy-pipes": Case(lambda s: pipes(s / 4, 1.0), ("asm:4:2", "asm:6:3", "gamg:ilu")),
+    "time-step": Case(time_step, ("asm:0:0", "gamg:plain")),
 }

@@ -51,7 +51,7 @@ def compare(case: str, args: argparse.Namespace) -> list[dict]:
             command = [case, str(args.scale), solver]
             row = capped.run(command, Path(folder), ranks, seconds, args.gigabytes)
             if not row.get("residual", 0) <= RTOL:
-                row["failure"] = f"residual {row['residual']:.0e}"
+                row["failure"] = f"residual {row['residual']:.1e} after {row['seconds']:.0f} s"
             rows.append({"case": case, "scale": args.scale, "solver": solver, "ranks": ranks} | row)
             print(table(rows).splitlines()[-1], flush=True)
             return row

@@ -14,7 +14,7 @@ TUNING = (
     *("mumps", "mumps:auto"),
     *(
         f"asm:{k}:{o}"
-        for k, o in [(0, 0), (1, 1), (2, 1), (4, 2), (6, 3), (8, 4), (12, 6), (24, 12)]
+        for k, o in [(0, 0), (1, 1), (2, 1), (4, 2), (6, 3), (8, 4), (12, 6), (16, 6), (24, 16)]
     ),
     *("gamg", "gamg:ilu", "gamg:plain", "hypre", "hypre:air"),
 )
@@ -74,8 +74,9 @@ def _options(family: str, variant: list[str], block_size: int) -> dict[str, obje
     if family == "asm":
         fill, overlap = map(int, variant)
         return {
-            "pc_type": "asm" if overlap else "bjacobi",
-            "pc_asm_overlap": overlap,
+            **(
+                {"pc_type": "asm", "pc_asm_overlap": overlap} if overlap else {"pc_type": "bjacobi"}
+            ),
             "sub_pc_type": "ilu",
             "sub_pc_factor_levels": fill,
             "sub_pc_factor_mat_ordering_type": "rcm" if fill else "natural",

@@ -20,11 +20,6 @@ from petsc4py import PETSc
 import cdmsgfem as cd
 
 COMM = MPI.COMM_WORLD
-# In 3D the default may do without a coarse space, so the paper's is timed as well.
-OURS = {
-    "cdmsgfem": cd.Options(),
-    "cdmsgfem:two-level": cd.Options(subdomains=64, oversampling=1, eigenvectors=2),
-}
 
 
 def run_ours(case: str, scale: float, options: cd.Options, folder: Path) -> dict:
@@ -107,8 +102,9 @@ def peak_gigabytes() -> float:
 
 def main(case: str, scale: str, solver: str, where: str) -> None:
     folder = Path(where)
-    if solver in OURS:
-        result = run_ours(case, float(scale), OURS[solver], folder)
+    ours = {"cdmsgfem": cd.Options(), "cdmsgfem:two-level": CASES[case].two_level}
+    if solver in ours:
+        result = run_ours(case, float(scale), ours[solver], folder)
     elif peers.is_available(solver):
         result = run_peer(solver, folder)
     else:

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.preconditioner import kernels
 from cdmsgfem.preconditioner.block_lu import BlockLU
 from cdmsgfem.preconditioner.blocks import Blocks
 from cdmsgfem.preconditioner.energy import laplacian
@@ -119,3 +120,10 @@ def test_single_precision_is_given_up_where_it_is_too_inaccurate():
 def test_a_singular_matrix_is_refused():
     with pytest.raises(ConvergenceError, match="even with pivoting"):
         factorise(Blocks.of(sp.csr_array(np.ones((3, 3))), 1), 3)
+
+
+def test_subnormal_numbers_come_back_after_an_error():
+    tiny = np.float64(1e-300)
+    with pytest.raises(ZeroDivisionError), kernels.without_subnormals():
+        raise ZeroDivisionError
+    assert tiny * 1e-15 > 0

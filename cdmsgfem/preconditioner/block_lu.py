@@ -11,6 +11,9 @@ from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner import kernels
 from cdmsgfem.preconditioner.blocks import Blocks
 
+# From this many entries in a row of L on, as in 3D, METIS's ordering saves more than it costs.
+METIS_FROM = 100
+
 
 class BlockLU:
     """The factors of a matrix on its first ``nodes`` nodes, of level ``fill`` or else exact.
@@ -21,13 +24,17 @@ class BlockLU:
     def __init__(self, matrix: Blocks, nodes: int, fill: int | None) -> None:
         self._nodes, self._block_size = nodes, matrix.block_size
         self.size, self._single = nodes * matrix.block_size, False
-        self._order = _ordering(matrix, nodes, "nd" if fill is None else "rcm")
-        self._rank = np.empty_like(self._order)
-        self._rank[self._order] = np.arange(nodes, dtype=np.int32)
         self._starts = np.zeros((2, nodes + 1), dtype=np.int64)
         self._columns: list[np.ndarray | None] = [None, None]
         self._values: list[np.ndarray | None] = [None, None]
         self._inverse_diagonal = np.empty(self.size * self._block_size)
+        self._arrange(matrix, "nd" if fill is None else "rcm")
+        if fill is None:
+            self._count_exact(matrix)
+            long_rows = self.row_length() * self._block_size > METIS_FROM
+            if long_rows and PETSc.Sys.hasExternalPackage("metis"):
+                self._arrange(matrix, "metisnd")
+                self._count_exact(matrix)
         self._find_pattern(matrix, fill)
 
     def factorise(self, matrix: Blocks, single: bool) -> bool:
@@ -74,6 +81,15 @@ class BlockLU:
             self._nodes, self._order, self._rank, *lower, *upper, self._inverse_diagonal
         )
 
+    def _arrange(self, matrix: Blocks, ordering: str) -> None:
+        self._order = _ordering(matrix, self._nodes, ordering)
+        self._rank = np.empty_like(self._order)
+        self._rank[self._order] = np.arange(self._nodes, dtype=np.int32)
+
+    def _count_exact(self, matrix: Blocks) -> None:
+        work = np.empty(2 * self._nodes, dtype=np.int32)
+        self._call("exact_pattern", matrix.struct, self._struct(), work)
+
     def _find_pattern(self, matrix: Blocks, fill: int | None) -> None:
         work, integers = (
             np.empty(2 * self._nodes, dtype=np.int32),
@@ -81,7 +97,6 @@ class BlockLU:
         )
         if fill is None:
             found = 0
-            self._call("exact_pattern", matrix.struct, self._struct(), work)
             self._columns[0] = integers(self._starts[0, -1])
             self._call("exact_pattern", matrix.struct, self._struct(), work)
         else:

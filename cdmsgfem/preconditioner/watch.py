@@ -9,7 +9,8 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 STALL_WINDOW = 200
-# At a high contrast the residual rests for a while before its first digit, even as the error falls.
+# At a high contrast the residual rests at first, even as the error falls. So many iterations
+# before it has halved do not count against the method.
 PLATEAU = 25
 
 
@@ -46,10 +47,11 @@ class Watch:
         goal = ksp.getTolerances()[0] * self.norms[0]
         if not goal < norm < math.inf:
             return PETSc.KSP.ConvergedReason.ITERATING
-        resting = norm > 0.1 * self.norms[0]
-        if self._patience and k >= self._patience.warm_up + PLATEAU * resting:
-            rate = math.log(self.norms[k // 2] / norm) / (k - k // 2)
-            self.slow = rate * (self._patience.budget - k) < math.log(norm / goal) or rate <= 0
+        rest = sum(early > 0.5 * self.norms[0] for early in self.norms[1 : PLATEAU + 1])
+        if self._patience and (used := k - rest) >= self._patience.warm_up:
+            window = used - used // 2
+            rate = math.log(self.norms[k - window] / norm) / window
+            self.slow = rate * (self._patience.budget - used) < math.log(norm / goal) or rate <= 0
         if k >= STALL_WINDOW and norm > 0.999 * self.norms[k - STALL_WINDOW]:
             self.slow = True
         # "Converged" makes PETSc form the iterate quietly; the caller checks the true residual.

@@ -1,0 +1,25 @@
+"""The comparison runs, and counts a solver only if its true residual is small."""
+
+import json
+
+from launch import ROOT, run_python
+
+
+def test_each_peer_solves_the_same_system(tmp_path):
+    output, peers = tmp_path / "comparison.json", ["mumps", "asm:2:1", "air"]
+    flags = ["--scale", 0.004, "--patience", 1000, "--output", output, "--peers", *peers]
+    done = run_python(ROOT / "benchmarks" / "compare.py", "checkerboard", *flags)
+    assert done.returncode == 0, done.stderr
+    (rows,) = json.loads(output.read_text()).values()
+    assert [row["solver"] for row in rows] == ["cdmsgfem", *peers]
+    assert all(row["residual"] <= 1e-8 and "failure" not in row for row in rows)
+    assert output.with_suffix(".png").exists()
+
+
+def test_a_run_over_the_cap_on_memory_is_no_result(tmp_path):
+    output = tmp_path / "comparison.json"
+    flags = ["--scale", 0.004, "--gigabytes", 0.02, "--output", output]
+    done = run_python(ROOT / "benchmarks" / "compare.py", "checkerboard", *flags)
+    assert done.returncode == 0, done.stderr
+    ((row,),) = json.loads(output.read_text()).values()
+    assert row["failure"] == "over 0.02 GB" and "seconds" not in row
