@@ -23,11 +23,11 @@ from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner.kernels import without_subnormals
 from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
-from cdmsgfem.preconditioner.petsc_lu import control_mumps
+from cdmsgfem.preconditioner.petsc_lu import control_mumps, dense_view
 
 # The tolerance is absolute, since P may have a low rank. Small eigenvalues get a second pass.
 TOLERANCE, SMALL = 1e-6, 1e-2
-FIRST_BASIS = 32
+FIRST_BASIS, FEWEST_RESTARTS = 32, 10
 # Delayed pivots of the zero block need far more room than MUMPS's analysis foresees.
 WORKSPACE_PERCENT = (200, 2000, 20000)
 
@@ -42,22 +42,26 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
         eps = cleanup.enter_context(destroying(factorised))
         x, y = (cleanup.enter_context(destroying(vector)) for vector in saddle.createVecs())
 
-        def harmonic(vector: np.ndarray) -> np.ndarray:
-            """The first block of saddle⁻¹ left, whose range is harmonic."""
-            x.array_w[:] = vector
-            eps.getST().apply(x, y)
-            return y.array_r.reshape(-1, 2, pencil.matrix.block_size)[:, 0].flatten()
+        def harmonic(vectors: np.ndarray) -> np.ndarray:
+            """The φ of saddle⁻¹ left vectors, whose range is harmonic."""
+            columns = np.array(vectors, order="F")
+            with destroying(dense_view(columns)) as view, destroying(left.matMult(view)) as loads:
+                eps.getST().getKSP().matSolve(loads, view)
+            by_node = columns.reshape(-1, 2, pencil.matrix.block_size, columns.shape[1])
+            return by_node[:, 0].reshape(pencil.size, -1)
 
         random, size = np.random.default_rng(0), int(x.getSize())
-        if not harmonic(random.standard_normal(size)).any():
+        x.array_w[:] = random.standard_normal(size)
+        eps.getST().apply(x, y)
+        if not y.array_r.any():
             return np.empty(0), np.empty((pencil.size, 0))
         if _converges(eps, y, wanted):
             # One more product removes what rounding has left of non-harmonic parts.
-            basis = [harmonic(vector) for vector in _eigenvectors(eps, x, y)]
-        else:  # Krylov-Schur can break down on an operator of low rank: take its whole range
-            basis = [harmonic(random.standard_normal(size)) for _ in range(pencil.rim)]
+            basis = harmonic(np.column_stack(list(_eigenvectors(eps, x, y))))
+        else:  # the operator has a low rank, or much of its spectrum is wanted: take its range
+            basis = harmonic(random.standard_normal((pencil.rim, size)).T)
     space = RitzSpace(pencil)
-    space.add(scale[:, None] * np.column_stack(basis))
+    space.add(np.ascontiguousarray(scale[:, None] * basis))
     mu, coefficients = space.solve()
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
@@ -99,7 +103,8 @@ def _factorised(
         eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        eps.setTolerances(TOLERANCE, 1000)
+        # More restarts would cost more solves than the whole range does.
+        eps.setTolerances(TOLERANCE, max(pencil.rim // FIRST_BASIS, FEWEST_RESTARTS))
         if wanted.count:
             eps.setDimensions(min(wanted.count, pencil.rim))
         else:

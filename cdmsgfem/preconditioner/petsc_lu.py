@@ -54,7 +54,7 @@ class PetscLU:
         """x = B⁻¹b or B⁻ᵀb, for a vector or for columns. x may be b."""
         columns = np.asfortranarray(b.reshape(self.size, -1))
         result = np.empty_like(columns)
-        with destroying(_dense(columns)) as given, destroying(_dense(result)) as wanted:
+        with destroying(dense_view(columns)) as given, destroying(dense_view(result)) as wanted:
             (self._pc.matApplyTranspose if transposed else self._pc.matApply)(given, wanted)
         x[...] = result.reshape(x.shape)
 
@@ -81,6 +81,7 @@ def control_mumps(pc: PETSc.PC, controls: dict[int, int]) -> None:
             factors.setMumpsIcntl(number, value)
 
 
-def _dense(columns: np.ndarray) -> PETSc.Mat:
+def dense_view(columns: np.ndarray) -> PETSc.Mat:
+    """A PETSc matrix that shares a column-major array."""
     flat = columns.reshape(-1, order="F")
     return PETSc.Mat().createDense(columns.shape, array=flat, comm=PETSc.COMM_SELF)
