@@ -42,7 +42,7 @@ results = {
 
 templates = "{unknowns:,}", "{width:.4f} ({off:+.1%})", "{iterations}", "{method}"
 show.table(
-    f"Hemker, DG, h = {h:g}.",
+    f"Hemker, DG, h = {h:g}." + (" This mesh smears the layer: use --full." if h > 0.05 else ""),
     ["Degree", "Unknowns", "Width of the layer", "Iterations", "Method", "Published width"],
     [
         [degree, *(show.entry(result, template) for template in templates), PUBLISHED]
