@@ -6,7 +6,7 @@ from pathlib import Path
 import cdmsgfem as cd
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--h", type=float, default=0.4, help="cell size; the full case has 0.1165")
+parser.add_argument("--h", type=float, default=0.25, help="cell size; the full case has 0.1165")
 parser.add_argument("--subdomains", type=int, default=16)
 parser.add_argument("--output", type=Path, default=Path("results"))
 args = parser.parse_args()
