@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdmsgfem.exchange import route
+from cdmsgfem.preconditioner.metis import metis_labels
 from cdmsgfem.preconditioner.rows import Rows
 
 
@@ -35,11 +36,18 @@ def _split(matrix: sp.csr_array, count: int) -> np.ndarray:
     kept = np.flatnonzero(matrix.indices != np.repeat(np.arange(nodes), np.diff(matrix.indptr)))
     if len(kept) == 0:
         return by_number
-    graph = dolfinx.graph.adjacencylist(
-        matrix.indices[kept].astype(np.int64), np.searchsorted(kept, matrix.indptr).astype(np.int32)
-    )
-    labels = dolfinx.graph.partitioner()(MPI.COMM_SELF, count, graph._cpp_object, False).array
-    return labels.astype(np.int64) if len(np.unique(labels)) == count else by_number
+    offsets, neighbours = np.searchsorted(kept, matrix.indptr), matrix.indices[kept]
+    # METIS is the faster, and its shorter cuts make a smaller coarse space.
+    for partitioner in (metis_labels, _dolfinx_labels):
+        labels = partitioner(offsets, neighbours, count)
+        if labels is not None and len(np.unique(labels)) == count:
+            return labels.astype(np.int64)
+    return by_number
+
+
+def _dolfinx_labels(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
+    graph = dolfinx.graph.adjacencylist(neighbours.astype(np.int64), offsets.astype(np.int32))
+    return dolfinx.graph.partitioner()(MPI.COMM_SELF, count, graph._cpp_object, False).array
 
 
 def box_labels(comm: MPI.Comm, points: np.ndarray, count: int) -> np.ndarray:
