@@ -18,11 +18,11 @@ METIS_FROM = 100
 class BlockLU:
     """The factors of a matrix on its first ``nodes`` nodes, of level ``fill`` or else exact.
 
-    Construction orders the nodes and finds the pattern; ``factorise`` fills in the numbers.
+    Construction only orders the nodes, and counts the entries of exact factors.
     """
 
     def __init__(self, matrix: Blocks, nodes: int, fill: int | None) -> None:
-        self._nodes, self._block_size = nodes, matrix.block_size
+        self._nodes, self._block_size, self._fill = nodes, matrix.block_size, fill
         self.size, self._single = nodes * matrix.block_size, False
         self._starts = np.zeros((2, nodes + 1), dtype=np.int64)
         self._columns: list[np.ndarray | None] = [None, None]
@@ -35,10 +35,11 @@ class BlockLU:
             if long_rows and PETSc.Sys.hasExternalPackage("metis"):
                 self._arrange(matrix, "metisnd")
                 self._count_exact(matrix)
-        self._find_pattern(matrix, fill)
 
     def factorise(self, matrix: Blocks, single: bool) -> bool:
         """Store the factors in single or double precision. Returns whether no pivot vanished."""
+        if self._columns[0] is None:
+            self._find_pattern(matrix, self._fill)
         self._single, area = single, self._block_size**2
         padded = kernels.padded(self._block_size)
         self._values = [None, None]

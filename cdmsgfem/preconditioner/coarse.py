@@ -64,7 +64,7 @@ def _factorised(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
         ksp.setFromOptions()
         if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
             # Tiny subdomains can give dependent vectors, so null pivots (24) are set aside.
-            control_mumps(pc, {7: 5, 14: workspace, 24: 1})
+            control_mumps(pc, 1, {14: workspace, 24: 1})
             factors = pc.getFactorMatrix()
             factors.setMumpsCntl(3, 1e-13)
             factors.destroy()

@@ -116,7 +116,7 @@ def _factorised(
         pc = ksp.getPC()
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
-        control_mumps(pc, {7: 5, 12: 1, 14: workspace, 15: -2 * pencil.matrix.block_size})
+        control_mumps(pc, 2 * pencil.matrix.block_size, {12: 1, 14: workspace})
         if prefix is not None:
             eps.setOptionsPrefix(prefix)
             eps.setFromOptions()

@@ -31,8 +31,7 @@ class PetscLU:
                 pc.setFromOptions()
             self.is_exact = pc.getType() == "lu"
             if self.is_exact and pc.getFactorSolverType() == "mumps":
-                blocked = {15: -blocks.block_size} if blocks.block_size > 1 else {}
-                control_mumps(pc, blocked | {7: 5, 14: 60})
+                control_mumps(pc, blocks.block_size, {14: 60})
 
     def factorise(self) -> bool:
         """Returns whether PETSc saw no failure."""
@@ -73,8 +72,9 @@ class PetscLU:
         self._pc.destroy()
 
 
-def control_mumps(pc: PETSc.PC, controls: dict[int, int]) -> None:
-    """Set MUMPS's ICNTL values, ahead of the factorisation."""
+def control_mumps(pc: PETSc.PC, block_size: int, controls: dict[int, int]) -> None:
+    """Have MUMPS order whole blocks by METIS, and set more of its ICNTL values."""
+    controls = {7: 5} | ({15: -block_size} if block_size > 1 else {}) | controls
     pc.setFactorSetUpSolverType()
     with destroying(pc.getFactorMatrix()) as factors:
         for number, value in controls.items():

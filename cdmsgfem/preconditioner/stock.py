@@ -54,8 +54,7 @@ def direct(matrix: PETSc.Mat, block_size: int) -> Stock:
     pc = _created(matrix, "lu")
     pc.setFactorSolverType("mumps")
     megabytes = DIRECT_SHARE_OF_MEMORY * spare_memory(matrix.comm.tompi4py()) / 1e6
-    blocked = {15: -block_size} if block_size > 1 else {}
-    control_mumps(pc, blocked | {7: 5, 23: max(int(megabytes), 1)})
+    control_mumps(pc, block_size, {23: max(int(megabytes), 1)})
     with without_subnormals():
         pc.setUp()
     return Stock(pc, "direct solve by MUMPS", 1)
