@@ -120,6 +120,17 @@ def test_the_partition_of_unity_sums_to_one(cell, partition):
         assert np.all(view.chi.x.array[own] > 0)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("energy, ramp", [("form", 4), ("matrix", 3)])
+def test_a_continuous_partition_of_unity_falls_linearly_across_the_overlap(energy, ramp):
+    domain = cd.meshes.rectangle(15, 3, corners=((0, 0), (15, 3)))
+    pde = cd.ConvectionDiffusion(domain, diffusion=1.0, dirichlet=0.0)
+    options = cd.Options.paper(subdomains=2, partition="boxes", energy=energy)
+    chi = cd.inspect(pde, scheme="cg", options=options).subdomain((1, 1), eigenvectors=1).chi
+    x = chi.function_space.tabulate_dof_coordinates()[:, 0]
+    np.testing.assert_allclose(chi.x.array, np.clip(0.5 - (x - 7.5) / ramp, 0, 1), atol=1e-12)
+
+
 def test_layers_on_simplices_are_the_cells_that_share_a_vertex():
     pde = cd.ConvectionDiffusion(cd.meshes.rectangle(12, cell="triangle"), diffusion=1, dirichlet=0)
     options = cd.Options(subdomains=4, overlap=1, oversampling=1)

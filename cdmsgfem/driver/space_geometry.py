@@ -23,8 +23,8 @@ class SpaceGeometry:
         scattered = V.dofmap.index_map.size_local != dofs.size or np.any(
             dofs // size != self._node_of_cell[:, None]
         )
-        self._cellwise = not anywhere(self._comm, scattered)
-        self.block_size = size if self._cellwise else 1
+        self.cellwise = not anywhere(self._comm, scattered)
+        self.block_size = size if self.cellwise else 1
 
     def points(self) -> np.ndarray:
         V = self._V
@@ -40,7 +40,7 @@ class SpaceGeometry:
     def neighbours(self) -> sp.csr_array | None:
         """Simplices that share a vertex. Those that share a face make too thin a layer."""
         topology, comm = self._V.mesh.topology, self._comm
-        if not self._cellwise or topology.cell_name() not in ("triangle", "tetrahedron"):
+        if not self.cellwise or topology.cell_name() not in ("triangle", "tetrahedron"):
             return None
         corners, vertex_map = self.dimension + 1, topology.index_map(0)
         local = topology.connectivity(self.dimension, 0).array.reshape(-1, corners)

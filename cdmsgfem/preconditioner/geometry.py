@@ -14,10 +14,11 @@ from cdmsgfem.preconditioner.rows import Rows
 
 
 class Geometry(Protocol):
-    """Where the unknowns lie. The methods are collective."""
+    """Where the unknowns lie. ``cellwise``: each node is a cell. The methods are collective."""
 
     dimension: int
     block_size: int
+    cellwise: bool
 
     def points(self) -> np.ndarray:
         """The coordinates of the owned unknowns."""

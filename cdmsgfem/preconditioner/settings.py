@@ -24,6 +24,7 @@ class Settings:
 
     ``single`` allows factors in single precision, and ``pivoting`` a fall-back to exact ones.
     ``rough`` ends the eigensolves after the least work that gives a usable coarse space.
+    ``half_layer`` puts the cut of ω half a layer beyond its last nodes, and not on them.
     """
 
     subdomains: int
@@ -39,6 +40,7 @@ class Settings:
     single: bool
     rough: bool = False
     pivoting: bool = True
+    half_layer: bool = False
 
     @classmethod
     def choose(cls, options: Options, rows: Rows, geometry: Geometry | None) -> Settings:
@@ -67,6 +69,8 @@ class Settings:
             eigensolver=options.eigensolver,
             fill=fill_level(rows) if options.local_solver == "ilu" else None,
             single=options.local_solver != "lu" and nodes * block_size >= SINGLE_FROM,
+            # Two subdomains then share 2 × overlap cells, as the paper's continuous ones do.
+            half_layer=options.energy == "form" and geometry is not None and not geometry.cellwise,
         )
 
     @classmethod

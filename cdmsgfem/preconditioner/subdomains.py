@@ -64,6 +64,8 @@ class Decomposition:
             star, _ = _grown(omega, last, graph, settings.oversampling)
             rim = _edge(star, coupling)
             weight = _distance_to_cut(omega, graph, 2 * settings.overlap)
+            if settings.half_layer:
+                weight = weight + 0.5 * omega
             self._subdomains = list(_split(star, core, rim, self._normalised(rows, weight, rim)))
 
     def __iter__(self) -> Iterator[Subdomain]:

@@ -16,7 +16,7 @@ import cdmsgfem as cd
 
 args = flags(__doc__, oversampling=(int, "layers"), eigenvectors=(int, "counts per subdomain"))
 n = args.n or (256 if args.full else 40)
-layers = args.oversampling or ([2, 4, 8] if args.whole else [1, 4])
+layers = args.oversampling or ([2, 4, 8, 16] if args.whole else [1, 4])
 counts = args.eigenvectors or ([4, 8, 16, 32] if args.whole else [4, 16])
 data = {"n": n, "a_min": 1 / (100 * n)}
 
