@@ -72,6 +72,18 @@ def test_eigenpairs_agree_with_a_dense_computation(where, infinite, eigensolver,
     assert len(inspection.subdomain(where).eigenvalues) == np.sum(mu > 2 / 3)
 
 
+@pytest.mark.parametrize("small_bytes", [0, 50_000])  # large at once, and after its first block
+def test_a_large_ritz_space_gives_the_eigenvalues_of_a_small_one(monkeypatch, small_bytes):
+    def eigenvalues():
+        options = cd.Options.paper(subdomains=9, partition="boxes", eigensolver="davidson")
+        inspection = cd.inspect(cd.gallery.checkerboard(12, 1e-3), options=options)
+        return inspection.subdomain((0.5, 0.5), eigenvectors=4).eigenvalues
+
+    expected = eigenvalues()
+    monkeypatch.setattr("cdmsgfem.preconditioner.pencil.SMALL_SPACE_BYTES", small_bytes)
+    np.testing.assert_allclose(eigenvalues(), expected, rtol=1e-7)
+
+
 @pytest.mark.parametrize("coarse_space", ["spectral", "pou", "none"])
 def test_the_preconditioner_agrees_with_its_formula(coarse_space):
     discrete = cd.discretize(cd.gallery.checkerboard(16, 1e-3))

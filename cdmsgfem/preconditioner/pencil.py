@@ -18,6 +18,7 @@ SHIFT = 1e-2
 REGULARISATION = 1e-14
 DEPENDENT = 1e-11
 NEGLIGIBLE = 1e-10
+SMALL_SPACE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -66,22 +67,35 @@ class Pencil:
 
 
 class RitzSpace:
-    """A growing space V of harmonic vectors, on which the pencil is solved densely."""
+    """A growing space V of harmonic vectors, on which the pencil is solved densely.
+
+    Keeping PV and EV saves products but triples the memory, so only a small space does.
+    """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
-        self._blocks: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._V: list[np.ndarray] = []
+        self._PV: list[np.ndarray] = []
+        self._EV: list[np.ndarray] = []
         self._VPV = self._VEV = np.empty((0, 0))
 
     def __len__(self) -> int:
         return len(self._VPV)
 
     def add(self, vectors: np.ndarray) -> None:
-        energy = self._pencil.energy
-        PV, EV = energy.times(vectors, self._pencil.chi), energy.times(vectors)
-        self._blocks.append((vectors, PV, EV))
-        self._VPV = _bordered(self._VPV, np.vstack([V.T @ PV for V, _, _ in self._blocks]))
-        self._VEV = _bordered(self._VEV, np.vstack([V.T @ EV for V, _, _ in self._blocks]))
+        self._V.append(vectors)
+        keep = sum(V.nbytes for V in self._V) <= SMALL_SPACE_BYTES
+        if not keep:
+            self._PV, self._EV = [], []
+
+        def columns(images: np.ndarray, kept: list[np.ndarray]) -> np.ndarray:
+            if keep:
+                kept.append(images)
+            return np.vstack([V.T @ images for V in self._V])
+
+        energy, chi = self._pencil.energy, self._pencil.chi
+        self._VPV = _bordered(self._VPV, columns(energy.times(vectors, chi), self._PV))
+        self._VEV = _bordered(self._VEV, columns(energy.times(vectors), self._EV))
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The descending Ritz values μ, and their M-orthonormal vectors' coefficients."""
@@ -90,23 +104,20 @@ class RitzSpace:
         return mu[::-1], basis @ rotation[:, ::-1]
 
     def vectors(self, coefficients: np.ndarray) -> np.ndarray:
-        return self._combined(0, coefficients)
+        return _combined(self._V, coefficients)
 
     def residuals(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Pφ − μMφ for each Ritz pair."""
-        residuals = self._combined(1, coefficients * (1 - SHIFT * mu))
-        residuals -= self._combined(2, coefficients * mu)
+        if self._PV:
+            residuals = _combined(self._PV, coefficients * (1 - SHIFT * mu))
+            residuals -= _combined(self._EV, coefficients * mu)
+            return residuals
+        energy, phi = self._pencil.energy, self.vectors(coefficients)
+        residuals = energy.times(phi, self._pencil.chi)
+        residuals *= 1 - SHIFT * mu
+        phi *= mu
+        residuals -= energy.times(phi)
         return residuals
-
-    def _combined(self, which: int, coefficients: np.ndarray) -> np.ndarray:
-        total, start = None, 0
-        for block in self._blocks:
-            width = block[which].shape[1]
-            term = block[which] @ coefficients[start : start + width]
-            total = term if total is None else np.add(total, term, out=total)
-            start += width
-        assert total is not None
-        return total
 
 
 def orthonormaliser(gram: np.ndarray) -> np.ndarray:
@@ -116,6 +127,15 @@ def orthonormaliser(gram: np.ndarray) -> np.ndarray:
     values, vectors = scipy.linalg.eigh(scale[:, None] * gram * scale, driver="evd")
     kept = values > DEPENDENT
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _combined(blocks: list[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
+    """[blocks] @ coefficients, without joining the blocks."""
+    first, *others = np.split(coefficients, np.cumsum([block.shape[1] for block in blocks[:-1]]))
+    total = blocks[0] @ first
+    for block, part in zip(blocks[1:], others, strict=True):
+        total += block @ part
+    return total
 
 
 def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
