@@ -102,6 +102,28 @@ def test_too_few_iterations():
     assert 1e-8 < error.report.residual < 1 and model.error(error.u) < 1
 
 
+@pytest.mark.filterwarnings("ignore:petsc_options replace")
+@pytest.mark.parametrize("ending", ["No convergence", "stalled"])
+@pytest.mark.parametrize(
+    ("choice", "petsc_options", "remedy"),
+    [
+        ({}, {}, "lower the threshold"),
+        ({"eigenvectors": 2}, {}, "more eigenvectors"),
+        ({"coarse_space": "pou"}, {}, "coarse_space='spectral'"),
+        ({"coarse_space": "none"}, {}, "coarse_space='spectral'"),
+        ({}, {"pc_type": "jacobi"}, "leave pc_type out"),
+    ],
+)
+def test_the_remedy_fits_the_options(choice, petsc_options, remedy, ending):
+    diverging = {"ksp_type": "richardson", "ksp_richardson_scale": 5}
+    problem = Model().problem(
+        options=cd.Options(subdomains=6, **choice),
+        petsc_options=petsc_options | (diverging if ending == "stalled" else {"ksp_max_it": 2}),
+    )
+    message = str(failure(problem, f"{ending}.*{remedy}"))
+    assert ("threshold" in message) == ("threshold" in remedy)
+
+
 def test_a_diverging_iteration_is_a_stall():
     problem = Model().problem(petsc_options={"ksp_type": "richardson", "ksp_richardson_scale": 5})
     assert failure(problem, "stalled").report.iterations < 1000

@@ -112,15 +112,26 @@ class Iteration:
         if self.count >= self._most:
             raise ConvergenceError(
                 f"No convergence in {self.count} iterations: {state}. Raise max_iterations, or "
-                "lower the threshold."
+                f"{self._remedy()}."
             )
         if needs_help and self._steered and self._steered.climb():
             self._note_method()
         elif stalled or self._watch.slow:
             raise ConvergenceError(
                 f"The iteration stalled after {self.count} iterations: {state}. The problem may be "
-                "singular or unstable; if not, lower the threshold or raise the overlap."
+                f"singular or unstable; if not, {self._remedy()}."
             )
+
+    def _remedy(self) -> str:
+        """How to get a stronger preconditioner, by a change that the options in use allow."""
+        if self._steered is None:
+            return "leave pc_type out of petsc_options, to use the MS-GFEM preconditioner"
+        options = self._steered.options
+        if options.coarse_space != "spectral":
+            return "use coarse_space='spectral' or raise the overlap"
+        if options.eigenvectors is not None:
+            return "ask for more eigenvectors or raise the overlap"
+        return "lower the threshold or raise the overlap"
 
     def _note_method(self) -> None:
         self.methods.append(str(self._steered or f"PETSc's {self._ksp.getPC().getType()}"))

@@ -74,5 +74,5 @@ def _factorised(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
         ksp.destroy()
     raise ConvergenceError(
         f"The factorisation of the coarse matrix, of size {matrix.getSize()[0]:,}, failed. "
-        "Use fewer subdomains, or a higher threshold."
+        "Make it smaller: use fewer subdomains, or fewer coarse vectors in each."
     )
