@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from cdmsgfem.compat import cell_nodes, coordinate_map
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.nodal import at_nodes, degree_of
 from cdmsgfem.parallel import anywhere
@@ -42,7 +43,7 @@ class Sampler:
         self._shape_functions = mesh.ufl_domain().ufl_coordinate_element().basix_element
         self._simplex = mesh.ufl_cell().is_simplex
         self._x = mesh.geometry.x.astype(float, copy=False)
-        self._nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(self.dim).size_local]
+        self._nodes = cell_nodes(mesh)[: mesh.topology.index_map(self.dim).size_local]
 
         self._low, self._high = self._x[self._nodes[:, 0]], self._x[self._nodes[:, 0]]
         for column in self._nodes.T[1:]:
@@ -61,7 +62,7 @@ class Sampler:
             raise InputError(
                 "Only a mesh in the xy-plane or a solid can be plotted: save it for ParaView."
             )
-        curved = mesh.geometry.cmaps[0].degree > 1  # such a cell bulges beyond its nodes
+        curved = coordinate_map(mesh).degree > 1  # such a cell bulges beyond its nodes
         margin = (0.25 if curved else TOLERANCE) * (self._high - self._low)
         self._low -= margin
         self._high += margin

@@ -15,6 +15,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.compat import cell_nodes
+
 CHUNK = 200_000  # cells evaluated at a time, which bounds the memory
 
 
@@ -93,7 +95,7 @@ class Sampler:
 
     def near(self, cell: int) -> str:
         """A cell's position, for a message."""
-        point = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cell]].mean(axis=0)
+        point = self.mesh.geometry.x[cell_nodes(self.mesh)[cell]].mean(axis=0)
         return f"near {point_text(point[: self.dim])}"
 
 

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.compat import cell_nodes
 from cdmsgfem.parallel import together
 from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.sampling import Sampler
@@ -51,7 +52,7 @@ def face_points(mesh: Mesh, faces: NDArray, degree: int) -> NDArray:
     x = np.empty((len(faces), len(weights), 3))
     for side, on_side in enumerate(points):
         chosen = faces[:, 1] == side
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][faces[chosen, 0]]]
+        nodes = mesh.geometry.x[cell_nodes(mesh)[faces[chosen, 0]]]
         basis = element.tabulate(0, on_side)[0, :, :, 0]
         # This keeps the points of a wall like x = 1 exactly on it.
         basis[np.abs(basis) < 1e-13] = 0
