@@ -56,11 +56,6 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
     return mesh.geometry.dofmaps[0]
 
 
-def coordinate_map(mesh: Mesh) -> dolfinx.fem.CoordinateElement:
-    """The map from the reference cell, as the geometry holds it."""
-    return mesh.geometry.cmaps[0]
-
-
 def coordinate_element(mesh: Mesh) -> Any:
     """The scalar Basix element that maps the reference cell."""
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -72,7 +67,7 @@ def with_coordinates(mesh: Mesh, x: np.ndarray) -> Mesh:
     geometry = dolfinx.mesh.create_geometry(
         old.index_map(),
         cell_nodes(mesh),
-        coordinate_map(mesh),
+        old.cmaps[0],
         np.ascontiguousarray(x),
         old.input_global_indices,
     )

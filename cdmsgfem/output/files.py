@@ -12,7 +12,7 @@ from mpi4py import MPI
 import dolfinx
 from dolfinx import fem, io
 
-from cdmsgfem.compat import coordinate_map
+from cdmsgfem.compat import coordinate_element
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.nodal import at_nodes, check_function, common_nodes, degree_of, is_continuous
 from cdmsgfem.output.staging import PathName, check_replaceable, checked_path, staged
@@ -54,7 +54,7 @@ def check_holds(path: Path, mesh: dolfinx.mesh.Mesh, degree: int, continuous: bo
     """Raise InputError unless the path's format holds such a Lagrange function without loss."""
     if path.suffix.lower() != ".xdmf":
         return
-    geometry = coordinate_map(mesh)
+    geometry = coordinate_element(mesh)
     complete = geometry.dim not in (8, 20) or geometry.degree == 1
     fits = degree == 0 or (continuous and degree <= geometry.degree)
     if not (fits and complete and geometry.degree <= 2):
@@ -109,7 +109,7 @@ def _write_xdmf(functions: dict[str, fem.Function], path: Path) -> None:
     with io.XDMFFile(mesh.comm, path, "w") as file:
         file.write_mesh(mesh)
         for name, function in functions.items():
-            degree = coordinate_map(mesh).degree if degree_of(function) else 0
+            degree = coordinate_element(mesh).degree if degree_of(function) else 0
             nodal = at_nodes(function, degree, degree > 0)
             nodal.name = name
             file.write_function(nodal)

@@ -9,7 +9,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from cdmsgfem.compat import coordinate_map
+from cdmsgfem.compat import coordinate_element
 from cdmsgfem.errors import InputError
 
 
@@ -55,7 +55,7 @@ def lagrange_space(
 
 def common_nodes(functions: Sequence[fem.Function]) -> tuple[int, bool]:
     """The degree and the continuity of a space that holds the functions and their cells' shape."""
-    geometry = coordinate_map(functions[0].function_space.mesh).degree
+    geometry = coordinate_element(functions[0].function_space.mesh).degree
     return max(geometry, *map(degree_of, functions)), all(map(is_continuous, functions))
 
 

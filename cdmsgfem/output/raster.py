@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from cdmsgfem.compat import cell_nodes, coordinate_map
+from cdmsgfem.compat import cell_nodes, coordinate_element
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.nodal import at_nodes, degree_of
 from cdmsgfem.parallel import anywhere
@@ -40,7 +40,7 @@ class Sampler:
         mesh = function.function_space.mesh
         self.comm, self.dim = mesh.comm, mesh.topology.dim
         self._function = at_nodes(function, degree_of(function), continuous=False)
-        self._shape_functions = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._shape_functions = coordinate_element(mesh)
         self._simplex = mesh.ufl_cell().is_simplex
         self._x = mesh.geometry.x.astype(float, copy=False)
         self._nodes = cell_nodes(mesh)[: mesh.topology.index_map(self.dim).size_local]
@@ -62,7 +62,7 @@ class Sampler:
             raise InputError(
                 "Only a mesh in the xy-plane or a solid can be plotted: save it for ParaView."
             )
-        curved = coordinate_map(mesh).degree > 1  # such a cell bulges beyond its nodes
+        curved = coordinate_element(mesh).degree > 1  # such a cell bulges beyond its nodes
         margin = (0.25 if curved else TOLERANCE) * (self._high - self._low)
         self._low -= margin
         self._high += margin

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io
 
-from cdmsgfem.compat import coordinate_map
+from cdmsgfem.compat import coordinate_element
 from cdmsgfem.output.nodal import at_nodes, common_nodes, degree_of, lagrange_space
 from cdmsgfem.parallel import together
 
@@ -36,7 +36,9 @@ def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
     mesh = next(iter(functions.values())).function_space.mesh
     cells = mesh.topology.index_map(mesh.topology.dim)
     varying = [function for function in functions.values() if degree_of(function) > 0]
-    degree, continuous = common_nodes(varying) if varying else (coordinate_map(mesh).degree, True)
+    degree, continuous = (
+        common_nodes(varying) if varying else (coordinate_element(mesh).degree, True)
+    )
     space = lagrange_space(mesh, degree, continuous)
     nodes, cell_nodes = space.dofmap.index_map, space.dofmap.list
     width = cell_nodes.shape[1]

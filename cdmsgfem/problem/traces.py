@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.compat import cell_nodes
+from cdmsgfem.compat import cell_nodes, coordinate_element
 from cdmsgfem.parallel import together
 from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.sampling import Sampler
@@ -46,7 +46,7 @@ def projected(pieces: list[tuple[Formula, NDArray]], degree: int, sampler: Sampl
 
 def face_points(mesh: Mesh, faces: NDArray, degree: int) -> NDArray:
     """A rule's points on faces (cell, local face), by face and by point."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    element = coordinate_element(mesh)
     corners = basix.topology(mesh.basix_cell())[-2]
     points, weights = _rule(mesh, degree)
     x = np.empty((len(faces), len(weights), 3))
