@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from cdmsgfem.forms import terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import centre_to_face
+from cdmsgfem.forms.scheme import Scheme
 
 
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
@@ -45,3 +46,6 @@ def conductance(A: Expr, mesh: ufl.Mesh) -> Expr:
 def two_point_flux(u: Expr, v: Expr, t: Expr, dS: Measure) -> Form:
     """∫ ⟦u⟧⟦v⟧ / (1/t⁺ + 1/t⁻) over the interior faces."""
     return 0.5 * terms.harmonic_mean(t("+"), t("-")) * jump(u) * jump(v) * dS
+
+
+SCHEME = Scheme(forms, continuous=False, degrees=range(1), two_point=True)

@@ -6,6 +6,7 @@ import ufl
 
 from cdmsgfem.forms import terms
 from cdmsgfem.forms.equation import Equation, Forms
+from cdmsgfem.forms.scheme import Scheme
 
 
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
@@ -18,3 +19,6 @@ def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
         + terms.outflow(u, v, eq.b, n, eq.ds)
     )
     return Forms(a, terms.load(v, eq), energy=terms.diffusion(u, v, eq.A_energy, eq.dx))
+
+
+SCHEME = Scheme(forms, continuous=True, stabilised=False)

@@ -12,13 +12,14 @@ from ufl.core.expr import Expr
 from cdmsgfem.forms import terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import face_over_cell
+from cdmsgfem.forms.scheme import Scheme
 
 
-def forms(V: ufl.FunctionSpace, eq: Equation, alpha: Expr) -> Forms:
-    """The scheme on a discontinuous space of degree p ≥ 1, with the penalty factor α."""
+def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
+    """The scheme on a discontinuous space of degree p ≥ 1."""
     mesh, p = V.ufl_domain(), V.ufl_element().degree
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), FacetNormal(mesh)
-    scale = alpha * p * (p + mesh.geometric_dimension - 1) * face_over_cell(mesh)
+    scale = eq.penalty * p * (p + mesh.geometric_dimension - 1) * face_over_cell(mesh)
 
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
@@ -68,3 +69,6 @@ def boundary_consistency(u: Expr, v: Expr, A: Expr, n: FacetNormal, ds: Measure)
 def boundary_penalty(u: Expr, v: Expr, A: Expr, n: FacetNormal, scale: Expr, ds: Measure) -> Form:
     """∫ σuv over Dirichlet faces, σ = δ · α p(p + d − 1) |F| / |T|."""
     return terms.normal_diffusion(A, n) * scale * u * v * ds
+
+
+SCHEME = Scheme(forms, continuous=False)

@@ -15,6 +15,7 @@ class Equation:
 
     ``dirichlet`` holds g, and ``flux`` holds q, by the tag that ``ds`` knows their faces by.
     ``A`` is a scalar or a tensor. ``A_energy`` is A, made definite where it is not.
+    ``penalty`` is the factor α of the schemes that penalise jumps.
     """
 
     A: Expr
@@ -24,6 +25,7 @@ class Equation:
     f: Expr
     dirichlet: dict[int, Expr]
     flux: dict[int, Expr]
+    penalty: Expr
     dx: Measure
     dS: Measure
     ds: Measure

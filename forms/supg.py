@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from cdmsgfem.forms import cg
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import metric
+from cdmsgfem.forms.scheme import Scheme
 
 
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
@@ -26,3 +27,6 @@ def tau(V: ufl.FunctionSpace, eq: Equation) -> Expr:
     G, p = metric(V.ufl_domain()), V.ufl_element().degree
     rate_squared = 4 * p**2 * dot(eq.b, G * eq.b) + (12 * p**2 * tr(eq.A * G)) ** 2 + eq.c**2
     return conditional(rate_squared > 0, 1 / sqrt(rate_squared), 0.0)
+
+
+SCHEME = Scheme(forms, continuous=True)

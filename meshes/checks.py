@@ -8,10 +8,10 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from cdmsgfem.compat import cell_nodes, coordinate_element, with_coordinates
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.geometry import determinant, geometry_degree, jacobians
-from cdmsgfem.parallel import anywhere
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element, with_coordinates
+from cdmsgfem.runtime.parallel import anywhere
 
 FLAT = 1e-6  # a plane's greatest thickness over its extent; enough for single precision
 ROUNDING = 16 * np.finfo(float).eps

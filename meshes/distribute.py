@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.compat import create_mesh
 from cdmsgfem.meshes.checks import checked
 from cdmsgfem.meshes.domain import Domain, Groups
 from cdmsgfem.meshes.msh import parse_msh
 from cdmsgfem.meshes.serial import Membership, serial_mesh
-from cdmsgfem.parallel import together
+from cdmsgfem.runtime.compat import create_mesh
+from cdmsgfem.runtime.parallel import together
 
 FEW_CELLS = 16  # per rank; graph partitioners fail on graphs that are nearly empty
 

@@ -18,7 +18,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.progress import progress_bar
+from cdmsgfem.runtime.progress import progress_bar
 
 PROGRAM = Path(__file__).with_name("_run_gmsh.py")
 

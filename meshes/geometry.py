@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from cdmsgfem.compat import cell_nodes, coordinate_element
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
 CHUNK = 20_000  # cells at a time, to bound the memory
 

@@ -12,10 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import entities_to_geometry
 
-from cdmsgfem.compat import create_mesh
 from cdmsgfem.errors import InputError
-from cdmsgfem.limits import require_mesh
 from cdmsgfem.meshes.domain import Domain
+from cdmsgfem.runtime.compat import create_mesh
+from cdmsgfem.runtime.limits import require_mesh
 
 Corners = Sequence[Sequence[float]]
 

@@ -14,7 +14,7 @@ from cdmsgfem.meshes.distribute import from_msh
 from cdmsgfem.meshes.domain import Domain
 from cdmsgfem.meshes.geo import mesh_script
 from cdmsgfem.meshes.xdmf import read_xdmf
-from cdmsgfem.parallel import together, warn
+from cdmsgfem.runtime.parallel import together, warn
 
 GMSH = (".msh", ".msh2", ".msh4")
 XDMF = (".xdmf", ".xmf")

@@ -9,11 +9,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.limits import require_mesh
 from cdmsgfem.meshes.distribute import from_msh
 from cdmsgfem.meshes.domain import Domain
 from cdmsgfem.meshes.geo import mesh_script
 from cdmsgfem.meshes.reader import finished
+from cdmsgfem.runtime.limits import require_mesh
 
 
 def pipes(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:

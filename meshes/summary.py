@@ -10,8 +10,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from cdmsgfem.compat import cell_nodes, coordinate_element
 from cdmsgfem.meshes.geometry import cell_measures, facet_measures, geometry_degree
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
 MEASURES = ("count", "length", "area", "volume")
 

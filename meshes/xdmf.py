@@ -18,7 +18,7 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.checks import checked
 from cdmsgfem.meshes.domain import Domain, Groups, groups_of
 from cdmsgfem.meshes.elements import label_sets, topology_of
-from cdmsgfem.parallel import anywhere, together
+from cdmsgfem.runtime.parallel import anywhere, together
 
 DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "triangle": 2, "quadrilateral": 2}
 DIMENSIONS |= {"tetrahedron": 3, "hexahedron": 3}

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "cdmsgfem"
-BASE = {"compat", "errors", "exchange", "limits", "options", "parallel", "progress", "report"}
+BASE = {"errors", "options", "report", "runtime"}
 MODEL = BASE | {"forms", "meshes", "problem"}
 LIBRARY = MODEL | {"preconditioner", "output", "driver", "gallery"}
 MAY_IMPORT = {

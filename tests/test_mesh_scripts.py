@@ -10,8 +10,9 @@ import psutil
 import pytest
 from mesh_files import GROUPS, TWO_SQUARES, gmsh_session, measures, write
 
-from cdmsgfem import InputError, progress
+from cdmsgfem import InputError
 from cdmsgfem.meshes import pipes, read_mesh
+from cdmsgfem.runtime import progress
 
 
 @pytest.mark.mpi

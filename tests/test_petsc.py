@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 
 import cdmsgfem as cd
-from cdmsgfem.parallel import destroying
+from cdmsgfem.runtime.parallel import destroying
 
 OURS = {"pc_type": "python", "pc_python_type": "cdmsgfem.MSGFEM", "pc_msgfem_subdomains": 6}
 OURS |= {"ksp_type": "gmres", "ksp_rtol": 1e-10}

@@ -7,8 +7,9 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from cdmsgfem import InputError, gallery, limits, meshes
+from cdmsgfem import InputError, gallery, meshes
 from cdmsgfem.problem import ConvectionDiffusion, discretize
+from cdmsgfem.runtime import limits
 
 GIB = 2**30
 

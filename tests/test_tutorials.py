@@ -49,7 +49,7 @@ def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
         "from petsc4py import PETSc; assert not PETSc.Options().getAll()",
         "counts = [r.iterations for r in reports.values()]; assert counts[0] > 2 * counts[-1]",
         "assert view.eigenvalues[1] > 100 * view.eigenvalues[-1]",
-        "from cdmsgfem import progress; progress.QUIET_SECONDS = 0; cd.solve(pde)",
+        "from cdmsgfem.runtime import progress; progress.QUIET_SECONDS = 0; cd.solve(pde)",
     ]
     notebook.cells += [nbformat.v4.new_code_cell(source) for source in extra]
     client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}})

@@ -22,8 +22,8 @@ from petsc4py import PETSc
 from cdmsgfem import gallery
 from cdmsgfem.cli.formula import parse
 from cdmsgfem.errors import InputError
+from cdmsgfem.forms import SCHEMES
 from cdmsgfem.options import CHOICES, LEAST_COUNTS, Options
-from cdmsgfem.problem.discretization import SCHEMES
 
 CASES = ("checkerboard", "rotating", "pipes", "transport", "hemker", "eriksson_johnson")
 DATA = {

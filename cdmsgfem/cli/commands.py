@@ -20,8 +20,9 @@ from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.output.files import check_holds, check_writable
 from cdmsgfem.output.plots import check_plottable
 from cdmsgfem.output.solution import Solution
-from cdmsgfem.parallel import together
 from cdmsgfem.problem import ConvectionDiffusion
+from cdmsgfem.problem.discretization import choose_scheme
+from cdmsgfem.runtime.parallel import together
 
 
 def read(arguments: Namespace) -> Domain:
@@ -48,9 +49,8 @@ def solve(arguments: Namespace) -> Solution:
 
     pde = _problem(arguments)
     if output:
-        scheme = settings.get("scheme", "dg")
-        degree = 0 if scheme == "ccfv" else settings.get("degree", 1)
-        check_holds(output, pde.mesh, degree, continuous=scheme in ("cg", "supg"))
+        scheme, degree = choose_scheme(settings.get("scheme", "dg"), settings.get("degree", 1))
+        check_holds(output, pde.mesh, degree, continuous=scheme.continuous)
     return cdmsgfem.solve(pde, options=options, **settings)
 
 

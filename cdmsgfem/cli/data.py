@@ -14,8 +14,8 @@ from cdmsgfem.cli.arithmetic import Formula
 from cdmsgfem.cli.formula import decimal_comma_hint, parse
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
-from cdmsgfem.parallel import anywhere, warn
 from cdmsgfem.problem import ConvectionDiffusion
+from cdmsgfem.runtime.parallel import anywhere, warn
 
 RANKS = {
     "diffusion": (0, 2),

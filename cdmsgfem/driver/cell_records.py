@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from cdmsgfem.compat import cell_nodes
+from cdmsgfem.runtime.compat import cell_nodes
 
 
 @dataclass(frozen=True)

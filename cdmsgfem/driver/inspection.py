@@ -14,19 +14,19 @@ from dolfinx import fem
 from cdmsgfem.driver.linear_problem import LinearProblem
 from cdmsgfem.driver.solve import linear_problem
 from cdmsgfem.errors import InputError
-from cdmsgfem.exchange import owners, route
 from cdmsgfem.options import Options, checked_count
 from cdmsgfem.output.plots import plot
 from cdmsgfem.output.spectrum import SubdomainView
-from cdmsgfem.parallel import together
 from cdmsgfem.preconditioner.basis import SpectralSpace
 from cdmsgfem.preconditioner.factor import factorise
 from cdmsgfem.preconditioner.rows import Rows
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
-from cdmsgfem.preconditioner.threads import single_threaded
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.report import html_table, text_table
+from cdmsgfem.runtime.exchange import owners, route
+from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.threads import single_threaded
 
 if TYPE_CHECKING:
     from os import PathLike

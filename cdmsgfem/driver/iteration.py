@@ -10,7 +10,7 @@ from cdmsgfem.driver.residual import Residual
 from cdmsgfem.driver.steered import Steered
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.watch import Watch
-from cdmsgfem.progress import Clock, progress_bar
+from cdmsgfem.runtime.progress import Clock, progress_bar
 
 # A huge iterate has a tiny backward error too. Past this residual, rounding is no excuse.
 WORST_ROUNDED_RESIDUAL = 1e-4

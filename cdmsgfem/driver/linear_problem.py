@@ -19,13 +19,13 @@ from cdmsgfem.driver.space_geometry import SpaceGeometry
 from cdmsgfem.driver.submeshes import FormEnergy
 from cdmsgfem.driver.system import AssembledForm, assemble_load, check_conditions, checked_space
 from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.limits import require_fit
 from cdmsgfem.options import Options
-from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner.settings import check_needs
 from cdmsgfem.preconditioner.surroundings import Surroundings
-from cdmsgfem.progress import Clock
 from cdmsgfem.report import Report, html_table, text_table
+from cdmsgfem.runtime.limits import require_fit
+from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.progress import Clock
 
 
 class LinearProblem:

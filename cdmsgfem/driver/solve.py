@@ -6,8 +6,8 @@ from cdmsgfem.driver.linear_problem import LinearProblem
 from cdmsgfem.driver.solver import check_controls
 from cdmsgfem.options import Options
 from cdmsgfem.output.solution import Solution
-from cdmsgfem.parallel import destroying
 from cdmsgfem.problem import ConvectionDiffusion, discretize
+from cdmsgfem.runtime.parallel import destroying
 
 
 def solve(

@@ -13,12 +13,12 @@ from cdmsgfem.driver.residual import Residual
 from cdmsgfem.driver.steered import Steered
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
-from cdmsgfem.parallel import warn
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.settings import check_needs
 from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.preconditioner.watch import Watch
 from cdmsgfem.report import Report
+from cdmsgfem.runtime.parallel import warn
 
 RESTART = 100
 RIGHT_PRECONDITIONED = ("gmres", "fgmres", "lgmres", "dgmres", "bcgs", "bcgsl", "gcr", "tfqmr")

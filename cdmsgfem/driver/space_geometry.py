@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem, mesh
 
-from cdmsgfem.exchange import Request, group_by, ownership
-from cdmsgfem.parallel import anywhere
+from cdmsgfem.runtime.exchange import Request, group_by, ownership
+from cdmsgfem.runtime.parallel import anywhere
 
 
 class SpaceGeometry:

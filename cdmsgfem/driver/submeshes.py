@@ -19,7 +19,7 @@ from dolfinx.mesh import Mesh, create_mesh
 
 from cdmsgfem.driver.cell_records import CellRecords, cell_facets, set_cell_values
 from cdmsgfem.errors import InputError
-from cdmsgfem.exchange import Request, group_by, ownership
+from cdmsgfem.runtime.exchange import Request, group_by, ownership
 
 CELLS_PER_BATCH = 5000
 KINDS = ("cell", "exterior_facet", "interior_facet")

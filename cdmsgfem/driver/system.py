@@ -12,7 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.parallel import anywhere
+from cdmsgfem.runtime.parallel import anywhere
 
 
 class AssembledForm:

@@ -12,12 +12,12 @@ from mpi4py import MPI
 import dolfinx
 from dolfinx import fem, io
 
-from cdmsgfem.compat import coordinate_element
 from cdmsgfem.errors import InputError
+from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
 from cdmsgfem.output.nodal import at_nodes, check_function, common_nodes, degree_of, is_continuous
-from cdmsgfem.output.staging import PathName, check_replaceable, checked_path, staged
 from cdmsgfem.output.vtu import write_collection, write_vtu
-from cdmsgfem.parallel import together
+from cdmsgfem.runtime.compat import coordinate_element
+from cdmsgfem.runtime.parallel import together
 
 
 def save(functions: fem.Function | Iterable[fem.Function], path: PathName) -> None:
@@ -30,7 +30,7 @@ def save(functions: fem.Function | Iterable[fem.Function], path: PathName) -> No
     target = check_writable(path, mesh.comm)
     for function in named.values():
         check_holds(target, mesh, degree_of(function), is_continuous(function))
-    with staged(target, mesh.comm) as aside:
+    with written_aside(target, mesh.comm) as aside:
         WRITERS[target.suffix.lower()](named, aside)
 
 

@@ -9,8 +9,8 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from cdmsgfem.compat import coordinate_element
 from cdmsgfem.errors import InputError
+from cdmsgfem.runtime.compat import coordinate_element
 
 
 def check_function(function: object) -> None:

@@ -14,10 +14,10 @@ from dolfinx import fem
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.options import checked_count
+from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
 from cdmsgfem.output.nodal import check_function
 from cdmsgfem.output.raster import Plane, Sampler
-from cdmsgfem.output.staging import PathName, check_replaceable, checked_path, staged
-from cdmsgfem.parallel import together
+from cdmsgfem.runtime.parallel import together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,7 +71,7 @@ def plot(
             label = ("" if function.name == "f" else name) if colorbar else None  # "f" is unnamed
             result = figure.draw(panels, axes or figure.new_axes(panels), title, label, style)
             if target is not None:
-                with staged(target, MPI.COMM_SELF) as aside:
+                with written_aside(target, MPI.COMM_SELF) as aside:
                     result.savefig(aside, bbox_inches="tight")
             if not given and isinstance(result, figure.InlineFigure):
                 result.show_inline()

@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from cdmsgfem.compat import cell_nodes, coordinate_element
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.nodal import at_nodes, degree_of
-from cdmsgfem.parallel import anywhere
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
+from cdmsgfem.runtime.parallel import anywhere
 
 BATCH = 50_000  # pairs of a cell and a pixel that are handled at once
 NEWTON_STEPS = 12

@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.output.atomic_write import PathName, written_aside
 from cdmsgfem.output.plots import check_plottable, plot
-from cdmsgfem.output.staging import PathName, staged
-from cdmsgfem.parallel import together
 from cdmsgfem.report import html_table, text_table
+from cdmsgfem.runtime.parallel import together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +80,7 @@ class SubdomainView:
         with together(comm):
             if figure is not None:
                 if target is not None:
-                    with staged(target, MPI.COMM_SELF) as aside:
+                    with written_aside(target, MPI.COMM_SELF) as aside:
                         figure.savefig(aside)
                 figure.show_inline()
         return figure

@@ -15,9 +15,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io
 
-from cdmsgfem.compat import coordinate_element
 from cdmsgfem.output.nodal import at_nodes, common_nodes, degree_of, lagrange_space
-from cdmsgfem.parallel import together
+from cdmsgfem.runtime.compat import coordinate_element
+from cdmsgfem.runtime.parallel import together
 
 # VTK's numbers for the linear cell, and for the Lagrange cell of any degree.
 CELL_TYPES = {

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner import kernels
 from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.runtime.parallel import destroying
 
 # From this many entries in a row of L on, as in 3D, METIS's ordering saves more than it costs.
 METIS_FROM = 100

@@ -6,9 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner.petsc_lu import control_mumps
 from cdmsgfem.preconditioner.stack import Stack
+from cdmsgfem.runtime.parallel import anywhere
 
 WORKSPACE_PERCENT = (50, 1000)
 

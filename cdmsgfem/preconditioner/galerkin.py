@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cdmsgfem.exchange import owners
+from cdmsgfem.runtime.exchange import owners
 
 
 class Piece(NamedTuple):

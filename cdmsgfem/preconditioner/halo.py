@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cdmsgfem.exchange import Request
-from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner.blocks import Blocks, numbered, pattern
 from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.runtime.exchange import Request
+from cdmsgfem.runtime.parallel import anywhere
 
 
 class Halo:

@@ -7,9 +7,6 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.exchange import ownership
-from cdmsgfem.limits import require_memory
-from cdmsgfem.parallel import together
 from cdmsgfem.preconditioner.basis import PolynomialSpace, SpectralSpace, localised
 from cdmsgfem.preconditioner.blocks import Blocks
 from cdmsgfem.preconditioner.coarse import CoarseCorrection
@@ -20,7 +17,10 @@ from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.stack import Stack
 from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
 from cdmsgfem.preconditioner.surroundings import Surroundings
-from cdmsgfem.progress import progress_bar
+from cdmsgfem.runtime.exchange import ownership
+from cdmsgfem.runtime.limits import require_memory
+from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.progress import progress_bar
 
 LocalSpace = Callable[[Subdomain, Blocks, Factor], np.ndarray]
 

@@ -20,10 +20,10 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner.kernels import without_subnormals
 from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
 from cdmsgfem.preconditioner.petsc_lu import control_mumps, dense_view
+from cdmsgfem.runtime.parallel import destroying
 
 # The tolerance is absolute, since P may have a low rank. Small eigenvalues get a second pass.
 TOLERANCE, SMALL = 1e-6, 1e-2

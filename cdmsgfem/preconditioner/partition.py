@@ -10,9 +10,9 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from cdmsgfem.exchange import route
 from cdmsgfem.preconditioner.metis import metis_labels
 from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.runtime.exchange import route
 
 
 def graph_labels(rows: Rows, count: int) -> np.ndarray:

@@ -16,8 +16,8 @@ from cdmsgfem.preconditioner.hybrid import Hybrid
 from cdmsgfem.preconditioner.ladder import Ladder
 from cdmsgfem.preconditioner.stock import Stock
 from cdmsgfem.preconditioner.surroundings import Surroundings
-from cdmsgfem.preconditioner.threads import single_threaded
 from cdmsgfem.preconditioner.watch import Watch
+from cdmsgfem.runtime.threads import single_threaded
 
 TRIAL_REDUCTION = 1e-4
 TRIAL_ITERATIONS = 60

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.parallel import destroying
 from cdmsgfem.preconditioner.blocks import Blocks
 from cdmsgfem.preconditioner.kernels import without_subnormals
+from cdmsgfem.runtime.parallel import destroying
 
 # PETSc's own test for a zero pivot is absolute, and so would depend on the equation's units.
 ZERO_PIVOT = 1e-300

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from scipy.sparse import csgraph
 
 from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.exchange import Request, ownership
-from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.runtime.exchange import Request, ownership
+from cdmsgfem.runtime.parallel import anywhere
 
 EPSILON = np.finfo(float).eps
 

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.exchange import ownership
-from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner.blocks import Blocks, pattern
+from cdmsgfem.runtime.exchange import ownership
+from cdmsgfem.runtime.parallel import anywhere
 
 SAMPLED_ROWS = 2000
 

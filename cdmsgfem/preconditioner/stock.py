@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
-from cdmsgfem.limits import spare_memory
-from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.kernels import without_subnormals
 from cdmsgfem.preconditioner.petsc_lu import ZERO_PIVOT, control_mumps
+from cdmsgfem.runtime.limits import spare_memory
+from cdmsgfem.runtime.parallel import anywhere
 
 PREFIX = "cdmsgfem_stock_"
 DIRECT_SHARE_OF_MEMORY = 0.6

@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.exchange import owners, ownership, route
-from cdmsgfem.parallel import anywhere
 from cdmsgfem.preconditioner.blocks import pattern
 from cdmsgfem.preconditioner.geometry import Geometry
 from cdmsgfem.preconditioner.halo import Halo
 from cdmsgfem.preconditioner.partition import box_labels, collect, graph_labels
 from cdmsgfem.preconditioner.rows import Rows
 from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.progress import Clock
+from cdmsgfem.runtime.exchange import owners, ownership, route
+from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.runtime.progress import Clock
 
 
 @dataclass(frozen=True)

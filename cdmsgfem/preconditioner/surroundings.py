@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.geometry import Geometry, NeumannSource
-from cdmsgfem.progress import Clock
+from cdmsgfem.runtime.progress import Clock
 
 
 @dataclass

@@ -17,11 +17,11 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
-from cdmsgfem.parallel import anywhere, together
 from cdmsgfem.problem.formula import Formula, locate
 from cdmsgfem.problem.sampling import Sampler
 from cdmsgfem.problem.traces import face_points, projected
 from cdmsgfem.problem.values import describe, key_text, read_value
+from cdmsgfem.runtime.parallel import anywhere, together
 
 
 @dataclass(frozen=True)

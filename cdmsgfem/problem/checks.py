@@ -12,8 +12,8 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
-from cdmsgfem.parallel import anywhere, together
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.runtime.parallel import anywhere, together
 
 CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 ROUNDING = 1e-13  # an eigenvalue this far below a tensor's largest counts as zero

@@ -17,7 +17,6 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
-from cdmsgfem.parallel import anywhere, together
 from cdmsgfem.problem.formula import Formula, locate
 from cdmsgfem.problem.sampling import Sampler
 from cdmsgfem.problem.values import (
@@ -29,6 +28,7 @@ from cdmsgfem.problem.values import (
     read_value,
     shape_of,
 )
+from cdmsgfem.runtime.parallel import anywhere, together
 
 
 class Coefficient:

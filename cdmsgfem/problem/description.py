@@ -11,9 +11,9 @@ from ufl.core.expr import Expr
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem import checks
 from cdmsgfem.problem.boundary import Boundary
-from cdmsgfem.problem.cautions import warn_of_inflow
 from cdmsgfem.problem.coefficient import Coefficient, with_sharp_jumps
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.problem.warnings import warn_of_inflow
 from cdmsgfem.report import html_table, text_table
 
 SHOWN_DEGREE = 2  # of the functions of x behind the properties; a scheme samples at its own

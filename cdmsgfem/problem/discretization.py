@@ -10,17 +10,15 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from cdmsgfem import limits
 from cdmsgfem.errors import InputError
-from cdmsgfem.forms import ccfv, cg, dg, supg
+from cdmsgfem.forms import SCHEMES
 from cdmsgfem.forms.equation import Equation
-from cdmsgfem.parallel import anywhere
-from cdmsgfem.problem import cautions, checks
+from cdmsgfem.forms.scheme import Scheme
+from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.description import ConvectionDiffusion
 from cdmsgfem.problem.strong import strong_conditions
-
-SCHEMES = ("dg", "ccfv", "cg", "supg")
-HIGHEST_DEGREE = 20  # far beyond what compiles in reasonable time
+from cdmsgfem.runtime import limits
+from cdmsgfem.runtime.parallel import anywhere
 
 
 @dataclass(frozen=True)
@@ -46,32 +44,49 @@ def discretize(
     degree 0 it is ``"ccfv"``, cell-centred finite volumes. ``"cg"`` is continuous Galerkin, and
     ``"supg"`` the same with streamline stabilisation.
     """
-    _check_arguments(pde, scheme, degree, penalty)
+    if not isinstance(pde, ConvectionDiffusion):
+        raise InputError(f"pde must be a ConvectionDiffusion, not a {type(pde).__name__}.")
+    chosen, degree = choose_scheme(scheme, degree)
+    _check_penalty(penalty)
     mesh, sampler = pde.mesh, pde._sampler
-    degree = 0 if scheme == "ccfv" else int(degree)
-    discontinuous = scheme in ("dg", "ccfv")
-    if discontinuous:
+    if not chosen.continuous:
         checks.check_ghosts(mesh, scheme)
-    limits.require_space(mesh, degree, discontinuous)
-    eq, degenerate = _equation(pde, degree)
+    limits.require_space(mesh, degree, not chosen.continuous)
+    eq, degenerate = _equation(pde, degree, float(penalty))
 
-    if degree == 0:
-        cautions.warn_of_skewness(eq.A, sampler)
-        V = sampler.space(0)
-        a, L, energy = ccfv.forms(V, eq)
-    elif scheme == "dg":
-        V = fem.functionspace(mesh, ("DG", degree))
-        a, L, energy = dg.forms(V, eq, fem.Constant(mesh, float(penalty)))
-    else:
-        if scheme == "cg":
-            cautions.warn_of_oscillations(eq.A, eq.b, degree, sampler)
-        V = fem.functionspace(mesh, ("Lagrange", degree))
-        a, L, energy = (cg if scheme == "cg" else supg).forms(V, eq)
-    bcs = [] if discontinuous else strong_conditions(V, pde._boundary, eq, degenerate)
+    if chosen.two_point:
+        warnings.warn_of_skewness(eq.A, sampler)
+    if not chosen.stabilised:
+        warnings.warn_of_oscillations(eq.A, eq.b, degree, sampler)
+    family = "Lagrange" if chosen.continuous else "DG"
+    V = fem.functionspace(mesh, (family, degree)) if degree else sampler.space(0)
+    a, L, energy = chosen.forms(V, eq)
+    bcs = strong_conditions(V, pde._boundary, eq, degenerate) if chosen.continuous else []
     return Discretization(V, a, L, bcs, energy)
 
 
-def _equation(pde: ConvectionDiffusion, degree: int) -> tuple[Equation, bool]:
+def choose_scheme(name: Any, degree: Any) -> tuple[Scheme, int]:
+    """The scheme that a name and a degree select, and the degree of its space."""
+    if not isinstance(name, str) or name not in SCHEMES:
+        raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {name!r}.")
+    scheme, volumes = SCHEMES[name], SCHEMES["ccfv"]
+    whole = isinstance(degree, Integral) and not isinstance(degree, bool)
+    if scheme is volumes and not (whole and degree in (0, 1)):  # 1 is the argument's default
+        raise InputError(
+            f'degree={degree!r} does not apply to scheme="ccfv", which has one value for each '
+            'cell. Leave it out, or use scheme="dg".'
+        )
+    if scheme is volumes or (whole and degree == 0 and not scheme.continuous):
+        return volumes, 0
+    if not (whole and degree in scheme.degrees):
+        raise InputError(
+            f"degree must be a whole number from {int(scheme.continuous)} to "
+            f'{scheme.degrees[-1]} for scheme="{name}", not {degree!r}.'
+        )
+    return scheme, int(degree)
+
+
+def _equation(pde: ConvectionDiffusion, degree: int, penalty: float) -> tuple[Equation, bool]:
     """The checked data and the measures for a degree, and whether A is singular anywhere."""
     mesh, sampler, boundary = pde.mesh, pde._sampler, pde._boundary
     A = pde.diffusion
@@ -94,6 +109,7 @@ def _equation(pde: ConvectionDiffusion, degree: int) -> tuple[Equation, bool]:
         f=f,
         dirichlet=boundary.expressions(boundary.dirichlet, degree),
         flux=boundary.expressions(boundary.flux, degree),
+        penalty=fem.Constant(mesh, penalty),
         dx=ufl.Measure("dx", mesh, metadata=rule),
         dS=ufl.Measure("dS", mesh, metadata=rule),
         ds=ufl.Measure("ds", mesh, metadata=rule, subdomain_data=boundary.tags),
@@ -101,23 +117,7 @@ def _equation(pde: ConvectionDiffusion, degree: int) -> tuple[Equation, bool]:
     return equation, anywhere(sampler.comm, fill.any())
 
 
-def _check_arguments(pde: Any, scheme: Any, degree: Any, penalty: Any) -> None:
-    if not isinstance(pde, ConvectionDiffusion):
-        raise InputError(f"pde must be a ConvectionDiffusion, not a {type(pde).__name__}.")
-    if not isinstance(scheme, str) or scheme not in SCHEMES:
-        raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {scheme!r}.")
-    lowest, highest = int(scheme in ("cg", "supg")), 1 if scheme == "ccfv" else HIGHEST_DEGREE
-    whole = isinstance(degree, Integral) and not isinstance(degree, bool)
-    if not (whole and lowest <= degree <= highest):
-        if scheme == "ccfv":
-            raise InputError(
-                f'degree={degree!r} does not apply to scheme="ccfv", which has one value for each '
-                'cell. Leave it out, or use scheme="dg".'
-            )
-        raise InputError(
-            f'degree must be a whole number from {lowest} to {highest} for scheme="{scheme}", '
-            f"not {degree!r}."
-        )
+def _check_penalty(penalty: Any) -> None:
     if (
         isinstance(penalty, bool)
         or not isinstance(penalty, Real)

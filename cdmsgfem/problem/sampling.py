@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.compat import cell_nodes
+from cdmsgfem.runtime.compat import cell_nodes
 
 CHUNK = 200_000  # cells evaluated at a time, which bounds the memory
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms.equation import Equation
 from cdmsgfem.forms.terms import normal_diffusion
-from cdmsgfem.parallel import together
 from cdmsgfem.problem.boundary import Boundary, Part
 from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.sampling import Sampler, point_text
 from cdmsgfem.problem.values import contains
+from cdmsgfem.runtime.parallel import together
 
 ROUNDING = 1e-12
 

@@ -10,10 +10,10 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.compat import cell_nodes, coordinate_element
-from cdmsgfem.parallel import together
 from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
+from cdmsgfem.runtime.parallel import together
 
 
 def projected(pieces: list[tuple[Formula, NDArray]], degree: int, sampler: Sampler) -> Expr:

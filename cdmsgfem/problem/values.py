@@ -15,8 +15,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.parallel import together
 from cdmsgfem.problem.formula import Formula, evaluate
+from cdmsgfem.runtime.parallel import together
 
 Shape: TypeAlias = tuple[int, ...]
 Value: TypeAlias = NDArray | Expr | Formula

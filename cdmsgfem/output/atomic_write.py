@@ -12,7 +12,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.parallel import together
+from cdmsgfem.runtime.parallel import together
 
 PathName = str | os.PathLike[str]
 
@@ -43,14 +43,14 @@ def check_replaceable(path: Path, folder_marker: str | None = None) -> None:
             raise OSError("it is read-only")
         nearest = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
         with tempfile.TemporaryDirectory(dir=nearest, prefix=".") as trial:
-            (Path(trial) / _staging_name(path)).mkdir()
+            (Path(trial) / _name_aside(path)).mkdir()
 
 
 @contextmanager
-def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+def written_aside(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     """Where to write ``path`` and its companions, which move into place at the end. Collective."""
     # A fixed name lets the next save clear up after a killed one.
-    folder = path.with_name(_staging_name(path))
+    folder = path.with_name(_name_aside(path))
     with together(comm), _as_input_error(path):
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
@@ -69,7 +69,7 @@ def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     comm.barrier()
 
 
-def _staging_name(path: Path) -> str:
+def _name_aside(path: Path) -> str:
     return f".{path.name}.partial"
 
 

@@ -8,9 +8,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from cdmsgfem.forms.geometry import metric
-from cdmsgfem.parallel import warn
 from cdmsgfem.problem.boundary import Boundary
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.runtime.parallel import warn
 
 GRAZING = 1e-2  # b·n / |b| that a wind along a wall may have from discretisation alone
 CALM = 1e-3  # the same for b·n against the strongest wind, where b vanishes on the wall

@@ -20,7 +20,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.parallel import together
+from cdmsgfem.runtime.parallel import together
 
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 MESH_BYTES_PER_CELL = 250  # the peak while DOLFINx builds a mesh and its faces is higher

@@ -1,0 +1,1 @@
+"""What every layer needs of the machine: MPI, memory, threads, time, and DOLFINx's version."""
