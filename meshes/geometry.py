@@ -27,6 +27,8 @@ def jacobians(
 
 def determinant(J: np.ndarray) -> np.ndarray:
     """det J of a stack of square matrices, or √det(JᵀJ) of tall ones."""
+    if J.shape[-2:] == (1, 1):
+        return J[..., 0, 0]
     if J.shape[-2:] == (2, 2):
         return J[..., 0, 0] * J[..., 1, 1] - J[..., 0, 1] * J[..., 1, 0]
     if J.shape[-2:] == (3, 3):

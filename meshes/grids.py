@@ -1,4 +1,4 @@
-"""Structured grids of rectangles and boxes. Each rank builds only its own block."""
+"""Structured grids of intervals, rectangles and boxes. Each rank builds only its own block."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import entities_to_geometry
+from numpy.typing import ArrayLike
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.domain import Domain
@@ -19,11 +20,18 @@ from cdmsgfem.runtime.limits import require_mesh
 
 Corners = Sequence[Sequence[float]]
 
-CELLS = {2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
+CELLS = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedron", "tetrahedron")}
 SIDES = {
+    1: ("left", "right"),
     2: ("left", "right", "bottom", "top"),
     3: ("left", "right", "front", "back", "bottom", "top"),
 }
+
+
+def interval(n: int, ends: Sequence[float] = (0, 1), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """A line of n equal cells between two ends, which are the boundaries left and right."""
+    bounds = _bounds(ends, (2,), "ends must be two finite numbers, the lower one first")
+    return _grid({"n": n}, bounds[:, None], "interval", comm)
 
 
 def rectangle(
@@ -38,7 +46,7 @@ def rectangle(
 
     The boundaries are left and right in x, and bottom and top in y.
     """
-    return _grid((nx, nx if ny is None else ny), corners, cell, comm)
+    return _grid({"nx": nx, "ny": nx if ny is None else ny}, corners, cell, comm)
 
 
 def box(
@@ -54,14 +62,15 @@ def box(
 
     The boundaries are left and right in x, front and back in y, and bottom and top in z.
     """
-    return _grid((nx, nx if ny is None else ny, nx if nz is None else nz), corners, cell, comm)
+    sizes = {"nx": nx, "ny": nx if ny is None else ny, "nz": nx if nz is None else nz}
+    return _grid(sizes, corners, cell, comm)
 
 
-def _grid(counts: tuple[int, ...], corners: Corners, cell: str, comm: MPI.Comm) -> Domain:
-    dim = len(counts)
-    lower, upper = _checked(counts, corners, cell)
+def _grid(sizes: dict[str, int], corners: ArrayLike, cell: str, comm: MPI.Comm) -> Domain:
+    counts, dim = tuple(sizes.values()), len(sizes)
+    lower, upper = _checked(sizes, corners, cell)
     strides = np.cumprod([1, *(n + 1 for n in counts[:-1])])
-    pattern = _pattern(strides, simplex=cell == CELLS[dim][1])
+    pattern = _pattern(strides, simplex=cell == CELLS[dim][-1])
     size = min(math.prod(map(int, counts)) * len(pattern), 10**200)
     require_mesh(comm, size, f"A grid of {size:.3g} cells")
     axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, counts, strict=True)]
@@ -85,22 +94,24 @@ def _grid(counts: tuple[int, ...], corners: Corners, cell: str, comm: MPI.Comm) 
     return Domain.from_groups(mesh, {}, facets, {}, dict(zip(SIDES[dim], facets, strict=True)))
 
 
-def _checked(counts: tuple[int, ...], corners: Corners, cell: str) -> np.ndarray:
-    dim = len(counts)
-    for name, n in zip(("nx", "ny", "nz"), counts, strict=False):
+def _checked(sizes: dict[str, int], corners: ArrayLike, cell: str) -> np.ndarray:
+    dim = len(sizes)
+    for name, n in sizes.items():
         if not isinstance(n, Integral) or isinstance(n, bool) or n < 1:
             raise InputError(f"{name} must be a whole number of cells, at least 1, not {n!r}.")
     if cell not in CELLS[dim]:
         raise InputError(f"cell must be {CELLS[dim][0]!r} or {CELLS[dim][1]!r}, not {cell!r}.")
+    rule = f"corners must be the lowest and the highest corner, with {dim} finite coordinates each"
+    return _bounds(corners, (2, dim), rule)
+
+
+def _bounds(given: ArrayLike, shape: tuple[int, ...], rule: str) -> np.ndarray:
     try:
-        ends = np.array(corners, dtype=float)
+        ends = np.array(given, dtype=float)
     except (TypeError, ValueError):
         ends = np.empty(0)
-    if ends.shape != (2, dim) or not np.isfinite(ends).all() or np.any(ends[0] >= ends[1]):
-        raise InputError(
-            f"corners must be the lowest and the highest corner, with {dim} finite coordinates "
-            f"each, not {corners!r}."
-        )
+    if ends.shape != shape or not np.isfinite(ends).all() or np.any(ends[0] >= ends[1]):
+        raise InputError(f"{rule}, not {given!r}.")
     return ends
 
 

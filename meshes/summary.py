@@ -96,7 +96,10 @@ def table_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _line(group: dict[str, Any], entities: str, measure: str) -> str:
     name = f"{group['name']} (tag {group['tag']})" if group["name"] else f"tag {group['tag']}"
-    line = f"{name}: {group[entities]:,} {entities}, {measure} {group['measure']:.6g}"
+    count = group[entities]
+    line = f"{name}: {count:,} {entities.removesuffix('s') if count == 1 else entities}"
+    if measure != "count":
+        line += f", {measure} {group['measure']:.6g}"
     if interior := group.get("interior_facets"):
-        line += ", interior" if interior == group[entities] else ", partly interior"
+        line += ", interior" if interior == count else ", partly interior"
     return line

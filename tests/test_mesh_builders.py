@@ -12,7 +12,7 @@ from launch import run_python
 from mesh_files import entities_where, measures
 
 from cdmsgfem import InputError
-from cdmsgfem.meshes import Domain, box, hemker, pipes, rectangle
+from cdmsgfem.meshes import Domain, box, hemker, interval, pipes, rectangle
 
 
 @pytest.mark.mpi
@@ -45,6 +45,19 @@ def test_grids_fill_their_box_and_name_its_sides(build, counts, cell, cells, uni
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("n", [1, 2, 7])
+def test_an_interval_names_its_ends(n):
+    domain = interval(n, ends=(-1, 3))
+    assert domain.mesh.geometry.dim == 1
+    assert domain.summary()["cell_size"] == pytest.approx([4 / n] * 2)
+    assert domain.summary()["measure"] == pytest.approx(4)
+    for name, end in ("left", -1), ("right", 3):
+        expected = entities_where(domain.mesh, 0, lambda x, end=end: x[0] == end)
+        assert domain.facets(name).tolist() == expected
+    assert measures(domain, "boundaries") == {"left": 1, "right": 1}
+
+
+@pytest.mark.mpi
 def test_every_interior_facet_has_both_its_cells(comm):
     mesh = rectangle(7, 4).mesh
     length = fem.assemble_scalar(fem.form(1 * ufl.dS(mesh)))
@@ -55,6 +68,10 @@ def test_every_interior_facet_has_both_its_cells(comm):
     "build, message",
     [
         (lambda: rectangle(0), "nx must"),
+        (lambda: interval(2.5), "n must"),
+        (lambda: interval(2, ends=(1, 0)), r"ends must.*not \(1, 0\)"),
+        (lambda: interval(2, ends=3), "ends must"),
+        (lambda: interval(10**13), "GiB of memory"),
         (lambda: box(2, 2, 2.5), "nz must"),
         (lambda: rectangle(2, cell="hexahedron"), "'quadrilateral' or 'triangle'"),
         (lambda: rectangle(2, corners=((1, 0), (0, 1))), "corners must"),

@@ -8,6 +8,7 @@ import pytest
 from dolfinx import fem, has_adios2, io, mesh
 
 from cdmsgfem import InputError, Report
+from cdmsgfem.meshes import box
 from cdmsgfem.output import files
 from cdmsgfem.output.solution import Solution
 
@@ -64,7 +65,7 @@ def test_one_file_holds_every_cell_once(comm, shared_path, element, points):
 
 @pytest.mark.mpi
 def test_ranks_may_have_no_cells(comm, shared_path):
-    cube = mesh.create_unit_cube(comm, 1, 1, 1, mesh.CellType.hexahedron)
+    cube = box(1).mesh
     files.save(interpolant(cube, ("DG", 1)), shared_path / "u.pvd")
     piece = ElementTree.parse(shared_path / "u.pvd").find(".//DataSet").get("file")
     data = read_vtu(shared_path / piece)

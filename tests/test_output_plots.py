@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from nbclient import NotebookClient
 
 from cdmsgfem import InputError
+from cdmsgfem.meshes import interval
 from cdmsgfem.output.plots import plot
 from cdmsgfem.output.raster import Plane, Sampler
 
@@ -104,8 +105,13 @@ def test_mistakes_are_named(comm, tmp_path, monkeypatch):
     ]:
         with pytest.raises(InputError, match=cause):
             plot(u, **settings)
-    with pytest.raises(InputError, match="xy-plane"):
-        plot(interpolant(mesh.create_unit_interval(comm, 3), ("P", 1), lambda x: x[0]))
+    for bent, cause in (
+        (mesh.create_unit_square(comm, 2, 2), "xy-plane"),
+        (interval(3).mesh, "x-axis"),
+    ):
+        bent.geometry.x[:, 2] = bent.geometry.x[:, 0]
+        with pytest.raises(InputError, match=cause):
+            plot(interpolant(bent, ("P", 1), lambda x: x[0]))
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(InputError, match="pip install matplotlib"):
         plot(u)
@@ -131,3 +137,25 @@ u = fem.Function(fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 2, 2),
     NotebookClient(notebook, timeout=120).execute()
     shown = [sum("image/png" in out.get("data", {}) for out in c.outputs) for c in notebook.cells]
     assert shown == list(pictures.values())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("cells", [1, 5])
+def test_a_field_on_a_line_is_drawn_as_its_graph(cells):
+    u = interpolant(interval(cells, (-1, 2)).mesh, ("DG", 2), lambda x: x[0] ** 2)
+    if figure := plot(u, vmax=5, color="red"):
+        (ax,) = figure.axes
+        x, y = ax.lines[0].get_data()
+        np.testing.assert_allclose(y, x**2, atol=1e-12)
+        np.testing.assert_allclose([x[0], x[-1]], [-1, 2], atol=0.004)
+        assert 0 < np.diff(x).min() <= np.diff(x).max() < 0.01
+        assert (ax.get_ylabel(), ax.get_ylim()[1]) == ("u", 5)
+
+
+@pytest.mark.mpi
+def test_a_curve_keeps_a_spike_that_is_thinner_than_a_pixel():
+    u = interpolant(interval(5000).mesh, ("P", 1), lambda x: 1.0 * np.isclose(x[0], 0.3702))
+    if figure := plot(u, resolution=20):
+        x, y = figure.axes[0].lines[0].get_data()
+        assert len(x) <= 40
+        assert (x[y.argmax()], y.max()) == pytest.approx((0.3702, 1))

@@ -1,4 +1,4 @@
-"""Lay out sampled planes with Matplotlib, without pyplot and its list of open figures."""
+"""Lay out planes and curves with Matplotlib, without pyplot and its list of open figures."""
 
 from __future__ import annotations
 
@@ -69,6 +69,24 @@ def new_axes(panels: Sequence[Panel]) -> list[Axes]:
         grid = {"ncols": len(panels), "width_ratios": widths}
     figure = InlineFigure(figsize=size, dpi=120, layout="compressed")
     return list(figure.subplots(squeeze=False, **grid).ravel())
+
+
+def draw_curve(
+    curve: np.ndarray, ax: Axes | None, title: str | None, label: str, style: dict[str, Any]
+) -> Figure:
+    """Draw rows of (x, value). Of a colour scale's keywords, vmin and vmax limit the axis."""
+    if ax is None:
+        size = (1.4 * PANEL_INCHES, 0.85 * PANEL_INCHES)
+        ax = InlineFigure(figsize=size, dpi=120, layout="constrained").subplots()
+    line = {key: value for key, value in style.items() if key not in ("cmap", "vmin", "vmax")}
+    ax.plot(*curve.T, **line)
+    ax.set(xlabel="x", ylabel=label)
+    if "vmin" in style or "vmax" in style:
+        ax.set_ylim(style.get("vmin"), style.get("vmax"))
+    if title:
+        ax.set_title(title)
+    figure: Any = ax.figure
+    return figure.figure
 
 
 def draw(

@@ -1,4 +1,4 @@
-"""Pictures of functions: a 2D field whole, and a 3D field on slices."""
+"""Pictures of functions: a 1D field as a curve, a 2D field whole, and a 3D field on slices."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from dolfinx import fem
 from cdmsgfem.errors import InputError
 from cdmsgfem.options import checked_count
 from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
+from cdmsgfem.output.curve import sample_curve
 from cdmsgfem.output.nodal import check_function
 from cdmsgfem.output.raster import Plane, Sampler
 from cdmsgfem.runtime.parallel import together
@@ -45,31 +46,39 @@ def plot(
     ``slices``, such as ``{"z": 0.5, "x": [0, 1]}``, places the planes in 3D. By default there is
     one across each axis, where the function varies; with ``ax``, only the most telling of them.
     ``ax`` is one Axes, or one per slice, and matters on the first rank only. ``resolution``
-    counts the samples along the longer side. ``style`` goes to ``imshow``: ``cmap``, ``vmin``, …
+    counts the samples along the longer side. ``style`` goes to ``imshow``: ``cmap``, ``vmin``, …;
+    in 1D it goes to ``Axes.plot``: ``color``, ``label``, …
     """
     check_function(function)
     comm = function.function_space.mesh.comm
     target = check_plottable(path, comm)
     axes = [] if ax is None else list(np.ravel(ax))
     given = comm.bcast(len(axes))
-    sampler = Sampler(function)
-    planes = _chosen_planes(sampler, given) if slices is None else _named_planes(sampler, slices)
-    if given and given != len(planes):
-        raise InputError(f"ax has {given} Axes for {len(planes)} pictures: give one for each.")
-    if resolution is None:
-        elongated = any(sampler.proportions(plane).min() < 0.5 for plane in planes)
-        resolution = 400 if given else 900 if elongated else 550
-    images = [sampler.image(plane, checked_count("resolution", resolution, 1)) for plane in planes]
+    dim = function.function_space.mesh.topology.dim
+    if slices is not None and dim < 3:
+        raise InputError(f"slices has no meaning on a {dim}D mesh: leave it out.")
+    if resolution is not None:
+        resolution = checked_count("resolution", resolution, 1)
+    if dim == 1:
+        _check_axes(given, 1)
+        curve = sample_curve(function, resolution or 1000)
+    else:
+        sampler = Sampler(function)
+        images = _images(sampler, slices, given, resolution)
 
     result = None
     with together(comm):
         if comm.rank == 0:
             from cdmsgfem.output import figure
 
-            panels = [_panel(sampler, *pair) for pair in zip(planes, images, strict=True)]
             name = f"|{function.name}|" if function.ufl_shape else function.name
-            label = ("" if function.name == "f" else name) if colorbar else None  # "f" is unnamed
-            result = figure.draw(panels, axes or figure.new_axes(panels), title, label, style)
+            label = "" if function.name == "f" else name  # "f" is unnamed
+            if dim == 1:
+                result = figure.draw_curve(curve, axes[0] if axes else None, title, label, style)
+            else:
+                panels = [_panel(sampler, *pair) for pair in images]
+                axes = axes or figure.new_axes(panels)
+                result = figure.draw(panels, axes, title, label if colorbar else None, style)
             if target is not None:
                 with written_aside(target, MPI.COMM_SELF) as aside:
                     result.savefig(aside, bbox_inches="tight")
@@ -87,6 +96,23 @@ def check_plottable(path: PathName | None, comm: MPI.Comm) -> Path | None:
         if target is not None and comm.rank == 0:
             check_replaceable(target)
     return target
+
+
+def _check_axes(given: int, pictures: int) -> None:
+    if given and given != pictures:
+        raise InputError(f"ax has {given} Axes for {pictures} pictures: give one for each.")
+
+
+def _images(
+    sampler: Sampler, slices: Mapping[str, Any] | None, given: int, resolution: int | None
+) -> list[tuple[Plane, np.ndarray]]:
+    """The planes to show on so many given Axes, each with its samples."""
+    planes = _chosen_planes(sampler, given) if slices is None else _named_planes(sampler, slices)
+    _check_axes(given, len(planes))
+    if resolution is None:
+        elongated = any(sampler.proportions(plane).min() < 0.5 for plane in planes)
+        resolution = 400 if given else 900 if elongated else 550
+    return [(plane, sampler.image(plane, resolution)) for plane in planes]
 
 
 def _chosen_planes(sampler: Sampler, count: int) -> list[Plane]:
@@ -113,8 +139,6 @@ def _interest(image: np.ndarray) -> float:
 
 
 def _named_planes(sampler: Sampler, slices: Mapping[str, Any]) -> list[Plane]:
-    if sampler.dim == 2:
-        raise InputError("slices has no meaning on a 2D mesh: leave it out.")
     try:
         planes = [
             Plane(COORDINATES.index(name), float(position))

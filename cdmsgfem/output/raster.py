@@ -58,7 +58,7 @@ class Sampler:
         self.low = np.min(self.comm.allgather(lows.min(axis=0, initial=np.inf)), axis=0)
         self.high = np.max(self.comm.allgather(highs.max(axis=0, initial=-np.inf)), axis=0)
         self.size = self.high - self.low
-        if self.dim < 2 or (self.dim == 2 and self.size[2] > TOLERANCE * self.size.max()):
+        if self.dim == 2 and self.size[2] > TOLERANCE * self.size.max():
             raise InputError(
                 "Only a mesh in the xy-plane or a solid can be plotted: save it for ParaView."
             )
