@@ -16,6 +16,8 @@ from cdmsgfem.preconditioner.pc import MSGFEM
 from cdmsgfem.problem import ConvectionDiffusion, Discretization, discretize
 from cdmsgfem.report import Report
 
+__version__ = "0.1.0"
+
 __all__ = [
     "MSGFEM",
     "ConvectionDiffusion",

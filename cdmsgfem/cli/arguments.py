@@ -10,7 +10,6 @@ import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import fields
-from importlib import metadata
 from typing import Any, NoReturn
 
 from mpi4py import MPI
@@ -19,7 +18,7 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem import gallery
+from cdmsgfem import __version__, gallery
 from cdmsgfem.cli.formula import parse
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
@@ -204,14 +203,10 @@ def _vector(word: str, flag: str) -> Any:
 
 
 def _versions() -> str:
-    try:
-        own = metadata.version("cdmsgfem")
-    except metadata.PackageNotFoundError:
-        own = "(not installed)"
     vendor, release = MPI.get_vendor()
     return "\n".join(
         [
-            f"cdmsgfem {own}",
+            f"cdmsgfem {__version__}",
             f"DOLFINx {dolfinx.__version__}",
             f"PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))}",
             f"MPI {'.'.join(map(str, MPI.Get_version()))} ({vendor} {'.'.join(map(str, release))})",
