@@ -1,18 +1,33 @@
-"""Fixtures for tests that also run under mpiexec, and the settings of the property tests."""
+"""The environment of the tests, and what keeps ranks from waiting for each other for ever."""
 
+import atexit
+import faulthandler
 import os
 import shutil
+import signal
 import tempfile
+import time
 from pathlib import Path
-
-import cdmsgfem  # noqa: F401  # isort: skip  # starts MPI
-from mpi4py import MPI
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-os.environ["CDMSGFEM_PROGRESS"] = "0"
-os.environ["MPLBACKEND"] = "Agg"
+os.environ.update(
+    CDMSGFEM_PROGRESS="0",
+    MPLBACKEND="Agg",
+    # Forms are many and meshes small, so the C compiler is told to hurry.
+    XDG_CONFIG_HOME=str(Path(__file__).with_name("config")),
+    # Workers and ranks share the cores: no threads, no binding, and no busy waiting.
+    OMP_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
+    MPIR_CVAR_CH4_PROGRESS_THROTTLE="1",
+    OMPI_MCA_mpi_yield_when_idle="1",
+    PRTE_MCA_hwloc_default_binding_policy="none",
+    PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
+    # Containers run as root.
+    OMPI_ALLOW_RUN_AS_ROOT="1",
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
+)
 
 settings.register_profile(
     "seeded",
@@ -23,10 +38,61 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+STDERR = pytest.StashKey()
+
+
+def world():
+    """Start MPI. Not at import: xdist's workers would inherit Open MPI's state from its parent."""
+    import cdmsgfem  # noqa: F401  # isort: skip
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def time_limit(config):
+    return float(config.getini("faulthandler_timeout"))
+
+
+def pytest_configure(config):
+    """Keep a way to the terminal, since what pytest captures is lost when a process is ended."""
+    config.stash[STDERR] = os.fdopen(os.dup(2), "w")
+    config.add_cleanup(config.stash[STDERR].close)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection(session):
+    """Give the tests' imports the time limit that pytest gives each test."""
+    if session.config.pluginmanager.has_plugin("dsession"):  # xdist's parent imports no tests
+        return (yield)
+    world()
+    config = session.config
+    faulthandler.dump_traceback_later(time_limit(config), exit=True, file=config.stash[STDERR])
+    try:
+        return (yield)
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """End all ranks when one fails, since the others may be waiting for it."""
+    report = yield
+    if report.failed and world().size > 1:
+        where = f"{item.nodeid} failed on rank {world().rank} of {world().size}"
+        print(f"\n{report.longreprtext}\n{where}", file=item.config.stash[STDERR], flush=True)
+        time.sleep(0.5)  # for the launcher to pass the message on
+        world().Abort(1)
+    return report
+
+
+def pytest_unconfigure(config):
+    """PETSc and MPI finalise collectively, after Python's watchdog has gone."""
+    atexit.register(signal.alarm, round(time_limit(config)))
+
 
 @pytest.fixture
 def comm():
-    return MPI.COMM_WORLD
+    return world()
 
 
 @pytest.fixture

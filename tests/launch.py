@@ -2,30 +2,57 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
+import pytest
 
 ROOT = Path(__file__).parent.parent
 
 
-def run_python(*arguments, ranks=1, cwd=ROOT, timeout=600):
-    """Run ``python arguments`` on some ranks, and return the finished process."""
+def run_python(*arguments, ranks=1, cwd=ROOT, timeout=200):
+    """Run ``python arguments`` on some ranks, and return the finished process.
+
+    After ``timeout`` seconds the test fails, with the tracebacks of the ranks.
+    """
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         command = [shutil.which("mpiexec", path=search), "-n", str(ranks), *command]
-    # Three ranks may have to share two cores.
-    crowded = {
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    }
-    return subprocess.run(
+    with subprocess.Popen(
         command,
         cwd=cwd,
-        env=os.environ | crowded,
+        env=os.environ | {"PYTHONFAULTHANDLER": "1"},
         stdin=subprocess.DEVNULL,
-        capture_output=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
-        timeout=timeout,
-    )
+    ) as process:
+        try:
+            output, errors = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            output, errors = end_with_tracebacks(process)
+            pytest.fail(f"Stuck after {timeout} s:\n{output[-3000:]}\n{errors}", pytrace=False)
+        finally:
+            process.terminate()
+    return subprocess.CompletedProcess(command, process.returncode, output, errors)
+
+
+def end_with_tracebacks(process):
+    """End a process and its descendants, and return its output and errors."""
+    leader = psutil.Process(process.pid)
+    family = [leader, *leader.children(recursive=True)]
+    for member in family:
+        with suppress(psutil.Error):
+            if os.path.samefile(member.exe() or os.devnull, sys.executable):
+                member.send_signal(signal.SIGABRT)
+    with suppress(subprocess.TimeoutExpired):
+        process.communicate(timeout=5)
+    for member in family:
+        with suppress(psutil.Error):
+            member.kill()
+    return process.communicate(timeout=10)
