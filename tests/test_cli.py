@@ -199,15 +199,3 @@ def test_json_has_no_nan(monkeypatch, capfd):
     assert main([*SMALL, "--json"]) == 1
     report = json.loads(capfd.readouterr().out)
     assert (report["iterations"], report["residual"], report["history"]) == (1, None, [1.0, None])
-
-
-def test_the_lock_of_a_killed_compilation_is_released(monkeypatch, tmp_path):
-    from ffcx.codegeneration.jit import get_cached_module
-
-    def compile_form(pde, **settings):
-        get_cached_module("libffcx_forms_killed", [], tmp_path, timeout=0)
-        return Solution(None, REPORT)
-
-    (tmp_path / "libffcx_forms_killed.c").touch()
-    monkeypatch.setattr(cd, "solve", compile_form)
-    assert main(SMALL) == 0

@@ -11,7 +11,7 @@ BASE = {"errors", "options", "report", "runtime"}
 MODEL = BASE | {"forms", "meshes", "problem"}
 LIBRARY = MODEL | {"preconditioner", "output", "driver", "gallery"}
 MAY_IMPORT = {
-    "_startup": set(),
+    "_startup": {"runtime"},
     **dict.fromkeys(BASE, BASE),
     "forms": BASE,
     "meshes": BASE,

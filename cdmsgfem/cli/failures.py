@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import time
 import traceback
-import warnings
-from pathlib import Path
 
 from mpi4py import MPI
-
-import psutil
 
 from cdmsgfem.errors import ConvergenceError, InputError
 
@@ -59,21 +54,3 @@ def _describe(error: Exception) -> tuple[str, int]:
         cause = cause.__cause__
     trace = "".join(traceback.format_exception(error))
     return f"{trace}cdmsgfem: error: This failure was not expected; please report it.", UNEXPECTED
-
-
-def released_form_lock(error: Exception, comm: MPI.Comm) -> bool:
-    """Whether the error came from a form whose compilation was killed, and is mended. Collective.
-
-    FFCx leaves such a form's source file as a lock, on which every later run times out.
-    """
-    released = False
-    match = re.search(r"JIT compilation timed out.* remove (.+libffcx_\w+\.c)\)", str(error))
-    if comm.rank == 0 and match:
-        lock = Path(match[1])
-        commands = (process.info["cmdline"] or [] for process in psutil.process_iter(["cmdline"]))
-        if not any(lock.stem in word for command in commands for word in command):
-            if not lock.with_suffix(".c.cached").exists():
-                lock.unlink(missing_ok=True)
-            warnings.warn("An earlier run stopped while compiling: starting again.", stacklevel=1)
-            released = True
-    return comm.bcast(released)

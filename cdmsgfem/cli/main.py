@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _attempt(words: list[str], comm: MPI.Comm, own_process: bool, retries: int = 3) -> int:
+def _attempt(words: list[str], comm: MPI.Comm, own_process: bool) -> int:
     def show(result: Report | Domain) -> None:
         assert arguments is not None
         text = _json(result) if arguments.json else str(result)
@@ -56,8 +56,6 @@ def _attempt(words: list[str], comm: MPI.Comm, own_process: bool, retries: int =
     except Exception as error:
         if not failures.all_ranks_failed(comm):
             failures.abort(error, comm)
-        if retries and failures.released_form_lock(error, comm):
-            return _attempt(words, comm, own_process, retries - 1)
         if isinstance(error, ConvergenceError) and error.report is not None:
             show(error.report)
         return failures.announce(error, comm)
