@@ -10,16 +10,20 @@ from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options
 from cdmsgfem.output.files import save
 from cdmsgfem.output.plots import plot
+from cdmsgfem.output.probes import Probes
 from cdmsgfem.output.solution import Solution
 from cdmsgfem.output.spectrum import SubdomainView
 from cdmsgfem.preconditioner.pc import MSGFEM
 from cdmsgfem.problem import ConvectionDiffusion, Discretization, discretize
 from cdmsgfem.report import Report
+from cdmsgfem.results.budget import Budget
+from cdmsgfem.transient.evolve import evolve
 
 __version__ = "0.1.0"
 
 __all__ = [
     "MSGFEM",
+    "Budget",
     "ConvectionDiffusion",
     "ConvergenceError",
     "Discretization",
@@ -28,11 +32,13 @@ __all__ = [
     "Inspection",
     "LinearProblem",
     "Options",
+    "Probes",
     "Report",
     "Solution",
     "SubdomainView",
     "approximate",
     "discretize",
+    "evolve",
     "gallery",
     "inspect",
     "meshes",

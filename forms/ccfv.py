@@ -6,10 +6,10 @@ The diffusive flux is consistent only where An is parallel to the line between t
 from __future__ import annotations
 
 import ufl
-from ufl import FacetNormal, Form, Measure, jump
+from ufl import FacetNormal, Form, Measure, dot, jump
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import terms
+from cdmsgfem.forms import boundary, terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import centre_to_face
 from cdmsgfem.forms.scheme import Scheme
@@ -17,25 +17,39 @@ from cdmsgfem.forms.scheme import Scheme
 
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     """The scheme on piecewise constants. The measures should use the midpoint rule."""
-    mesh = V.ufl_domain()
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), FacetNormal(mesh)
-    t, t_energy = conductance(eq.A, mesh), conductance(eq.A_energy, mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    leaving, entering = boundary_flux(u, v, eq)
+    a = face_flux(u, v, eq) + leaving + terms.reaction(u, v, eq.c, eq.dx)
+    if eq.advective:
+        a += terms.wind(u, v, eq, continuous=False)
+    L = terms.source(eq.f, v, eq.dx) + entering
 
-    a = (
-        two_point_flux(u, v, t, eq.dS)
-        + terms.upwind_flux(u, v, eq.b, n, eq.dS)
-        + terms.outflow(u, v, eq.b, n, eq.ds)
-        + terms.reaction(u, v, eq.c, eq.dx)
-    )
-    L = terms.load(v, eq)
-    energy = two_point_flux(u, v, t_energy, eq.dS)
+    t = conductance(eq.A_energy, V.ufl_domain())
+    energy = two_point_flux(u, v, t, eq.dS) + boundary.exchange_energy(u, v, eq)
+    energy += sum(t * u * v * eq.ds(tag) for tag in eq.dirichlet)
+    return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
+
+def face_flux(u: Expr, v: Expr, eq: Equation) -> Form:
+    """∫ (−A∇u + bu)·n ⟦v⟧ over the interior faces."""
+    t = conductance(eq.A, eq.dx.ufl_domain())
+    return two_point_flux(u, v, t, eq.dS) + terms.upwind_flux(u, v, eq.b, eq.n, eq.dS)
+
+
+def boundary_flux(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
+    """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the boundary."""
+    t = conductance(eq.A, eq.dx.ufl_domain())
+    a, L = boundary.natural_flux(u, v, eq, lambda h: in_series(h, t, eq.b, eq.n))
     for tag, g in eq.dirichlet.items():
         ds = eq.ds(tag)
         a += t * u * v * ds
-        L += t * g * v * ds + terms.inflow(g, v, eq.b, n, ds)
-        energy += t_energy * u * v * ds
-    return Forms(a, L, energy)
+        L += t * g * v * ds + terms.inflow(g, v, eq.b, eq.n, ds)
+    return a, L
+
+
+def in_series(h: Expr, t: Expr, b: Expr, n: FacetNormal) -> Expr:
+    """ht / (t + h + (b·n)⁻): a Robin coefficient for u at the cell's centre, not at the face."""
+    return h * terms.share(t, h + terms.positive_part(-dot(b, n)))
 
 
 def conductance(A: Expr, mesh: ufl.Mesh) -> Expr:
@@ -48,4 +62,4 @@ def two_point_flux(u: Expr, v: Expr, t: Expr, dS: Measure) -> Form:
     return 0.5 * terms.harmonic_mean(t("+"), t("-")) * jump(u) * jump(v) * dS
 
 
-SCHEME = Scheme(forms, continuous=False, degrees=range(1), two_point=True)
+SCHEME = Scheme(forms, face_flux, boundary_flux, continuous=False, degrees=range(1), two_point=True)

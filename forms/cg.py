@@ -1,24 +1,39 @@
-"""Continuous Galerkin, without stabilisation. Dirichlet conditions are imposed strongly."""
+"""Continuous Galerkin, without stabilisation.
+
+Dirichlet conditions are imposed strongly. Faces without diffusion may take theirs weakly, as in DG,
+so that the data count whenever the wind blows in.
+"""
 
 from __future__ import annotations
 
 import ufl
+from ufl import Form, dot, grad
+from ufl.core.expr import Expr
 
-from cdmsgfem.forms import terms
+from cdmsgfem.forms import boundary, dg, terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.scheme import Scheme
 
 
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     """The scheme on a Lagrange space."""
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.ufl_domain())
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    leaving, entering = dg.boundary_flux(u, v, eq)
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
-        + terms.convection(u, v, eq.b, eq.dx)
+        + terms.wind(u, v, eq, continuous=True)
         + terms.reaction(u, v, eq.c, eq.dx)
-        + terms.outflow(u, v, eq.b, n, eq.ds)
+        + leaving
     )
-    return Forms(a, terms.load(v, eq), energy=terms.diffusion(u, v, eq.A_energy, eq.dx))
+    L = terms.source(eq.f, v, eq.dx) + entering
+    energy = terms.diffusion(u, v, eq.A_energy, eq.dx) + boundary.exchange_energy(u, v, eq)
+    return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
 
-SCHEME = Scheme(forms, continuous=True, stabilised=False)
+def fixed_flux(u: Expr, v: Expr, eq: Equation) -> Form:
+    """∫ (−A∇u·n − (b·n)⁻ u) v over strongly fixed faces: the flux that ``forms`` leaves out."""
+    flux = -dot(eq.A * grad(u), eq.n) - terms.positive_part(-dot(eq.b, eq.n)) * u
+    return sum(flux * v * eq.ds(tag) for tag in eq.fixed)
+
+
+SCHEME = Scheme(forms, dg.face_flux, dg.boundary_flux, continuous=True, stabilised=False)

@@ -9,7 +9,7 @@ import ufl
 from ufl import FacetNormal, Form, Measure, dot, grad, jump, max_value
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import terms
+from cdmsgfem.forms import boundary, terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import face_over_cell
 from cdmsgfem.forms.scheme import Scheme
@@ -17,34 +17,53 @@ from cdmsgfem.forms.scheme import Scheme
 
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     """The scheme on a discontinuous space of degree p ≥ 1."""
-    mesh, p = V.ufl_domain(), V.ufl_element().degree
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), FacetNormal(mesh)
-    scale = eq.penalty * p * (p + mesh.geometric_dimension - 1) * face_over_cell(mesh)
-
+    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), eq.n
+    leaving, entering = boundary_flux(u, v, eq)
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
-        + terms.convection(u, v, eq.b, eq.dx)
+        + terms.wind(u, v, eq, continuous=False)
         + terms.reaction(u, v, eq.c, eq.dx)
-        + consistency(u, v, eq.A, n, eq.dS)
+        + face_flux(u, v, eq)
         + consistency(v, u, eq.A, n, eq.dS)
-        + jump_penalty(u, v, eq.A, n, scale, eq.dS)
-        + terms.upwind_flux(u, v, eq.b, n, eq.dS)
-        + terms.outflow(u, v, eq.b, n, eq.ds)
+        + leaving
     )
-    L = terms.load(v, eq)
-    energy = terms.diffusion(u, v, eq.A_energy, eq.dx)
-    energy += jump_penalty(u, v, eq.A_energy, n, scale, eq.dS)
+    L = terms.source(eq.f, v, eq.dx) + entering
+    energy = (
+        terms.diffusion(u, v, eq.A_energy, eq.dx)
+        + jump_penalty(u, v, eq.A_energy, n, penalty_scale(u, eq), eq.dS)
+        + boundary.exchange_energy(u, v, eq)
+    )
+    for tag, g in eq.dirichlet.items():
+        a += boundary_consistency(v, u, eq.A, n, eq.ds(tag))
+        L += boundary_consistency(v, g, eq.A, n, eq.ds(tag))
+        energy += boundary_penalty(u, v, eq.A_energy, n, penalty_scale(u, eq), eq.ds(tag))
+    return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
+
+def face_flux(u: Expr, v: Expr, eq: Equation) -> Form:
+    """∫ (−A∇u + bu)·n ⟦v⟧ over the interior faces."""
+    return (
+        consistency(u, v, eq.A, eq.n, eq.dS)
+        + jump_penalty(u, v, eq.A, eq.n, penalty_scale(u, eq), eq.dS)
+        + terms.upwind_flux(u, v, eq.b, eq.n, eq.dS)
+    )
+
+
+def boundary_flux(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
+    """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the boundary."""
+    n, scale = eq.n, penalty_scale(u, eq)
+    a, L = boundary.natural_flux(u, v, eq)
     for tag, g in eq.dirichlet.items():
         ds = eq.ds(tag)
-        a += boundary_consistency(u, v, eq.A, n, ds)
-        a += boundary_consistency(v, u, eq.A, n, ds)
-        a += boundary_penalty(u, v, eq.A, n, scale, ds)
-        L += boundary_consistency(v, g, eq.A, n, ds)
-        L += boundary_penalty(g, v, eq.A, n, scale, ds)
-        L += terms.inflow(g, v, eq.b, n, ds)
-        energy += boundary_penalty(u, v, eq.A_energy, n, scale, ds)
-    return Forms(a, L, energy)
+        a += boundary_consistency(u, v, eq.A, n, ds) + boundary_penalty(u, v, eq.A, n, scale, ds)
+        L += boundary_penalty(g, v, eq.A, n, scale, ds) + terms.inflow(g, v, eq.b, n, ds)
+    return a, L
+
+
+def penalty_scale(u: Expr, eq: Equation) -> Expr:
+    """α p(p + d − 1) |F| / |T|."""
+    mesh, p = eq.dx.ufl_domain(), u.ufl_element().degree
+    return eq.penalty * p * (p + mesh.geometric_dimension - 1) * face_over_cell(mesh)
 
 
 def consistency(u: Expr, v: Expr, A: Expr, n: FacetNormal, dS: Measure) -> Form:
@@ -71,4 +90,4 @@ def boundary_penalty(u: Expr, v: Expr, A: Expr, n: FacetNormal, scale: Expr, ds:
     return terms.normal_diffusion(A, n) * scale * u * v * ds
 
 
-SCHEME = Scheme(forms, continuous=False)
+SCHEME = Scheme(forms, face_flux, boundary_flux, continuous=False)

@@ -1,11 +1,11 @@
-"""What every scheme is given: the data of div(−A∇u + bu) + cu = f, and where to integrate."""
+"""What every scheme is given: the data of s ∂u/∂t + div(−A∇u + bu) + cu = f, and the measures."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ufl import Form, Measure
+from ufl import FacetNormal, Form, Measure
 from ufl.core.expr import Expr
 
 
@@ -13,27 +13,42 @@ from ufl.core.expr import Expr
 class Equation:
     """The coefficients, as UFL expressions, and the measures.
 
-    ``dirichlet`` holds g, and ``flux`` holds q, by the tag that ``ds`` knows their faces by.
-    ``A`` is a scalar or a tensor. ``A_energy`` is A, made definite where it is not.
-    ``penalty`` is the factor α of the schemes that penalise jumps.
+    The boundary data are listed by the tag that ``ds`` knows their faces by: g in ``dirichlet``,
+    where it is imposed weakly, q in ``flux`` and ``total_flux``, and (h, g) in ``robin``. The tags
+    in ``fixed`` are those of the faces whose nodes are fixed strongly.
+
+    ``A`` is a scalar or a tensor. ``A_energy`` is A, made definite where it is not. ``f`` includes
+    the point sources. If ``advective``, b·∇u takes the place of div(bu). ``penalty`` is the factor
+    α of the penalties on jumps.
     """
 
+    s: Expr
     A: Expr
     A_energy: Expr
     b: Expr
     c: Expr
     f: Expr
+    advective: bool
     dirichlet: dict[int, Expr]
     flux: dict[int, Expr]
+    total_flux: dict[int, Expr]
+    robin: dict[int, tuple[Expr, Expr]]
+    fixed: tuple[int, ...]
     penalty: Expr
     dx: Measure
     dS: Measure
     ds: Measure
 
+    @property
+    def n(self) -> FacetNormal:
+        """The outward normal."""
+        return FacetNormal(self.dx.ufl_domain())
+
 
 class Forms(NamedTuple):
-    """The problem a(u, v) = L(v), and the semi-definite form of the local eigenproblems."""
+    """m(∂u/∂t, v) + a(u, v) = L(v), and the semi-definite form of the local eigenproblems."""
 
     a: Form
     L: Form
     energy: Form
+    m: Form

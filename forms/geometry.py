@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import basix
 import numpy as np
 import ufl
 from ufl.classes import FacetJacobianDeterminant, ReferenceCellVolume, ReferenceFacetVolume
 from ufl.core.expr import Expr
 
 
+def face_jacobian(mesh: ufl.Mesh) -> Expr:
+    """The size of a face over that of the reference face, point by point."""
+    return abs(FacetJacobianDeterminant(mesh)) if mesh.geometric_dimension > 1 else ufl.as_ufl(1)
+
+
+def on_own_face(values: Sequence[Expr], mesh: ufl.Mesh) -> Expr:
+    """The k-th value on the k-th face of a cell."""
+    normals = basix.cell.facet_outward_normals(mesh.ufl_coordinate_element().cell_type)
+    facing = ufl.as_matrix(normals.tolist()) * ufl.classes.ReferenceNormal(mesh)
+    return sum(ufl.conditional(facing[k] > 0.99, 1, 0) * values[k] for k in range(len(normals)))
+
+
 def face_over_cell(mesh: ufl.Mesh) -> Expr:
     """|F| / |T| on affine cells. On others, that of the affine cell tangent at the point."""
-    face = abs(FacetJacobianDeterminant(mesh)) * ReferenceFacetVolume(mesh)
+    face = face_jacobian(mesh) * ReferenceFacetVolume(mesh) if mesh.geometric_dimension > 1 else 1
     cell = abs(ufl.JacobianDeterminant(mesh)) * ReferenceCellVolume(mesh)
     return face / cell
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import ufl
+from ufl.core.expr import Expr
 
 from cdmsgfem.forms.equation import Equation, Forms
 
@@ -16,11 +17,16 @@ HIGHEST_DEGREE = 20  # far beyond what compiles in reasonable time
 class Scheme:
     """``forms`` takes a Lagrange space of one of the ``degrees``.
 
+    ``face_flux`` and ``boundary_flux`` are its terms that pass mass through faces, from which the
+    outflow and the flux of a solution are read.
+
     A ``continuous`` scheme imposes Dirichlet conditions strongly. One that is not ``stabilised``
     oscillates at high Péclet numbers. A ``two_point`` flux needs an orthogonal mesh.
     """
 
     forms: Callable[[ufl.FunctionSpace, Equation], Forms]
+    face_flux: Callable[[Expr, Expr, Equation], ufl.Form]
+    boundary_flux: Callable[[Expr, Expr, Equation], tuple[ufl.Form, ufl.Form]]
     continuous: bool
     degrees: range = range(1, HIGHEST_DEGREE + 1)
     stabilised: bool = True

@@ -6,7 +6,7 @@ import ufl
 from ufl import conditional, div, dot, grad, sqrt, tr
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import cg
+from cdmsgfem.forms import cg, dg, terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import metric
 from cdmsgfem.forms.scheme import Scheme
@@ -15,11 +15,15 @@ from cdmsgfem.forms.scheme import Scheme
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     """The scheme on a Lagrange space."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    operator = div(-eq.A * grad(u) + eq.b * u) + eq.c * u
+    wind = dot(eq.b, grad(u)) if eq.advective else div(eq.b * u)
+    operator = -div(eq.A * grad(u)) + wind + eq.c * u
     streamline = tau(V, eq) * dot(eq.b, grad(v))
 
-    a, L, energy = cg.forms(V, eq)
-    return Forms(a + operator * streamline * eq.dx, L + eq.f * streamline * eq.dx, energy)
+    a, L, energy, m = cg.forms(V, eq)
+    a += operator * streamline * eq.dx
+    L += terms.source(eq.f, streamline, eq.dx)
+    m += terms.storage(u, streamline, eq.s, eq.dx)
+    return Forms(a, L, energy, m)
 
 
 def tau(V: ufl.FunctionSpace, eq: Equation) -> Expr:
@@ -29,4 +33,4 @@ def tau(V: ufl.FunctionSpace, eq: Equation) -> Expr:
     return conditional(rate_squared > 0, 1 / sqrt(rate_squared), 0.0)
 
 
-SCHEME = Scheme(forms, continuous=True)
+SCHEME = Scheme(forms, dg.face_flux, dg.boundary_flux, continuous=True)

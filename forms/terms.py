@@ -28,6 +28,11 @@ def harmonic_mean(first: Expr, second: Expr) -> Expr:
     return 2 * first * share(second, first)
 
 
+def storage(u: Expr, v: Expr, s: Expr, dx: Measure) -> Form:
+    """∫ suv over the cells."""
+    return s * u * v * dx
+
+
 def diffusion(u: Expr, v: Expr, A: Expr, dx: Measure) -> Form:
     """∫ A∇u·∇v over the cells."""
     return dot(A * grad(u), grad(v)) * dx
@@ -36,6 +41,32 @@ def diffusion(u: Expr, v: Expr, A: Expr, dx: Measure) -> Form:
 def convection(u: Expr, v: Expr, b: Expr, dx: Measure) -> Form:
     """−∫ u b·∇v over the cells."""
     return -u * dot(b, grad(v)) * dx
+
+
+def advection(u: Expr, v: Expr, b: Expr, n: FacetNormal, dx: Measure, ds: Measure) -> Form:
+    """∫ (b·∇u) v over the cells, less ∫ b·n uv over the boundary, which the flux there restores."""
+    return dot(b, grad(u)) * v * dx - dot(b, n) * u * v * ds
+
+
+def advection_jump(u: Expr, v: Expr, b: Expr, n: FacetNormal, dS: Measure) -> Form:
+    """−∫ b·n ⟦uv⟧ over the interior faces, which the upwind flux restores."""
+    return -dot(avg(b), n("+")) * jump(u * v) * dS
+
+
+def wind(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
+    """The weak form of div(bu) or of b·∇u, but for the fluxes through the faces.
+
+    The second is not derived from the first, so that it vanishes on constants under any quadrature.
+    """
+    if not eq.advective:
+        return convection(u, v, eq.b, eq.dx)
+    form = advection(u, v, eq.b, eq.n, eq.dx, eq.ds)
+    return form if continuous else form + advection_jump(u, v, eq.b, eq.n, eq.dS)
+
+
+def dilation(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
+    """∫ uv div b, as the advective form counts it: the weak form of div(bu) − b·∇u."""
+    return convection(u, v, eq.b, eq.dx) - wind(u, v, eq, continuous)
 
 
 def reaction(u: Expr, v: Expr, c: Expr, dx: Measure) -> Form:
@@ -55,10 +86,10 @@ def outflow(u: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
 
 
 def inflow(g: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
-    """∫ (b·n)⁻ gv over Dirichlet faces."""
+    """∫ (b·n)⁻ gv over faces where the wind carries g in."""
     return positive_part(-dot(b, n)) * g * v * ds
 
 
-def load(v: Expr, eq: Equation) -> Form:
-    """∫ fv over the cells, less ∫ qv over the faces with flux data."""
-    return eq.f * v * eq.dx - sum(q * v * eq.ds(tag) for tag, q in eq.flux.items())
+def source(f: Expr, v: Expr, dx: Measure) -> Form:
+    """∫ fv over the cells."""
+    return f * v * dx

@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "cdmsgfem"
 BASE = {"errors", "options", "report", "runtime"}
 MODEL = BASE | {"forms", "meshes", "problem"}
-LIBRARY = MODEL | {"preconditioner", "output", "driver", "gallery"}
+LIBRARY = MODEL | {"preconditioner", "output", "driver", "gallery", "results", "transient"}
 MAY_IMPORT = {
     "_startup": {"runtime"},
     **dict.fromkeys(BASE, BASE),
@@ -18,8 +18,10 @@ MAY_IMPORT = {
     "problem": MODEL,
     "gallery": MODEL,
     "preconditioner": BASE,
-    "output": MODEL | {"preconditioner"},
-    "driver": MODEL | {"preconditioner", "output"},
+    "results": MODEL,
+    "output": MODEL | {"preconditioner", "results"},
+    "driver": MODEL | {"preconditioner", "results", "output"},
+    "transient": MODEL | {"preconditioner", "results", "output", "driver"},
     "__init__": LIBRARY | {"_startup"},
     "cli": LIBRARY | {"__init__"},
     "__main__": {"cli"},

@@ -139,9 +139,10 @@ def test_bad_schemes_are_refused(domain, arguments, message):
 
 def test_unsupported_meshes_are_refused():
     comm, prism = MPI.COMM_SELF, dolfinx_mesh.CellType.prism
+    in_plane = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(2,)))
     in_space = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
     for mesh, message in [
-        (dolfinx_mesh.create_unit_interval(comm, 4), "domain has interval cells"),
+        (dolfinx_mesh.create_mesh(comm, np.array([[0, 1]]), in_plane, np.eye(2)), "curve in 2D"),
         (dolfinx_mesh.create_unit_cube(comm, 1, 1, 1, prism), "domain has prism cells"),
         (dolfinx_mesh.create_unit_square(comm, 2, 2, dtype=np.float32), "domain has float32"),
         (dolfinx_mesh.create_mesh(comm, np.array([[0, 1, 2]]), in_space, np.eye(3)), "surface"),

@@ -21,7 +21,7 @@ from cdmsgfem.output.files import check_holds, check_writable
 from cdmsgfem.output.plots import check_plottable
 from cdmsgfem.output.solution import Solution
 from cdmsgfem.problem import ConvectionDiffusion
-from cdmsgfem.problem.discretization import choose_scheme
+from cdmsgfem.problem.model import choose_scheme
 from cdmsgfem.runtime.parallel import together
 
 

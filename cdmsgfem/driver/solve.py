@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
+from dolfinx import fem
+
 from cdmsgfem.driver.linear_problem import LinearProblem
 from cdmsgfem.driver.solver import check_controls
+from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.options import Options
 from cdmsgfem.output.solution import Solution
-from cdmsgfem.problem import ConvectionDiffusion, discretize
+from cdmsgfem.problem import ConvectionDiffusion
+from cdmsgfem.problem.model import Model
+from cdmsgfem.results.balance import Balance
+from cdmsgfem.results.ledger import Ledger
+from cdmsgfem.results.values import extrema
+from cdmsgfem.runtime.assembly import owned_part
 from cdmsgfem.runtime.parallel import destroying
+
+ROUNDING = 1e-15  # the tolerance of a refinement, which the solver relaxes to what is attainable
+REFINED_ENOUGH = 1e-11  # a residual at which a refinement may stall
 
 
 def solve(
@@ -21,11 +35,13 @@ def solve(
     max_iterations: int = 1000,
 ) -> Solution:
     """Discretise the problem and solve it, or raise a ConvergenceError. Collective."""
-    problem = linear_problem(pde, scheme, degree, penalty, options, rtol, max_iterations)
-    with destroying(problem):
+    check_controls(options, rtol, max_iterations)
+    model = Model(pde, scheme, degree, penalty)
+    with destroying(_problem_of(model, options, rtol, max_iterations)) as problem:
         u = problem.solve()
-        assert problem.report is not None
-        return Solution(u, problem.report)
+    refine = partial(_refined, model, options, max_iterations)
+    balance = Balance(Ledger(model), model.snapshot(), 0.0, refine)
+    return Solution(u, problem.report, None, extrema(u), balance)
 
 
 def approximate(
@@ -43,8 +59,11 @@ def approximate(
     check_controls(options, 0.5, 1)
     if options in (None, Options()):
         options = Options(local_solver="lu")  # rules out the cheap one-level start
-    with destroying(linear_problem(pde, scheme, degree, penalty, options)) as problem:
-        return Solution(problem._one_shot(), problem.report)
+    model = Model(pde, scheme, degree, penalty)
+    with destroying(_problem_of(model, options)) as problem:
+        u = problem._one_shot()
+    balance = Balance(Ledger(model), model.snapshot(), None)
+    return Solution(u, problem.report, None, extrema(u), balance)
 
 
 def linear_problem(
@@ -58,13 +77,35 @@ def linear_problem(
 ) -> LinearProblem:
     """The discrete problem, with the scheme's energy if the options ask for a form."""
     check_controls(options, rtol, max_iterations)
-    discrete = discretize(pde, scheme, degree, penalty)
+    return _problem_of(Model(pde, scheme, degree, penalty), options, rtol, max_iterations)
+
+
+def _problem_of(
+    model: Model, options: Options | None, rtol: float = 1e-8, max_iterations: int = 1000
+) -> LinearProblem:
     return LinearProblem(
-        discrete.a,
-        discrete.L,
-        bcs=discrete.bcs,
-        energy=discrete.energy if options and options.energy == "form" else None,
+        model.forms.a,
+        model.forms.L,
+        bcs=model.bcs,
+        energy=model.forms.energy if options and options.energy == "form" else None,
         options=options,
         rtol=rtol,
         max_iterations=max_iterations,
     )
+
+
+def _refined(
+    model: Model, options: Options | None, max_iterations: int, u: fem.Function
+) -> fem.Function:
+    """The solution to the level of rounding, with u as the first guess."""
+    options = options and replace(options, stop="residual")
+    with destroying(_problem_of(model, options, ROUNDING, max_iterations)) as problem:
+        problem.x.array_w[:] = owned_part(u.x)
+        problem.solver.setInitialGuessNonzero(True)
+        try:
+            return problem.solve()
+        except ConvergenceError as error:
+            if error.report is None or not error.report.residual < REFINED_ENOUGH:
+                message = f"flux() could not refine the solve until it conserves mass. {error}"
+                raise ConvergenceError(message, error.report, error.u) from None
+            return error.u

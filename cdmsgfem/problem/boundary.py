@@ -1,4 +1,4 @@
-"""The parts of the boundary that have Dirichlet or flux data."""
+"""The parts of the boundary that have conditions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import entities_to_geometry, exterior_facet_indices, meshtags
+from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
@@ -19,91 +19,122 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem.formula import Formula, locate
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.problem.timeline import Timeline
 from cdmsgfem.problem.traces import face_points, projected
 from cdmsgfem.problem.values import describe, key_text, read_value
 from cdmsgfem.runtime.parallel import anywhere, together
 
+CONDITIONS = ("dirichlet", "flux", "total_flux", "robin")
+
 
 @dataclass(frozen=True)
 class Part:
-    """One value, and the facets on this rank that it holds on."""
+    """One condition, and the facets on this rank that it holds on.
+
+    ``values`` holds g or q, or for a Robin condition h and g.
+    """
 
     name: str
     where: str
     tag: int
     facets: NDArray
-    value: Expr | Formula
+    values: tuple[Expr | Formula, ...]
 
     def __str__(self) -> str:
-        return f"{describe(self.value)} on {self.where}"
+        return f"{' and '.join(map(describe, self.values))} on {self.where}"
 
 
 class Boundary:
-    """Disjoint parts. A value for the whole boundary yields to the other argument's keys."""
+    """Disjoint ``parts``, by condition. A value for the whole boundary yields to all keys.
 
-    def __init__(self, domain: Domain, sampler: Sampler, dirichlet: Any, flux: Any) -> None:
+    ``facets`` lists the boundary facets that this rank owns, and ``marks`` the tags of their parts.
+    """
+
+    def __init__(self, domain: Domain, sampler: Sampler, conditions: Mapping[str, Any]) -> None:
         self.domain, self.sampler = domain, sampler
-        mesh, comm, d = domain.mesh, sampler.comm, sampler.dim
+        mesh, d = domain.mesh, sampler.dim
         mesh.topology.create_connectivity(d - 1, d)
         mesh.topology.create_connectivity(d, d - 1)
         self.facets = exterior_facet_indices(mesh.topology)
+        self.marks = np.zeros(len(self.facets), dtype=np.int32)
 
-        given = {"dirichlet": dirichlet, "flux": flux}
-        given = {name: data for name, data in given.items() if data is not None}
-        keyed = {name: data for name, data in given.items() if isinstance(data, Mapping)}
-        if len(given) == 2 and not keyed:
-            raise InputError(
-                "dirichlet and flux both cover the whole boundary. Give at least one of them as "
-                "a mapping from names, tags or locators to values."
-            )
-        marks = np.zeros(len(self.facets), dtype=np.int32)
-        entries: list[tuple[str, str, str, Any]] = []
-        for name in given.keys() - keyed.keys():
-            entries.append((name, name, "the rest" if keyed else "the boundary", given[name]))
-            marks[:] = 1
-        for name, data in keyed.items():
-            taken = marks > len(given) - len(keyed)
-            for key, value in data.items():
-                chosen = self._select(name, key)
-                if anywhere(comm, (chosen & taken).any()):
-                    raise InputError(
-                        f"flux: {key_text(key)} has faces that also have dirichlet data. "
-                        "Give each face one kind of condition."
-                    )
-                entries.append((name, f"{name}[{key_text(key)}]", key_text(key), value))
-                marks[chosen] = len(entries)
+        self.parts: dict[str, list[Part]] = {kind: [] for kind in CONDITIONS}
+        given = {kind: data for kind, data in conditions.items() if data is not None}
+        for tag, (kind, label, where, data) in enumerate(self._mark(given), start=1):
+            facets = self.facets[self.marks == tag]
+            named = _robin_pair(label, data) if kind == "robin" else {label: data}
+            values = tuple(self._value(name, value, facets) for name, value in named.items())
+            self.parts[kind].append(Part(label, where, tag, facets, values))
+        self.without_data = self.facets[self.marks == 0]
 
-        self.dirichlet: list[Part] = []
-        self.flux: list[Part] = []
-        for tag, (kind, label, where, data) in enumerate(entries, start=1):
-            facets = self.facets[marks == tag]
-            value = read_value(label, data, mesh, [()], partial(self._centres, facets))
-            if isinstance(value, np.ndarray):
-                value = fem.Constant(mesh, value)
-            parts = self.dirichlet if kind == "dirichlet" else self.flux
-            parts.append(Part(label, where, tag, facets, value))
-        self.without_data = self.facets[marks == 0]
-        self.tags = meshtags(mesh, d - 1, self.facets[marks > 0], marks[marks > 0])
+    def expressions(
+        self, kind: str, degree: int, timeline: Timeline, entry: int = 0
+    ) -> dict[int, Expr]:
+        """One entry of the values in UFL by tag, with functions of x sampled. Collective."""
+        values = {part.tag: (part.values[entry], part.facets) for part in self.parts[kind]}
+        pieces = [
+            (value, facets) for value, facets in values.values() if isinstance(value, Formula)
+        ]
+        sampled = projected(pieces, degree, self.sampler, timeline) if pieces else None
+        return {
+            tag: sampled if isinstance(value, Formula) else value
+            for tag, (value, _) in values.items()
+        }
 
-    def expressions(self, parts: list[Part], degree: int) -> dict[int, Expr]:
-        """The values in UFL by tag, with functions of x sampled at a degree. Collective."""
-        pieces = [(part.value, part.facets) for part in parts if isinstance(part.value, Formula)]
-        sampled = projected(pieces, degree, self.sampler) if pieces else None
-        return {p.tag: sampled if isinstance(p.value, Formula) else p.value for p in parts}
+    def check(self, t: float | None = None) -> None:
+        """Refuse data that are not finite at present, and a negative h. Collective."""
+        for kind, parts in self.parts.items():
+            for part in parts:
+                for entry, value in enumerate(part.values):
+                    is_h = kind == "robin" and entry == 0
+                    if isinstance(value, Expr) or (is_h and (t is not None or not value.timed)):
+                        self._check_value(part, value, is_h, t or 0.0)
 
-    def check(self) -> None:
-        """Refuse data that are not finite at present. Collective."""
-        for part in self.dirichlet + self.flux:
-            if isinstance(part.value, Formula):
-                continue
-            for function in extract_coefficients(part.value):
+    def _check_value(self, part: Part, value: Expr | Formula, is_h: bool, t: float) -> None:
+        faces = self.sampler.faces(part.facets)
+        if isinstance(value, Expr):
+            for function in extract_coefficients(value):
                 function.x.scatter_forward()
-            faces = self.sampler.faces(part.facets)
-            finite = np.isfinite(self.sampler.on_faces(part.value, faces))
-            with together(self.sampler.comm):
-                if not finite.all():
-                    where = self.sampler.near(faces[finite.argmin(), 0])
-                    raise InputError(f"{part.name} is NaN or infinite {where}. Give finite values.")
+            values = self.sampler.on_faces(value, faces)
+        with together(self.sampler.comm):
+            if isinstance(value, Formula):
+                values = value(self._centres(part.facets), t)
+            if not np.isfinite(values).all():
+                where = self.sampler.near(faces[np.isfinite(values).argmin(), 0])
+                raise InputError(f"{part.name} is NaN or infinite {where}. Give finite values.")
+            if is_h and (values < 0).any():
+                where = self.sampler.near(faces[values.argmin(), 0])
+                raise InputError(f"{part.name} has a negative h {where}. Give (h, g) with h ≥ 0.")
+
+    def _mark(self, given: dict[str, Any]) -> list[tuple[str, str, str, Any]]:
+        """Fill ``marks``, and return the kind, label, place and data of each tag from 1 on."""
+        keyed = {kind: data for kind, data in given.items() if isinstance(data, Mapping)}
+        whole = [kind for kind in given if kind not in keyed]
+        if len(whole) > 1:
+            raise InputError(
+                f"{whole[0]} and {whole[1]} both cover the whole boundary. Give at least one of "
+                "them as a mapping from names, tags or locators to values."
+            )
+        where = "the rest" if keyed else "the boundary"
+        entries = [(kind, kind, where, given[kind]) for kind in whole]
+        self.marks[:] = len(whole)
+        for kind, data in keyed.items():
+            taken = np.where(self.marks > len(whole), self.marks, 0)
+            for key, value in data.items():
+                chosen = self.select(kind, key)
+                if other := int(self.sampler.largest(taken[chosen])):
+                    raise InputError(
+                        f"{kind}: {key_text(key)} has faces that also have {entries[other - 1][0]} "
+                        "data. Give each face one kind of condition."
+                    )
+                entries.append((kind, f"{kind}[{key_text(key)}]", key_text(key), value))
+                self.marks[chosen] = len(entries)
+        return entries
+
+    def _value(self, name: str, given: Any, facets: NDArray) -> Expr | Formula:
+        mesh = self.domain.mesh
+        value = read_value(name, given, mesh, [()], partial(self._centres, facets))
+        return fem.Constant(mesh, value) if isinstance(value, np.ndarray) else value
 
     def _vertices(self, facets: NDArray) -> NDArray:
         """Coordinates, by facet and by vertex."""
@@ -116,8 +147,8 @@ class Boundary:
     def _centres(self, facets: NDArray) -> NDArray:
         return face_points(self.domain.mesh, self.sampler.faces(facets), degree=1)[:, 0].T
 
-    def _select(self, name: str, key: Any) -> NDArray:
-        """Which of the boundary's facets a name, tag or locator stands for."""
+    def select(self, name: str, key: Any) -> NDArray:
+        """Which of the boundary's facets a name, tag or locator stands for. Collective."""
         comm, label = self.sampler.comm, f"{name}: {key_text(key)}"
         if callable(key):
             vertices = self._vertices(self.facets)
@@ -142,3 +173,10 @@ class Boundary:
                 "vertices of a face: compare coordinates with np.isclose."
             )
         return chosen
+
+
+def _robin_pair(label: str, data: Any) -> dict[str, Any]:
+    sized = isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim == 1)
+    if not sized or len(data) != 2:
+        raise InputError(f"{label} must be a pair (h, g), as in −A∇u·n = h (u − g).")
+    return {f"h of {label}": data[0], f"g of {label}": data[1]}

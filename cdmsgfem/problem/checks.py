@@ -15,13 +15,13 @@ from cdmsgfem.meshes import Domain
 from cdmsgfem.problem.sampling import Sampler
 from cdmsgfem.runtime.parallel import anywhere, together
 
-CELLS = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 ROUNDING = 1e-13  # an eigenvalue this far below a tensor's largest counts as zero
 ASYMMETRY = 1e-10
 
 
 def check_mesh(mesh: Mesh) -> None:
-    """Refuse all but a flat 2D or a 3D mesh of one kind of cell, in real double precision."""
+    """Refuse all but a mesh of one kind of cell that fills its space, in real double precision."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(
             f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. Use its real float64 build."
@@ -30,7 +30,12 @@ def check_mesh(mesh: Mesh) -> None:
     if len(kinds) != 1 or kinds[0] not in CELLS:
         raise InputError(
             f"domain has {' and '.join(kinds)} cells. "
-            f"Use a 2D or 3D mesh with one kind of cell: {', '.join(CELLS)}."
+            f"Use a 1D, 2D or 3D mesh with one kind of cell: {', '.join(CELLS)}."
+        )
+    if mesh.topology.dim == 1 < mesh.geometry.dim:
+        raise InputError(
+            f"domain is a curve in {mesh.geometry.dim}D. Build it with one coordinate for each "
+            "node, as meshes.interval does; curves and networks are not supported."
         )
     if mesh.geometry.dim != mesh.topology.dim:
         raise InputError(
@@ -43,27 +48,32 @@ def check_mesh(mesh: Mesh) -> None:
         raise InputError("domain has no cells. Give a mesh that has some.")
 
 
-def check_ghosts(mesh: Mesh, scheme: str) -> None:
-    """Refuse a mesh on which a face between two ranks has only one of its cells."""
+def has_ghosts(mesh: Mesh) -> bool:
+    """Whether each face between two ranks has both of its cells."""
     topology = mesh.topology
     cells_of_facet = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-    if anywhere(mesh.comm, (cells_of_facet[topology.interprocess_facets()] < 2).any()):
+    return not anywhere(mesh.comm, (cells_of_facet[topology.interprocess_facets()] < 2).any())
+
+
+def check_ghosts(mesh: Mesh, user: str) -> None:
+    """Refuse a mesh without ghost cells, and name what needs them."""
+    if not has_ghosts(mesh):
         raise InputError(
-            f'scheme="{scheme}" integrates over the faces between ranks, but the mesh has no ghost '
+            f"{user} integrates over the faces between ranks, but the mesh has no ghost "
             "cells. Build it with ghost_mode=GhostMode.shared_facet, or load it with read_mesh."
         )
 
 
-def check_covered(owner: NDArray, domain: Domain) -> None:
-    """Refuse a diffusion that leaves cells without a value."""
+def check_covered(owner: NDArray, domain: Domain, argument: str = "diffusion") -> None:
+    """Refuse a coefficient that leaves cells without a value."""
     comm, bare = domain.mesh.comm, owner < 0
     if not anywhere(comm, bare.any()):
         return
     names = [name for name in domain.regions if anywhere(comm, bare[domain.cells(name)].any())]
     where = f"in {', '.join(map(repr, names))}" if names else "on cells outside the named regions"
     raise InputError(
-        f"diffusion has no value {where}. Give one for every region; a first key "
-        "lambda x: True, or a --diffusion flag without a place, sets a default."
+        f"{argument} has no value {where}. Give one for every region; a first key "
+        f"lambda x: True, or a --{argument} flag without a place, sets a default."
     )
 
 
@@ -75,6 +85,17 @@ def check_finite(name: str, value: Expr, sampler: Sampler) -> float:
             _refuse_not_finite(name, cells, values, sampler)
             peaks.append(np.abs(values).max())
     return sampler.largest(peaks)
+
+
+def check_storage(s: Expr, sampler: Sampler) -> None:
+    """Refuse all but a finite s ≥ 0."""
+    runs = sampler.in_cells(s)
+    with together(sampler.comm):
+        for cells, values in runs:
+            _refuse_not_finite("storage", cells, values, sampler)
+            _refuse(
+                values < 0, cells, sampler, "storage is negative {}. It must be positive or zero."
+            )
 
 
 def check_diffusion(A: Expr, sampler: Sampler) -> NDArray:

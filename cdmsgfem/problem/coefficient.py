@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,11 +20,13 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem.formula import Formula, locate
 from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.problem.timeline import Timeline
 from cdmsgfem.problem.values import (
     Shape,
     Value,
     contains,
     describe,
+    is_timed,
     key_text,
     read_value,
     shape_of,
@@ -41,7 +44,7 @@ class Coefficient:
         self.keys = list(given) if isinstance(given, Mapping) else None
         self.owner = np.full(len(sampler.cells), 0 if self.keys is None else -1, dtype=np.int32)
         for place, key in enumerate(self.keys or []):
-            self.owner[self._region(domain, key)] = place
+            self.owner[region_cells(name, key, domain, sampler)] = place
 
         named = [(name, given)]
         if self.keys is not None:
@@ -51,10 +54,12 @@ class Coefficient:
             for place, (label, value) in enumerate(named)
         ]
         self.shape: Shape = max(map(shape_of, self.values), key=len, default=shapes[0])
+        # What the user can still change, which the Constant made below is not.
+        self.symbolic = [value for value in self.values if isinstance(value, Expr)]
+        self.timed = any(map(is_timed, self.values))
         if self.keys is None and isinstance(self.values[0], np.ndarray):
             self.values[0] = fem.Constant(domain.mesh, self.values[0])
-        symbolic = [value for value in self.values if isinstance(value, Expr)]
-        if any(contains(value, ufl.classes.GeometricFacetQuantity) for value in symbolic):
+        if any(contains(value, ufl.classes.GeometricFacetQuantity) for value in self.symbolic):
             raise InputError(f"{name} is needed inside the cells, so it cannot use a face normal.")
 
     def __str__(self) -> str:
@@ -63,8 +68,13 @@ class Coefficient:
         pairs = zip(self.keys, self.values, strict=True)
         return "; ".join(f"{describe(value)} in {key_text(key)}" for key, value in pairs) or "0"
 
-    def expression(self, degree: int) -> Expr:
-        """The coefficient in UFL, with functions of x sampled at a degree. Collective."""
+    def expression(
+        self, degree: int, timeline: Timeline | None = None, signed: bool = True
+    ) -> Expr:
+        """The coefficient in UFL, with functions of x sampled at a degree. Collective.
+
+        Unless ``signed``, a projection that undershoots zero gives way to the cell's mean.
+        """
         live = {k: value for k, value in enumerate(self.values) if isinstance(value, Expr)}
         for value in live.values():
             for function in extract_coefficients(value):
@@ -73,7 +83,10 @@ class Coefficient:
             return live[0]
 
         has_formula = any(isinstance(value, Formula) for value in self.values)
-        result = self._projected(degree) if has_formula and degree else self._cellwise()
+        degree = degree if has_formula else 0
+        result = fem.Function(self.sampler.space(degree, self.shape))
+        fill = partial(self._project, signed) if degree else self._fill_cells
+        (timeline or Timeline()).sample(result, partial(fill, result), self.timed)
         if live:
             owner = self.sampler.cellwise(self.owner)
             for place, value in live.items():
@@ -82,7 +95,7 @@ class Coefficient:
                 result = ufl.conditional(abs(owner - place) < 0.5, value, result)
         return result
 
-    def _cellwise(self) -> fem.Function:
+    def _fill_cells(self, function: fem.Function, t: float) -> None:
         """Numbers, and functions of x at the cells' centres."""
         table = np.zeros((len(self.owner), *self.shape))
         with together(self.sampler.comm):
@@ -90,44 +103,45 @@ class Coefficient:
                 if isinstance(value, Expr):
                     continue
                 if isinstance(value, Formula):
-                    entries = np.moveaxis(value(self._centres(place)), -1, 0)
+                    entries = np.moveaxis(value(self._centres(place), t), -1, 0)
                 else:
                     entries = value
                 if value.shape != self.shape:
                     entries = np.multiply.outer(entries, np.eye(self.sampler.dim))
                 table[self.owner == place] = entries
-        return self.sampler.cellwise(table)
+        function.x.array[:] = self.sampler.cellwise(table).x.array
 
-    def _projected(self, degree: int) -> fem.Function:
+    def _project(self, signed: bool, function: fem.Function, t: float) -> None:
         """Numbers and functions of x, projected on the polynomials of each cell."""
-        function = fem.Function(self.sampler.space(degree, self.shape))
         with together(self.sampler.comm):
             for place, value in enumerate(self.values):
                 cells = self.sampler.cells[self.owner == place]
                 if len(cells) and not isinstance(value, Expr):
-                    function.interpolate(partial(_rows, value), cells)
-        return function
+                    function.interpolate(partial(_rows, value, t), cells)
+        if not signed:
+            _flatten_undershoots(function)
 
     def _centres(self, place: int) -> NDArray:
         return self.sampler.centres[self.owner == place].T
 
-    def _region(self, domain: Domain, key: Any) -> NDArray:
-        label = f"{self.name}: the {key_text(key)}"
-        centres = self.sampler.centres.T if callable(key) else np.empty((3, 0))
-        with together(self.sampler.comm):
-            if callable(key):
-                cells = np.flatnonzero(locate(label, key, centres))
-        if not callable(key):
-            try:
-                cells = domain.cells(key)
-            except InputError as error:
-                raise InputError(f"{self.name}: {error}") from None
-        if not anywhere(self.sampler.comm, len(cells)):
-            raise InputError(
-                f"{self.name}: {key_text(key)} matches no cell. A locator must hold at the "
-                "centres of the cells."
-            )
-        return cells
+
+def region_cells(name: str, key: Any, domain: Domain, sampler: Sampler) -> NDArray:
+    """The local cells that a name, tag or locator stands for. Collective."""
+    if callable(key):
+        centres = sampler.centres.T
+        with together(sampler.comm):
+            cells = np.flatnonzero(locate(f"{name}: the {key_text(key)}", key, centres))
+    else:
+        try:
+            cells = domain.cells(key)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    if not anywhere(sampler.comm, len(cells)):
+        raise InputError(
+            f"{name}: {key_text(key)} matches no cell. A locator must hold at the centres of the "
+            "cells."
+        )
+    return cells
 
 
 def with_sharp_jumps(value: Expr, sampler: Sampler) -> Expr:
@@ -149,7 +163,18 @@ def with_sharp_jumps(value: Expr, sampler: Sampler) -> Expr:
     return ufl.replace(value, {node: ufl.replace(node, {x: centre}) for node in conditions})
 
 
-def _rows(value: NDArray | Formula, x: NDArray) -> NDArray:
+def _flatten_undershoots(function: fem.Function) -> None:
+    """Keep only the first Legendre polynomial, the constant, in cells where the sum is negative."""
+    V = function.function_space
+    element = V.element.basix_element
+    points = basix.create_lattice(element.cell_type, 4, basix.LatticeType.equispaced, True)
+    points = np.vstack([points, basix.make_quadrature(element.cell_type, 2)[0]])
+    values = function.x.array[V.dofmap.list] @ element.tabulate(0, points)[0, :, :, 0].T
+    undershoot = values.min(axis=1) < -1e-10 * np.abs(values).max(axis=1)
+    function.x.array[V.dofmap.list[undershoot, 1:]] = 0
+
+
+def _rows(value: NDArray | Formula, t: float, x: NDArray) -> NDArray:
     """One row for each component, as DOLFINx interpolates."""
-    values = value(x) if isinstance(value, Formula) else value[..., None].repeat(x.shape[1], -1)
+    values = value(x, t) if isinstance(value, Formula) else value[..., None].repeat(x.shape[1], -1)
     return np.ascontiguousarray(values.reshape(math.prod(value.shape), -1))

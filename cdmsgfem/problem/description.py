@@ -4,28 +4,25 @@ from __future__ import annotations
 
 from typing import Any
 
-import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from cdmsgfem.meshes import Domain
-from cdmsgfem.problem import checks
-from cdmsgfem.problem.boundary import Boundary
-from cdmsgfem.problem.coefficient import Coefficient, with_sharp_jumps
-from cdmsgfem.problem.sampling import Sampler
-from cdmsgfem.problem.warnings import warn_of_inflow
+from cdmsgfem.problem.data import SHOWN_DEGREE, ProblemData
 from cdmsgfem.report import html_table, text_table
-
-SHOWN_DEGREE = 2  # of the functions of x behind the properties; a scheme samples at its own
 
 
 class ConvectionDiffusion:
-    """div(−A∇u + bu) + cu = f, with u = g on one part of the boundary and −A∇u·n = q on the rest.
+    """s ∂u/∂t + div(−A∇u + bu) + cu = f + Σ qₖ δ(x − xₖ), or with b·∇u if ``advective``.
+
+    On the boundary, ``dirichlet`` gives u, ``flux`` gives −A∇u·n (where the wind blows in, the
+    total flux), ``total_flux`` gives (−A∇u + bu)·n, and ``robin`` gives (h, g) in
+    −A∇u·n = h (u − g). ``point_sources`` lists the pairs (xₖ, qₖ).
 
     A value is a number, a tuple, an array, a Constant, a Function, a UFL expression, or a NumPy
-    function of x. A coefficient may also map regions to values, and ``dirichlet`` and ``flux``
-    may map parts of the boundary to values. Keys are names, tags or locators; later ones win.
-    Where the wind blows in, q is the total flux. All but ``diffusion`` default to zero.
+    function of x or of (x, t). A coefficient may also map regions to values, and a condition may
+    map parts of the boundary to values. Keys are names, tags or locators; later ones win.
+    ``storage`` defaults to one, and the others but ``diffusion`` to zero.
     """
 
     def __init__(
@@ -38,65 +35,78 @@ class ConvectionDiffusion:
         reaction: Any = None,
         dirichlet: Any = None,
         flux: Any = None,
+        advective: bool = False,
+        storage: Any = None,
+        robin: Any = None,
+        total_flux: Any = None,
+        point_sources: Any = None,
     ) -> None:
         self.domain = Domain.of(domain)
         self.mesh = self.domain.mesh
-        checks.check_mesh(self.mesh)
-        self._sampler = sampler = Sampler(self.mesh)
-        d = sampler.dim
-
-        def coefficient(name: str, given: Any, *shapes: tuple[int, ...]) -> Coefficient:
-            if given is None and name != "diffusion":
-                given = ufl.zero(*shapes[0])
-            return Coefficient(name, given, self.domain, sampler, list(shapes))
-
-        self._diffusion = coefficient("diffusion", diffusion, (), (d, d))
-        checks.check_covered(self._diffusion.owner, self.domain)
-        self._velocity = coefficient("velocity", velocity, (d,))
-        self._reaction = coefficient("reaction", reaction, ())
-        self._source = coefficient("source", source, ())
-        self._boundary = Boundary(self.domain, sampler, dirichlet, flux)
-
-        checks.check_diffusion(self.diffusion, sampler)
-        checks.check_finite("reaction", self._reaction.expression(0), sampler)
-        checks.check_finite("source", self._source.expression(0), sampler)
-        self._boundary.check()
-        wind = self.velocity
-        warn_of_inflow(wind, checks.check_finite("velocity", wind, sampler), self._boundary)
+        self.data = ProblemData(
+            self.domain,
+            diffusion=diffusion,
+            velocity=velocity,
+            source=source,
+            reaction=reaction,
+            storage=storage,
+            advective=advective,
+            point_sources=point_sources,
+            conditions={
+                "dirichlet": dirichlet,
+                "flux": flux,
+                "total_flux": total_flux,
+                "robin": robin,
+            },
+        )
 
     @property
     def diffusion(self) -> Expr:
-        """A in UFL, a scalar or a tensor. Collective, like the other coefficients."""
-        return with_sharp_jumps(self._diffusion.expression(0), self._sampler)
+        """A in UFL, a scalar or a tensor. Collective and at t = 0, like the other coefficients."""
+        return self.data.sharp_diffusion()
 
     @property
     def velocity(self) -> Expr:
         """b in UFL."""
-        return self._velocity.expression(SHOWN_DEGREE)
+        return self.data.velocity.expression(SHOWN_DEGREE)
 
     @property
     def reaction(self) -> Expr:
         """c in UFL."""
-        return self._reaction.expression(SHOWN_DEGREE)
+        return self.data.reaction.expression(SHOWN_DEGREE)
 
     @property
     def source(self) -> Expr:
-        """f in UFL."""
-        return self._source.expression(SHOWN_DEGREE)
+        """f in UFL, without the point sources."""
+        return self.data.source.expression(SHOWN_DEGREE)
+
+    @property
+    def storage(self) -> Expr:
+        """s in UFL."""
+        return self.data.storage.expression(SHOWN_DEGREE, signed=False)
 
     def _rows(self) -> list[tuple[str, str]]:
-        topology = self.mesh.topology
+        data, topology = self.data, self.mesh.topology
         cells = topology.index_map(topology.dim).size_global
-        return [
-            ("equation", "div(−A∇u + bu) + cu = f"),
+        operator = "div(−A∇u) + b·∇u" if data.advective else "div(−A∇u + bu)"
+        conditions = {
+            kind: "; ".join(map(str, parts)) for kind, parts in data.boundary.parts.items()
+        }
+        rows = [
+            ("equation", f"{operator} + cu = f, or in time with s ∂u/∂t"),
             ("mesh", f"{cells:,} {topology.cell_type.name} cells"),
-            ("diffusion A", str(self._diffusion)),
-            ("velocity b", str(self._velocity)),
-            ("reaction c", str(self._reaction)),
-            ("source f", str(self._source)),
-            ("dirichlet", "; ".join(map(str, self._boundary.dirichlet)) or "none"),
-            ("flux", "; ".join(map(str, self._boundary.flux)) or "0"),
+            ("diffusion A", str(data.diffusion)),
+            ("velocity b", str(data.velocity)),
+            ("reaction c", str(data.reaction)),
+            ("source f", str(data.source)),
+            ("storage s", str(data.storage)),
+            ("point sources", str(data.point_sources)),
+            ("dirichlet", conditions["dirichlet"] or "none"),
+            ("flux", conditions["flux"] or "0"),
+            ("total flux", conditions["total_flux"]),
+            ("robin h and g", conditions["robin"]),
         ]
+        return [(label, text) for label, text in rows if text]
 
     def __repr__(self) -> str:
         return text_table(self._rows())

@@ -1,7 +1,8 @@
-"""A user's NumPy function of x, called with care."""
+"""A user's NumPy function of x, or of x and t, called with care."""
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,24 +19,54 @@ FEWEST_POINTS = 10  # more than a tensor has entries, so that the axis of points
 
 @dataclass(frozen=True)
 class Formula:
-    """A callable, and the shape of its value at one point."""
+    """A callable, the shape of its value at one point, and whether it also takes the time."""
 
     name: str
     function: Callable
     shape: tuple[int, ...]
+    timed: bool = False
 
-    def __call__(self, x: NDArray) -> NDArray:
+    def __call__(self, x: NDArray, t: float = 0.0) -> NDArray:
         """The values at the columns of x, with the axis of points last."""
         if x.shape[1] == 0:
             return np.zeros((*self.shape, 0))
-        values = evaluate(self.name, self.function, x)
+        if self.timed:
+            values = evaluate(f"{self.name} at t = {t:g}", at_time(self.function, t), x)
+        else:
+            values = evaluate(self.name, self.function, x)
         if math.prod(values.shape[:-1]) != math.prod(self.shape):
             raise InputError(f"{self.name} must return values of one shape at all points.")
         return values.reshape(*self.shape, -1)
 
 
+def takes_time(function: Callable) -> bool:
+    """Whether a callable needs two arguments. One with a default, as in a closure, is not t."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    needed = [p.name for p in parameters if p.kind in positional and p.default is p.empty]
+    return len(needed) == 2 and needed[1] != "y"  # f(x, y) is a mistake, and must fail as one
+
+
+def at_time(function: Callable, t: float) -> Callable:
+    """A function of x and t as a function of x."""
+    return lambda x: function(x, np.float64(t))
+
+
 def evaluate(name: str, function: Callable, x: NDArray) -> NDArray:
     """Finite real values at the columns of x, with the axis of points last."""
+    values = evaluate_unchecked(name, function, x)
+    finite = np.isfinite(values).reshape(-1, x.shape[1]).all(axis=0)
+    if not finite.all():
+        where = point_text(x[:, finite.argmin()])
+        raise InputError(f"{name} is NaN or infinite at {where}. Give finite values.")
+    return values
+
+
+def evaluate_unchecked(name: str, function: Callable, x: NDArray) -> NDArray:
+    """Real values at the columns of x, which may be NaN or infinite."""
     count = x.shape[1]
     padded = np.pad(x, ((0, 0), (0, max(FEWEST_POINTS - count, 0))), mode="edge")
     try:
@@ -52,12 +83,7 @@ def evaluate(name: str, function: Callable, x: NDArray) -> NDArray:
     if values.dtype.kind not in "biuf":
         found = "complex numbers" if values.dtype.kind == "c" else "something else"
         raise InputError(f"{name} must return real numbers, but returns {found}.")
-    values = values[..., :count].astype(float)
-    finite = np.isfinite(values).reshape(-1, count).all(axis=0)
-    if not finite.all():
-        where = point_text(x[:, finite.argmin()])
-        raise InputError(f"{name} is NaN or infinite at {where}. Give finite values.")
-    return values
+    return values[..., :count].astype(float)
 
 
 def locate(name: str, locator: Callable, x: NDArray) -> NDArray:

@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.problem.points import CellFinder
 from cdmsgfem.runtime.compat import cell_nodes
 
 CHUNK = 200_000  # cells evaluated at a time, which bounds the memory
@@ -27,6 +28,7 @@ class Sampler:
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
         cells = mesh.topology.index_map(self.dim)
         self.cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+        self.owned = cells.size_local
         self._spaces: dict[tuple[int, tuple[int, ...]], fem.FunctionSpace] = {}
 
     def space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
@@ -52,6 +54,11 @@ class Sampler:
         V = self.space(0)
         return V.tabulate_dof_coordinates()[V.dofmap.list[:, 0]]
 
+    @cached_property
+    def finder(self) -> CellFinder:
+        """Finds the cells that hold given points."""
+        return CellFinder(self.mesh)
+
     def in_cells(self, value: Expr) -> Iterator[tuple[NDArray, NDArray]]:
         """Runs of cells, each with the values by cell and by point. The call is collective.
 
@@ -71,8 +78,7 @@ class Sampler:
         """The values at the centres of faces, each a row (cell, local face). Collective."""
         if isinstance(value, fem.Constant):
             return np.broadcast_to(value.value, (len(faces), *value.ufl_shape))
-        face = basix.cell.subentity_types(self.mesh.basix_cell())[self.dim - 1][0]
-        centre = basix.geometry(face).mean(axis=0, keepdims=True)
+        centre = face_rule(self.mesh, 1)[0]
         self.mesh.topology.create_entity_permutations()
         expression = fem.Expression(value, centre, comm=self.comm)
         if len(faces) == 0:
@@ -97,6 +103,15 @@ class Sampler:
         """A cell's position, for a message."""
         point = self.mesh.geometry.x[cell_nodes(self.mesh)[cell]].mean(axis=0)
         return f"near {point_text(point[: self.dim])}"
+
+
+def face_rule(mesh: Mesh, degree: int) -> tuple[NDArray, NDArray]:
+    """Gauss points and weights on the reference face, which in 1D is a point."""
+    d = mesh.topology.dim
+    if d == 1:
+        return np.zeros((1, 0)), np.ones(1)
+    face = basix.cell.subentity_types(mesh.basix_cell())[d - 1][0]
+    return basix.make_quadrature(face, degree, basix.QuadratureType.gauss_jacobi)
 
 
 def point_text(point: NDArray) -> str:

@@ -2,46 +2,51 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.forms.geometry import on_own_face
 from cdmsgfem.problem.formula import Formula
-from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.problem.sampling import Sampler, face_rule
+from cdmsgfem.problem.timeline import Timeline
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import together
 
 
-def projected(pieces: list[tuple[Formula, NDArray]], degree: int, sampler: Sampler) -> Expr:
+def projected(
+    pieces: list[tuple[Formula, NDArray]], degree: int, sampler: Sampler, timeline: Timeline
+) -> Expr:
     """The L² projection of each formula on the polynomials of each of its facets. Collective.
 
     A cell in a corner has different data on each side, so each local face gets a component.
     """
-    mesh, normals = sampler.mesh, basix.cell.facet_outward_normals(sampler.mesh.basix_cell())
-    V = sampler.space(degree, (len(normals),))
-    function = fem.Function(V)
-    table = function.x.array.reshape(-1, len(normals))
+    mesh = sampler.mesh
     points, weights = _rule(mesh, 2 * degree + 1)
+    V = sampler.space(degree, (len(points),))
+    function = fem.Function(V)
+    table = function.x.array.reshape(-1, len(points))
     root = np.sqrt(weights)
+    bases = (V.element.basix_element.tabulate(0, on_side)[0, :, :, 0] for on_side in points)
+    fits = np.array([np.linalg.pinv(root[:, None] * basis, 1e-10) * root for basis in bases])
 
-    with together(mesh.comm):
-        for formula, facets in pieces:
-            faces = sampler.faces(facets)
-            x = face_points(mesh, faces, 2 * degree + 1)
-            values = formula(x.reshape(-1, 3).T).reshape(x.shape[:2])
-            for side, on_side in enumerate(points):
-                basis = V.element.basix_element.tabulate(0, on_side)[0, :, :, 0]
-                fit = np.linalg.pinv(root[:, None] * basis, 1e-10) * root
-                chosen = faces[:, 1] == side
-                table[V.dofmap.list[faces[chosen, 0]], side] = values[chosen] @ fit.T
-    function.x.scatter_forward()
+    def fill(formula: Formula, faces: NDArray, x: NDArray, t: float) -> None:
+        cells, sides = faces.T
+        with together(mesh.comm):
+            values = formula(x.reshape(-1, 3).T, t).reshape(x.shape[:2])
+        table[V.dofmap.list[cells], sides[:, None]] = np.einsum("fip,fp->fi", fits[sides], values)
+        function.x.scatter_forward()
 
-    facing = ufl.as_matrix(normals.tolist()) * ufl.classes.ReferenceNormal(mesh)
-    return sum(ufl.conditional(facing[k] > 0.99, function[k], 0) for k in range(len(normals)))
+    for formula, facets in pieces:
+        faces = sampler.faces(facets)
+        x = face_points(mesh, faces, 2 * degree + 1)
+        timeline.sample(function, partial(fill, formula, faces, x), formula.timed)
+    return on_own_face(function, mesh.ufl_domain())
 
 
 def face_points(mesh: Mesh, faces: NDArray, degree: int) -> NDArray:
@@ -64,7 +69,6 @@ def face_points(mesh: Mesh, faces: NDArray, degree: int) -> NDArray:
 def _rule(mesh: Mesh, degree: int) -> tuple[list[NDArray], NDArray]:
     """Quadrature points on each face of the reference cell, and their weights."""
     cell, d = mesh.basix_cell(), mesh.topology.dim
-    face = basix.cell.subentity_types(cell)[d - 1][0]
-    points, weights = basix.make_quadrature(face, degree, basix.QuadratureType.gauss_jacobi)
+    points, weights = face_rule(mesh, degree)
     sides = [basix.geometry(cell)[corners] for corners in basix.topology(cell)[d - 1]]
     return [side[0] + points @ (side[1:d] - side[0]) for side in sides], weights

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +16,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.problem.formula import Formula, evaluate
+from cdmsgfem.problem.formula import Formula, at_time, evaluate, evaluate_unchecked, takes_time
 from cdmsgfem.runtime.parallel import together
 
 Shape: TypeAlias = tuple[int, ...]
@@ -32,6 +33,8 @@ def read_value(
         value = _reduced(name, given, mesh)
     if not isinstance(value, np.ndarray | Expr):
         value = _formula(name, value, mesh, shapes, points())
+    if shapes == [(1,)] and shape_of(value) == ():
+        value = _as_vector(value)
     with together(mesh.comm):
         if shape_of(value) not in shapes:
             raise InputError(
@@ -44,6 +47,11 @@ def read_value(
 def shape_of(value: Value) -> Shape:
     """The shape at one point."""
     return value.ufl_shape if isinstance(value, Expr) else value.shape
+
+
+def is_timed(value: Value) -> bool:
+    """Whether the value is a function of x and t."""
+    return isinstance(value, Formula) and value.timed
 
 
 def contains(value: Expr, kind: Any) -> bool:
@@ -59,7 +67,9 @@ def describe(value: Any) -> str:
         return f"{value:g}" if value.ndim == 0 else f"({', '.join(map(_entry_text, value))})"
     if isinstance(value, fem.Function):
         return f"the Function {value.name}"
-    return "a UFL expression" if isinstance(value, Expr) else "a function of x"
+    if isinstance(value, Expr):
+        return "a UFL expression"
+    return "a function of x and t" if is_timed(value) else "a function of x"
 
 
 def key_text(key: Any) -> str:
@@ -77,6 +87,13 @@ def _shape_text(shape: Shape) -> str:
     if len(shape) == 1:
         return f"a vector of length {shape[0]}"
     return f"a {' × '.join(map(str, shape))} tensor" if shape else "a scalar"
+
+
+def _as_vector(value: Value) -> Value:
+    """A scalar as the vector of a 1D mesh."""
+    if isinstance(value, Formula):
+        return replace(value, shape=(1,))
+    return ufl.as_vector([value]) if isinstance(value, Expr) else value.reshape(1)
 
 
 def _reduced(name: str, given: Any, mesh: Mesh) -> NDArray | Expr | Callable:
@@ -114,13 +131,25 @@ def _joined(name: str, entries: list[Any], mesh: Mesh) -> NDArray | Expr | Calla
     if len(plain) < len(entries):
         if symbolic:
             raise InputError(f"{name} mixes UFL with functions of x. Write it all in one way.")
-        return lambda x: [entry(x) if callable(entry) else entry for entry in entries]
+        return _joined_functions(entries)
     if len(set(map(shape_of, entries))) > 1:
         raise InputError(f"{name} has rows of different lengths. Give a vector or a full tensor.")
     if not symbolic:
         return np.stack(entries)
     terms = [entry if isinstance(entry, Expr) else fem.Constant(mesh, entry) for entry in entries]
     return ufl.as_tensor(terms)
+
+
+def _joined_functions(entries: list[Any]) -> Callable:
+    timed = [callable(entry) and takes_time(entry) for entry in entries]
+
+    def components(x: NDArray, t: float) -> list[Any]:
+        return [
+            entry(x, t) if needs_time else entry(x) if callable(entry) else entry
+            for entry, needs_time in zip(entries, timed, strict=True)
+        ]
+
+    return components if any(timed) else at_time(components, 0.0)
 
 
 def _expression(name: str, given: Expr, mesh: Mesh) -> NDArray | Expr:
@@ -168,8 +197,18 @@ def _check_coefficient(name: str, node: Expr) -> None:
 
 def _formula(name: str, function: Callable, mesh: Mesh, shapes: list[Shape], x: NDArray) -> Formula:
     with together(mesh.comm):
-        own = evaluate(name, function, x).shape[:-1] if x.shape[1] else None
+        own = _trial_values(name, function, x).shape[:-1] if x.shape[1] else None
     found = next((shape for shape in mesh.comm.allgather(own) if shape is not None), shapes[0])
     # DOLFINx's convention is one row for each component, also of a scalar or a tensor.
     flattened = [shape for shape in shapes if found == (math.prod(shape),)]
-    return Formula(name, function, flattened[0] if flattened else found)
+    return Formula(name, function, flattened[0] if flattened else found, takes_time(function))
+
+
+def _trial_values(name: str, function: Callable, x: NDArray) -> NDArray:
+    """Values that show a function's shape. A run may start after t = 0, where it may fail."""
+    if not takes_time(function):
+        return evaluate(name, function, x)
+    try:
+        return evaluate_unchecked(name, at_time(function, 0.0), x)
+    except InputError:
+        return evaluate_unchecked(name, at_time(function, 1.0), x)

@@ -1,4 +1,7 @@
-"""Warnings about problems that can be solved, but are unlikely to be what was meant."""
+"""Warnings about problems that can be solved, but are unlikely to be what was meant.
+
+Each function returns whether it warned.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +21,11 @@ HIGH_PECLET = 2.0  # of |b|h / (pA), above which Galerkin solutions oscillate
 SKEW = 1e-2  # the sine of the angle between An and the line from cell centre to face centre
 
 
-def warn_of_inflow(b: Expr, speed: float, boundary: Boundary) -> None:
+def warn_of_inflow(b: Expr, speed: float, boundary: Boundary) -> bool:
     """Warn where the wind enters through faces that have no data. Collective."""
     sampler = boundary.sampler
     if speed == 0 or not sampler.largest([len(boundary.without_data)]):
-        return
+        return False
     faces = sampler.faces(boundary.without_data)
     wind = sampler.on_faces(b, faces)
     inflow = -(wind * sampler.on_faces(ufl.FacetNormal(sampler.mesh), faces)).sum(axis=1)
@@ -35,24 +38,26 @@ def warn_of_inflow(b: Expr, speed: float, boundary: Boundary) -> None:
             "data, so the total flux there is zero and the wind carries nothing in. Give "
             "dirichlet data there, or flux=0 if that is meant.",
         )
+    return any(places)
 
 
-def warn_of_oscillations(A: Expr, b: Expr, degree: int, sampler: Sampler) -> None:
+def warn_of_oscillations(A: Expr, b: Expr, degree: int, sampler: Sampler) -> bool:
     """Warn where |b|h / (pA), with h and A taken along the wind, is high. Collective."""
     speed_squared = ufl.dot(b, b)
     speed_over_h = ufl.sqrt(ufl.dot(b, metric(sampler.mesh.ufl_domain()) * b))
     peclet = speed_squared / speed_over_h * speed_squared / abs(ufl.dot(b, A * b))
     runs = sampler.in_cells(ufl.conditional(speed_squared > 0, peclet, 0.0))
     highest = sampler.largest([values.max() for _, values in runs]) / degree
-    if highest > HIGH_PECLET * (1 + 1e-9):
+    if too_high := highest > HIGH_PECLET * (1 + 1e-9):
         warn(
             sampler.comm,
             f'scheme="cg" is not stabilised, and the grid Péclet number reaches {highest:.3g}, '
             'so the solution may oscillate. Use scheme="supg" or "dg", or a finer mesh.',
         )
+    return too_high
 
 
-def warn_of_skewness(A: Expr, sampler: Sampler) -> None:
+def warn_of_skewness(A: Expr, sampler: Sampler) -> bool:
     """Warn where An does not point along the line from a cell's centre to the face's. Collective.
 
     Two-point fluxes then converge to the solution of another equation.
@@ -78,3 +83,4 @@ def warn_of_skewness(A: Expr, sampler: Sampler) -> None:
             f"a full tensor they miss the true flux, by up to {np.degrees(np.arcsin(sine)):.0f}°, "
             'and refining does not help. Use scheme="dg" of degree 1 or more.',
         )
+    return bool(sine > SKEW)

@@ -1,0 +1,116 @@
+"""The cells that hold given points, and the points' places in them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
+from cdmsgfem.runtime.parallel import together
+
+ON_FACE = 1e-9  # a point this near a cell, relative to its size, lies in it
+BULGE = 0.25  # how far a curved cell may reach beyond the box of its nodes, relative to that box
+NEWTON_STEPS = 12
+
+
+class Hits(NamedTuple):
+    """One row for each pair of a point and an owned cell that holds it.
+
+    ``X`` is the place in the reference cell. ``counts`` has each point's cells on all ranks.
+    """
+
+    points: NDArray
+    cells: NDArray
+    X: NDArray
+    counts: NDArray
+
+
+class CellFinder:
+    """DOLFINx's tree names candidates. Its own final test has an absolute tolerance."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh, d = mesh, mesh.topology.dim
+        owned = np.arange(mesh.topology.index_map(d).size_local, dtype=np.int32)
+        x = mesh.geometry.x
+        self._rounding = 16 * np.finfo(float).eps * np.abs(x).max(initial=0.0)
+        padding = self._rounding + ON_FACE * (np.ptp(x, axis=0).max() if len(x) else 0.0)
+        if coordinate_element(mesh).degree > 1:
+            padding += BULGE * np.ptp(x[cell_nodes(mesh)], axis=1).max(initial=0.0)
+        self._tree = geometry.bb_tree(mesh, d, padding=padding, entities=owned)
+        self._is_empty = len(owned) == 0
+
+    def find(self, x: NDArray) -> Hits:
+        """Locate the rows of x, which are the same on all ranks. Collective."""
+        mesh, d = self._mesh, self._mesh.topology.dim
+        points = cells = np.zeros(0, dtype=np.int32)
+        if len(x) and not self._is_empty:
+            near = geometry.compute_collisions_points(self._tree, np.pad(x, ((0, 0), (0, 3 - d))))
+            points, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
+        X, inside = self._pull_back(x[points], cells)
+        counts = mesh.comm.allreduce(np.bincount(points[inside], minlength=len(x)))
+        return Hits(points[inside], cells[inside], X[inside], counts)
+
+    def _pull_back(self, x: NDArray, cells: NDArray) -> tuple[NDArray, NDArray]:
+        """Reference coordinates by Newton's method, and whether they lie in the cell."""
+        mesh, d = self._mesh, self._mesh.topology.dim
+        X = np.tile(reference_centre(mesh), (len(cells), 1))
+        if len(cells) == 0:
+            return X, np.zeros(0, dtype=bool)
+        element = coordinate_element(mesh)
+        nodes = mesh.geometry.x[cell_nodes(mesh)[cells], :d] - x[:, None]
+        for _ in range(NEWTON_STEPS):
+            table = np.einsum("kpn,pni->pik", element.tabulate(1, X)[..., 0], nodes)
+            miss, J = table[:, :, 0], table[:, :, 1:]
+            J[np.linalg.det(J) == 0] = np.eye(d)  # only outside a cell
+            inverse = np.linalg.inv(J)
+            step = np.einsum("pij,pj->pi", inverse, miss)
+            X = np.clip(X - step, -0.5, 1.5)
+            slack = ON_FACE + self._rounding * np.abs(inverse).sum(axis=(1, 2))
+            found = np.abs(step).max(axis=1) <= slack
+            if found.all():
+                break
+        farthest = X.sum(axis=1) if mesh.ufl_domain().ufl_cell().is_simplex else X.max(axis=1)
+        return X, found & (X.min(axis=1) >= -slack) & (farthest <= 1 + slack)
+
+
+def read_points(name: str, given: Any, mesh: Mesh) -> NDArray:
+    """An (n, d) array from rows of d or 3 coordinates, or from one such row. Collective."""
+    d = mesh.geometry.dim
+    with together(mesh.comm):
+        try:
+            x = np.asarray(given)
+        except ValueError:
+            x = np.array(None)
+        if x.dtype.kind in "iuf" and x.ndim < 2:
+            x = x.reshape(-1, d) if d == 1 or x.size == 0 else x.reshape(1, -1)
+        if x.dtype.kind not in "iuf" or x.ndim != 2 or x.shape[1] not in (d, 3) or x[:, d:].any():
+            raise InputError(
+                f"{name} must have {d} coordinate{'s' * (d > 1)} for each point on this {d}D mesh, "
+                f"one point in a row, but is {given!r:.60}."
+            )
+        if not np.isfinite(x).all():
+            raise InputError(f"{name} has a NaN or infinite coordinate. Give finite points.")
+    x = np.array(x[:, :d], dtype=float, order="C")
+    first = mesh.comm.bcast(x)
+    with together(mesh.comm):
+        if not np.array_equal(x, first):
+            raise InputError(f"{name} must be the same on all ranks.")
+    return x
+
+
+def jacobian_determinants(mesh: Mesh, cells: NDArray, X: NDArray) -> NDArray:
+    """det J, by cell and by reference point."""
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells], : mesh.topology.dim]
+    slopes = coordinate_element(mesh).tabulate(1, X)[1:, :, :, 0]
+    return np.linalg.det(np.einsum("kpn,cni->cpik", slopes, nodes - nodes[:, :1], optimize=True))
+
+
+def reference_centre(mesh: Mesh) -> NDArray:
+    """The centre of the reference cell, as a set of one point."""
+    return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)

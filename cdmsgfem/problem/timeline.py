@@ -1,0 +1,45 @@
+"""The present time, and the sampled data that follow it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dolfinx import fem
+
+Fill = Callable[[float], None]
+
+
+class Timeline:
+    """Keeps a user's ``clock``, and Functions that hold samples of data, at one ``time``.
+
+    ``varies`` tells whether any data depend on it, and ``samples`` lists the Functions that do.
+    The methods are collective.
+    """
+
+    def __init__(self, time: float = 0.0, clock: fem.Constant | None = None) -> None:
+        self.clock, self.varies = clock, clock is not None
+        self._fills: list[Fill] = []
+        self.samples: list[fem.Function] = []
+        self.set(time)
+
+    def sample(self, function: fem.Function, fill: Fill, timed: bool) -> None:
+        """Fill a function by ``fill(t)`` now and, if its data are ``timed``, at every new time."""
+        if timed:
+            self.varies = True
+            self.samples.append(function)
+            self.follow(fill)
+        else:
+            fill(self.time)
+
+    def follow(self, fill: Fill) -> None:
+        """Call ``fill(t)`` now, and whenever the time is set."""
+        fill(self.time)
+        self._fills.append(fill)
+
+    def set(self, time: float) -> None:
+        """Bring the data to a time."""
+        self.time = time
+        if self.clock is not None:
+            self.clock.value = time
+        for fill in self._fills:
+            fill(time)

@@ -1,0 +1,39 @@
+"""Step sizes that land on given times, and change rarely: each change needs new factors."""
+
+from __future__ import annotations
+
+import math
+
+SAFETY = 0.8  # of the step that would just meet the tolerance
+LEAST_GROWTH = 3.0  # that repays new factors
+MOST_GROWTH = 10.0
+MOST_SHRINKING = 0.05
+
+
+class StepSizes:
+    """Equal steps to the next time, none longer than ``wanted``, which the errors adapt."""
+
+    def __init__(self, wanted: float, longest: float) -> None:
+        self.wanted, self._longest = wanted, longest
+        self._size, self._just_refused = math.inf, False
+
+    def next(self, time: float, goal: float) -> tuple[float, float]:
+        """The next step's length, and the time at which it ends."""
+        remaining = goal - time
+        rounding = 1e-12 + 8 * math.ulp(max(abs(time), abs(goal))) / remaining
+        count = max(math.ceil(remaining / self.wanted * (1 - min(rounding, 0.1))), 1)
+        if abs(remaining / count - self._size) > rounding * remaining / count:
+            self._size = remaining / count
+        return self._size, goal if count == 1 else time + remaining / count
+
+    def accepts(self, error: float) -> bool:
+        """Whether the last step stands, given its error over the tolerance, which grows as h²."""
+        factor = SAFETY / math.sqrt(error) if error > 0 else MOST_GROWTH
+        accepted = error <= 1
+        if not accepted:
+            self.wanted = self._size * max(min(factor, 0.6), MOST_SHRINKING)
+        elif factor >= LEAST_GROWTH and not self._just_refused:
+            grown = self._size * min(factor, MOST_GROWTH)
+            self.wanted = min(max(self.wanted, grown), self._longest)
+        self._just_refused = not accepted
+        return accepted
