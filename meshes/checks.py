@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.geometry import determinant, geometry_degree, jacobians
-from cdmsgfem.runtime.compat import cell_nodes, coordinate_element, with_coordinates
-from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
-FLAT = 1e-6  # a plane's greatest thickness over its extent; enough for single precision
 ROUNDING = 16 * np.finfo(float).eps
 SAVE_CELLS = (
     "Once there is a physical group, Gmsh saves only the elements in groups: add a Physical "
@@ -26,52 +22,10 @@ def location(points: np.ndarray) -> str:
     return "(" + ", ".join(f"{value:.6g}" for value in points.mean(axis=0)) + ")"
 
 
-def checked(mesh: Mesh, notes: list[str]) -> Mesh:
-    """The mesh with as many coordinates as dimensions, unless it cannot be solved on."""
-    if anywhere(mesh.comm, not np.isfinite(mesh.geometry.x).all()):
-        raise InputError("Some nodes have NaN or infinite coordinates. Generate the mesh again.")
-    if mesh.geometry.dim > mesh.topology.dim:
-        mesh = with_coordinates(mesh, _in_plane(mesh, notes))
+def check_mesh(mesh: Mesh, notes: list[str]) -> None:
+    """Refuse cells that are flat, tangled or on top of each other. Collective."""
     _check_cells(mesh, notes)
     _check_neighbours(mesh)
-    return mesh
-
-
-def _in_plane(mesh: Mesh, notes: list[str]) -> np.ndarray:
-    """The nodes of a planar mesh, in two coordinates that keep all distances."""
-    comm, x = mesh.comm, mesh.geometry.x
-    lower, upper = _bounds(comm, x)
-    tolerance = FLAT * (upper - lower).max() + ROUNDING * np.abs([lower, upper]).max()
-    constant = np.flatnonzero(upper - lower <= tolerance)
-    if len(constant):
-        u, v = np.delete(np.arange(3), constant[-1])
-        if constant[-1] != 2:
-            notes.append(f"The mesh is planar: its {'xyz'[u]} and {'xyz'[v]} are now x and y.")
-        return x[:, [u, v]]
-    owned = x[: mesh.geometry.index_map().size_local]
-    centre = comm.allreduce(owned.sum(axis=0)) / comm.allreduce(len(owned))
-    moments = comm.allreduce((owned - centre).T @ (owned - centre))
-    normal = comm.bcast(np.linalg.eigh(moments)[1][:, 0])
-    if anywhere(comm, np.any(np.abs((x - centre) @ normal) > tolerance)):
-        raise InputError(
-            "The mesh is a curved surface, and only planar domains and volumes can be solved on. "
-            f"If it bounds a volume, the volume's cells are missing. {SAVE_CELLS}"
-        )
-    normal *= np.sign(normal[np.abs(normal).argmax()])
-    axis = np.eye(3)[0 if abs(normal[0]) < 0.9 else 1]
-    first = axis - (axis @ normal) * normal
-    axes = np.array([first, np.cross(normal, first)]) / np.linalg.norm(first)
-    notes.append(
-        f"The mesh lies in a tilted plane: x now runs along {location(axes[:1])}, and y along "
-        f"{location(axes[1:])}."
-    )
-    return x @ axes.T
-
-
-def _bounds(comm: MPI.Comm, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    lower = comm.allgather(x.min(axis=0, initial=np.inf))
-    upper = comm.allgather(x.max(axis=0, initial=-np.inf))
-    return np.min(lower, axis=0), np.max(upper, axis=0)
 
 
 def _check_cells(mesh: Mesh, notes: list[str]) -> None:
@@ -93,8 +47,9 @@ def _check_cells(mesh: Mesh, notes: list[str]) -> None:
     up, down = height > noise, height < -noise
 
     if found := _census(mesh, ~np.any(up | down, axis=1)):
+        measure = ("length", "area (zero volume)", "volume")[dim - 1]
         raise InputError(
-            f"Some cells have zero {'area (zero volume)' if dim == 2 else 'volume'}: {found}. "
+            f"Some cells have zero {measure}: {found}. "
             "Remove them, or mend the geometry and mesh that place again."
         )
     remedy = "Mesh that place again, more finely; for curved cells, set Mesh.HighOrderOptimize = 2."
@@ -118,6 +73,8 @@ def _check_neighbours(mesh: Mesh) -> None:
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     x = mesh.geometry.x[:, :dim]
     volume = determinant(x[nodes[:, 1:]] - x[nodes[:, :1]])
+    if dim == 1:  # the facets of an interval are numbered like its vertices
+        facets = facets[:, ::-1]
     # Facet i is opposite vertex i. Put the second cell's apex in place of the first cell's.
     shared = facets[first][:, :, None] == facets[second][:, None, :]
     swapped = nodes[first]

@@ -1,4 +1,7 @@
-"""Build a mesh on the first rank, and share it out with its groups."""
+"""Build a mesh on the first rank, and share it out with its groups and fields.
+
+Only that rank touches the file, so that no damage can leave the others waiting in a library.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +12,24 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.meshes.checks import checked
+from cdmsgfem.meshes.checks import check_mesh
+from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.domain import Domain, Groups
-from cdmsgfem.meshes.msh import parse_msh
-from cdmsgfem.meshes.serial import Membership, serial_mesh
+from cdmsgfem.meshes.fields import distributed
+from cdmsgfem.meshes.serial import Membership, SerialMesh, serial_mesh
 from cdmsgfem.runtime.compat import create_mesh
+from cdmsgfem.runtime.limits import require_mesh
 from cdmsgfem.runtime.parallel import together
 
 FEW_CELLS = 16  # per rank; graph partitioners fail on graphs that are nearly empty
 
 
-def from_msh(comm: MPI.Comm, contents: Callable[[], bytes], notes: list[str]) -> Domain:
-    """The domain of a .msh file, whose contents only the first rank asks for."""
+def from_file(comm: MPI.Comm, contents: Callable[[], MeshFile], notes: list[str]) -> Domain:
+    """The domain of a file, whose contents only the first rank asks for."""
     whole, failure = None, None
     if comm.rank == 0:
         try:
-            whole = serial_mesh(parse_msh(contents(), notes), notes)
+            whole = serial_mesh(contents(), notes)
         except Exception as error:
             failure = error
     _doze_until_all_arrive(comm)
@@ -32,12 +37,12 @@ def from_msh(comm: MPI.Comm, contents: Callable[[], bytes], notes: list[str]) ->
         if failure is not None:
             raise failure
     shape, degree, count = comm.bcast(whole and (whole.shape, whole.degree, len(whole.cells)))
+    require_mesh(comm, count, f"A mesh of {count:,} cells")
     cells = comm.scatter(np.array_split(whole.cells, comm.size) if whole else None)
     points = comm.scatter(np.array_split(whole.points, comm.size) if whole else None)
-    mesh = create_mesh(
-        comm, cells, points, shape, degree, repartition=count > FEW_CELLS * comm.size
-    )
-    mesh = checked(mesh, notes)
+    repartition = comm.bcast(whole and _can_partition(whole, comm.size))
+    mesh = create_mesh(comm, cells, points, shape, degree, repartition=repartition)
+    check_mesh(mesh, notes)
 
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)
@@ -48,7 +53,15 @@ def from_msh(comm: MPI.Comm, contents: Callable[[], bytes], notes: list[str]) ->
     cell_groups, regions = _fetch(comm, whole.regions if whole else None, original)
     side_groups, boundaries = _fetch(comm, whole.boundaries if whole else None, rows)
     facet_groups = {tag: sides[group] for tag, group in side_groups.items()}
-    return Domain.from_groups(mesh, cell_groups, facet_groups, regions, boundaries)
+    domain = Domain.from_groups(mesh, cell_groups, facet_groups, regions, boundaries)
+    domain.fields = distributed(mesh, whole.fields if whole else {})
+    return domain
+
+
+def _can_partition(whole: SerialMesh, ranks: int) -> bool:
+    """ParMETIS fails, or hangs, unless every rank starts with an edge of the graph."""
+    shares = np.array_split(whole.has_neighbour, ranks)
+    return len(whole.cells) > FEW_CELLS * ranks and all(share.any() for share in shares)
 
 
 def _doze_until_all_arrive(comm: MPI.Comm) -> None:

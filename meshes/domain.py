@@ -9,11 +9,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from dolfinx import la
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.summary import summarize, table_rows
+from cdmsgfem.meshes.fields import Fields
+from cdmsgfem.meshes.summary import describe_field, summarize, table_rows
 from cdmsgfem.report import html_table, text_table
 
 Groups = dict[int, np.ndarray]
@@ -24,7 +25,7 @@ class Domain:
     """A DOLFINx mesh, its tags, and the maps from names to tags.
 
     MeshTags hold one tag per entity. Where groups overlap, ``cells`` and ``facets`` still give
-    each group in full.
+    each group in full. ``fields`` holds the point and cell arrays of the mesh's file.
     """
 
     mesh: Mesh
@@ -32,6 +33,7 @@ class Domain:
     facet_tags: MeshTags = None
     regions: dict[str, int] = field(default_factory=dict)
     boundaries: dict[str, int] = field(default_factory=dict)
+    fields: dict[str, fem.Function] = field(default_factory=Fields)
 
     def __post_init__(self) -> None:
         """Collective, so that looking up a group is not."""
@@ -44,8 +46,8 @@ class Domain:
         self.mesh.topology.create_connectivity(dim - 1, dim)
         self.cell_tags = _checked(self.mesh, dim, self.cell_tags, "cell_tags")
         self.facet_tags = _checked(self.mesh, dim - 1, self.facet_tags, "facet_tags")
-        self._cells = groups_of(self.mesh, self.cell_tags, self.regions)
-        self._facets = groups_of(self.mesh, self.facet_tags, self.boundaries)
+        self._cells = _groups_of(self.mesh, self.cell_tags, self.regions)
+        self._facets = _groups_of(self.mesh, self.facet_tags, self.boundaries)
         self._summary: dict[str, Any] | None = None
 
     def __del__(self) -> None:
@@ -103,6 +105,7 @@ class Domain:
         for kind, names in ("regions", self.regions), ("boundaries", self.boundaries):
             name_of = {tag: name for name, tag in names.items()}
             summary[kind] = [{"name": name_of.get(row["tag"])} | row for row in summary[kind]]
+        summary["fields"] = [describe_field(*pair) for pair in self.fields.items()]
         return summary
 
     def __str__(self) -> str:
@@ -139,7 +142,7 @@ def _tags(mesh: Mesh, dim: int, groups: Groups, name: str) -> MeshTags:
     return tags
 
 
-def groups_of(mesh: Mesh, tags: MeshTags, names: Mapping[str, int]) -> Groups:
+def _groups_of(mesh: Mesh, tags: MeshTags, names: Mapping[str, int]) -> Groups:
     """The entities of every tag that some rank knows, with the ghosts that their owners tag."""
     known = set(names.values()).union(*mesh.comm.allgather(np.unique(tags.values).tolist()))
     if not known:
@@ -163,7 +166,7 @@ def _look_up(
         # An accent may be typed as one character or as two.
         spellings = {unicodedata.normalize("NFC", name): tag for name, tag in names.items()}
         tag = spellings.get(unicodedata.normalize("NFC", key))
-        if tag is None and key.isdecimal():
+        if tag is None and key.removeprefix("-").isdecimal():
             tag = int(key)
     elif isinstance(key, Integral) and not isinstance(key, bool):
         tag = int(key)

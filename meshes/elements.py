@@ -1,12 +1,15 @@
-"""Gmsh's element types, and their conversion to the Lagrange cells of DOLFINx."""
+"""The element types of mesh files, and their conversion to the Lagrange cells of DOLFINx."""
 
 from __future__ import annotations
 
+import math
+from functools import cache
 from typing import NamedTuple
 
 import basix
 import numpy as np
 from dolfinx.io.gmsh import cell_perm_array
+from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import to_type
 
 from cdmsgfem.errors import InputError
@@ -17,14 +20,6 @@ class Kind(NamedTuple):
     dim: int
     degree: int
     nodes: int
-
-
-class Block(NamedTuple):
-    """Elements of one kind in the same physical groups, with their nodes in Gmsh's order."""
-
-    kind: Kind
-    nodes: np.ndarray
-    groups: tuple[int, ...]
 
 
 KINDS = {
@@ -47,6 +42,8 @@ KINDS = {
     12: Kind("hexahedron", 3, 2, 27),
 }
 PRISMS, PYRAMIDS = (6, 13, 18, 90), (7, 14, 19, 118)
+SHAPES = {kind.shape: kind.dim for kind in KINDS.values()}
+HIGHEST_DEGREE = 8
 ONE_SHAPE = (
     "Mesh it with tetrahedra alone or hexahedra alone: in Gmsh, remove Recombine, or set "
     "Mesh.SubdivisionAlgorithm = 2."
@@ -56,14 +53,41 @@ ONE_SHAPE = (
 def kind_of(gmsh_type: int) -> Kind:
     """The kind of element that Gmsh numbers so."""
     if gmsh_type in PRISMS + PYRAMIDS:
-        shape = "prisms" if gmsh_type in PRISMS else "pyramids"
-        raise InputError(f"The mesh has {shape}, which are not supported. {ONE_SHAPE}")
+        raise _unsupported("prism" if gmsh_type in PRISMS else "pyramid")
     if gmsh_type not in KINDS:
         raise InputError(
             f"Gmsh's element type {gmsh_type} is not supported. Mesh with Mesh.ElementOrder = 1 "
             "or 2. Order 3 is read too, except for hexahedra and incomplete elements."
         )
     return KINDS[gmsh_type]
+
+
+@cache
+def kind_with(shape: str, nodes: int) -> Kind:
+    """The kind of element that has this shape and so many nodes."""
+    if shape not in SHAPES:
+        raise _unsupported({"wedge": "prism"}.get(shape, shape))
+    for kind in KINDS.values():
+        if (kind.shape, kind.nodes) == (shape, nodes):
+            return kind
+    dim = SHAPES[shape]
+    simplex = shape not in ("quadrilateral", "hexahedron")
+    for degree in range(3, HIGHEST_DEGREE + 1):
+        if nodes == (math.comb(degree + dim, dim) if simplex else (degree + 1) ** dim):
+            return Kind(shape, dim, degree, nodes)
+    raise InputError(f"A {shape} of {nodes} nodes is not supported. Use cells of order 1 or 2.")
+
+
+def _unsupported(shape: str) -> InputError:
+    return InputError(f"The mesh has {shape}s, which are not supported. {ONE_SHAPE}")
+
+
+def swap_upright_edges(nodes: np.ndarray, degree: int) -> np.ndarray:
+    """Convert Lagrange hexahedra between VTK's node order and that of its files before 2.1."""
+    order = np.arange(nodes.shape[1])
+    last_two = slice(8 + 10 * (degree - 1), 8 + 12 * (degree - 1))
+    order[last_two] = np.roll(order[last_two], degree - 1)
+    return nodes[:, order]
 
 
 def topology_of(shape: str) -> list[list[list[int]]]:
@@ -83,10 +107,12 @@ def label_sets(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, labels
 
 
-def to_lagrange(kind: Kind, nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def to_lagrange(
+    kind: Kind, nodes: np.ndarray, points: np.ndarray, from_gmsh: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The cells in Basix's node order, and the points, with those added that the cells lack."""
     count = _lagrange(kind.shape, kind.degree).dim
-    order = np.array(cell_perm_array(to_type(kind.shape), count))
+    order = np.array((cell_perm_array if from_gmsh else cell_perm_vtk)(to_type(kind.shape), count))
     nodes = nodes[:, order[: kind.nodes]]
     return (nodes, points) if kind.nodes == count else _complete(kind, nodes, points)
 

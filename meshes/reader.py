@@ -1,23 +1,41 @@
-"""Read a mesh from a Gmsh or XDMF file."""
+"""Read a mesh from a file, in the format that its suffix names."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.distribute import from_msh
+from cdmsgfem.meshes.contents import MeshFile
+from cdmsgfem.meshes.distribute import from_file
 from cdmsgfem.meshes.domain import Domain
+from cdmsgfem.meshes.formats.abaqus import read_abaqus
+from cdmsgfem.meshes.formats.med import read_med
+from cdmsgfem.meshes.formats.medit import read_medit
+from cdmsgfem.meshes.formats.msh import parse_msh
+from cdmsgfem.meshes.formats.safety import refusing_damage
+from cdmsgfem.meshes.formats.vtk import read_legacy, read_vtu
+from cdmsgfem.meshes.formats.xdmf import read_xdmf
 from cdmsgfem.meshes.geo import mesh_script
-from cdmsgfem.meshes.xdmf import read_xdmf
 from cdmsgfem.runtime.parallel import together, warn
 
-GMSH = (".msh", ".msh2", ".msh4")
 XDMF = (".xdmf", ".xmf")
+READERS: dict[str, Callable[[Path, list[str]], MeshFile]] = {
+    **dict.fromkeys(
+        (".msh", ".msh2", ".msh4"), lambda path, notes: parse_msh(path.read_bytes(), notes)
+    ),
+    ".geo": lambda path, notes: parse_msh(mesh_script(path, {}, notes), notes),
+    **dict.fromkeys(XDMF, read_xdmf),
+    ".vtu": read_vtu,
+    ".vtk": read_legacy,
+    ".inp": read_abaqus,
+    ".mesh": read_medit,
+    ".med": read_med,
+}
 
 
 def read_mesh(
@@ -26,31 +44,39 @@ def read_mesh(
     *,
     facets: str | os.PathLike[str] | None = None,
 ) -> Domain:
-    """Read a .msh or .xdmf file with its groups, or mesh a .geo script. Collective.
+    """Read a mesh with its groups and fields, or mesh a .geo script. Collective.
 
-    A planar mesh gets two coordinates. Ghost cells are added across shared facets. A .msh file
-    is only ever data, whereas a .geo file is a program that Gmsh runs. ``facets`` names a second
-    XDMF file with the facet tags of the first, as meshio writes them.
+    The formats are Gmsh (.msh), XDMF, VTK (.vtu, .vtk), Abaqus (.inp), Medit (.mesh) and MED.
+    A planar mesh gets two coordinates, and a straight line one. Ghost cells are added across
+    shared facets. A mesh file is only ever data, whereas a .geo file is a program that Gmsh runs.
+    ``facets`` names a second XDMF file with the facet tags of the first, as meshio writes them.
     """
     file = _existing(path, "path", comm)
     suffix = file.suffix.lower()
     facet_file = None if facets is None else _existing(facets, "facets", comm)
     notes: list[str] = []
+
+    def contents() -> MeshFile:
+        with refusing_damage():
+            return (
+                read_xdmf(file, notes, facet_file) if facet_file else READERS[suffix](file, notes)
+            )
+
     with _naming(file):
         if facet_file and not (suffix in XDMF and facet_file.suffix.lower() in XDMF):
-            raise InputError("With facets=, both files must be XDMF. A Gmsh file needs no other.")
-        if suffix in XDMF:
-            domain = read_xdmf(file, facet_file, comm, notes)
-        elif suffix in GMSH:
-            domain = from_msh(comm, file.read_bytes, notes)
-        elif suffix == ".geo":
-            domain = from_msh(comm, lambda: mesh_script(file, {}, notes), notes)
-        else:
+            raise InputError("With facets=, both files must be XDMF. Other formats need no second.")
+        if suffix not in READERS:
             raise InputError(
-                "The name must end in .msh, .geo or .xdmf. Convert other formats with Gmsh or "
-                "meshio; for an .h5 file, name the .xdmf file beside it."
+                "The name must end in .msh, .geo or .xdmf, or in .vtu, .vtk, .inp, .mesh or .med. "
+                "Convert other formats with Gmsh or meshio; for an .h5 file, name the .xdmf file "
+                "beside it."
             )
-    return finished(domain, [f"{file.name}: {note}" for note in notes])
+        domain = from_file(comm, contents, notes)
+        if facet_file and not domain.boundary_tags:
+            raise InputError(
+                f"{facet_file.name} tags no facet of the mesh. Write both from one mesh."
+            )
+    return finished(domain, [f"{file.name}: {note}" for note in dict.fromkeys(notes)])
 
 
 def finished(domain: Domain, notes: list[str]) -> Domain:

@@ -1,25 +1,27 @@
-"""From the elements of a Gmsh file to one conforming mesh with its groups, on a single rank."""
+"""From the elements of a file to one conforming mesh with its groups, on a single rank."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, hstack
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import SAVE_CELLS, location
+from cdmsgfem.meshes.checks import ROUNDING, location
+from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.elements import (
     ONE_SHAPE,
-    Block,
     Kind,
     label_sets,
     split_quadrilaterals,
     to_lagrange,
     topology_of,
 )
-from cdmsgfem.meshes.msh import MshFile
+from cdmsgfem.meshes.fields import SerialField, serial_fields
+from cdmsgfem.meshes.plane import no_cells, spanning_axes
 
 
 @dataclass
@@ -41,61 +43,100 @@ class SerialMesh:
     cells: np.ndarray
     regions: Membership
     boundaries: Membership
+    fields: dict[str, SerialField]
+    has_neighbour: np.ndarray
 
 
-def serial_mesh(file: MshFile, notes: list[str]) -> SerialMesh:
+def serial_mesh(file: MeshFile, notes: list[str]) -> SerialMesh:
     """The elements of the highest dimension as cells, and those one lower as groups of facets."""
-    dim = max((block.kind.dim for block in file.blocks), default=0)
-    if dim < 2:
-        raise InputError(f"The file has no cells of dimension 2 or 3. {SAVE_CELLS}")
-    blocks = [block for block in file.blocks if block.kind.dim == dim]
-    tags = sorted({tag for block in blocks for tag in block.groups})
-    kind, points, cells, table = _one_kind(blocks, tags, file.points, notes)
+    if file.dim == 0:
+        raise no_cells()
+    kind, nodal, nodes, source = _one_kind(file, notes)
+    points = nodal[:, :3]
+    if not np.isfinite(points).all(axis=1)[nodes].all():
+        raise InputError("Some nodes have NaN or infinite coordinates. Generate the mesh again.")
+    if kind.dim == 1:  # points beside the line show that it is only the boundary of a mesh
+        spanning_axes(points[np.isfinite(points).all(axis=1)], 1, [])
+    cells = (
+        _welded(nodes, points) if file.may_be_unwelded and not file.kinds(kind.dim - 1) else nodes
+    )
+    continuous = cells is nodes
 
     vertices = len(topology_of(kind.shape)[0])
     first, labels = label_sets(cells[:, :vertices])
+    tags, table = _table(file, kind.dim)
+    table = _merged(table[source], labels, len(first))
+    # A file that is converted from Gmsh lists a cell once for each of its groups.
+    if not file.from_gmsh and np.any(np.bincount(labels) > np.diff(table.indptr).clip(1)):
+        raise InputError(
+            "Some cells are listed twice, so more than two share a facet. Remove them."
+        )
     kept = np.sort(first)
-    cells, table = cells[kept], _merged(table, labels, len(first))[labels[kept]]
+    cells, nodes, source = cells[kept], nodes[kept], source[kept]
     _check_vertices(cells[:, :vertices], points, notes)
-    regions = _named(table, tags, file.names, dim, notes)
-    boundaries = _boundaries(file, kind, cells, notes)
-    used, renumbered = np.unique(cells, return_inverse=True)
-    cells = renumbered.reshape(cells.shape)
-    return SerialMesh(kind.shape, kind.degree, points[used], cells, regions, boundaries)
+    regions = _named(table[labels[kept]], tags, file.names, kind.dim, notes)
+    boundaries, has_neighbour = _boundaries(file, kind, cells, notes)
+
+    used = np.bincount(cells.ravel(), minlength=len(points)) > 0
+    axes = spanning_axes(points[used], kind.dim, notes)
+    at_points = SerialField(nodal[:, 3:], nodes, kind.degree, continuous)
+    fields = serial_fields(file, at_points, source, axes)
+    points, cells = points[used] @ axes.T, (np.cumsum(used) - 1)[cells]
+    return SerialMesh(
+        kind.shape, kind.degree, points, cells, regions, boundaries, fields, has_neighbour
+    )
 
 
-def _one_kind(
-    blocks: list[Block], tags: list[int], points: np.ndarray, notes: list[str]
-) -> tuple[Kind, np.ndarray, np.ndarray, csr_array]:
-    kinds = sorted({block.kind for block in blocks})  # a triangle comes last
+def _one_kind(file: MeshFile, notes: list[str]) -> tuple[Kind, np.ndarray, np.ndarray, np.ndarray]:
+    """The kind, the points beside their arrays, the cells, and the element that each came from."""
+    kinds = file.kinds(file.dim)
     shapes = {kind.shape for kind in kinds}
     if shapes == {"tetrahedron", "hexahedron"}:
         raise InputError(f"The mesh mixes tetrahedra and hexahedra. {ONE_SHAPE}")
     if len(kinds) > len(shapes) or len({kind.degree for kind in kinds}) > 1:
         raise InputError("The cells are of different orders. Mesh with one Mesh.ElementOrder.")
-    cells, tables = [], []
+    nodal = np.hstack([file.points, *file.point_arrays.values()])  # a new node gets values too
+    cells, sources = [], []
     for kind in kinds:
-        alike = [block for block in blocks if block.kind == kind]
-        nodes, points = to_lagrange(kind, np.vstack([block.nodes for block in alike]), points)
-        table = _table(alike, tags)
+        source, nodes = file.elements(kind)
+        nodes, nodal = to_lagrange(kind, nodes, nodal, file.from_gmsh)
         if kind != kinds[-1]:
             notes.append(
                 "The mesh mixes triangles and quadrilaterals. "
                 f"Its {len(label_sets(nodes)[0]):,} quadrilaterals were split into triangles."
             )
-            table = table[np.repeat(np.arange(len(nodes)), 2)]
-            nodes = split_quadrilaterals(kind.degree, nodes, points)
+            source = np.repeat(source, 2)
+            nodes = split_quadrilaterals(kind.degree, nodes, nodal[:, :3])
         cells.append(nodes)
-        tables.append(table)
-    return kinds[-1], points, np.vstack(cells), csr_array(vstack(tables))
+        sources.append(source)
+    return kinds[-1], nodal, np.vstack(cells), np.concatenate(sources)
 
 
-def _table(blocks: list[Block], tags: list[int]) -> csr_array:
-    pairs = [(row, tag) for row, block in enumerate(blocks) for tag in block.groups]
-    rows, values = np.array(pairs, dtype=int).reshape(-1, 2).T
-    entries = np.ones(len(rows), bool), (rows, np.searchsorted(tags, values))
-    counts = [len(block.nodes) for block in blocks]
-    return csr_array(entries, (len(blocks), len(tags)))[np.repeat(np.arange(len(blocks)), counts)]
+def _welded(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Join the cells where they meet if no two share a node, as in the file of a DG function."""
+    if len(cells) == 1 or np.bincount(cells.ravel()).max() > 1:
+        return cells
+    x = points[cells.ravel()]
+    pairs = KDTree(x).query_pairs(_coincidence(x), output_type="ndarray")
+    graph = csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), (len(x), len(x)))
+    places = connected_components(graph, directed=False)[1]
+    first = np.unique(places, return_index=True)[1]
+    return cells.ravel()[first[places]].reshape(cells.shape)
+
+
+def _coincidence(x: np.ndarray) -> float:
+    """The distance below which two of these points are at one place."""
+    return 1e-12 * np.ptp(x, axis=0).max() + ROUNDING * np.abs(x).max()
+
+
+def _table(file: MeshFile, dim: int) -> tuple[list[int], csr_array]:
+    """The tags of a dimension, and which of all elements (rows) bear them (columns)."""
+    tags = sorted(tag for own, tag in file.groups if own == dim)
+    members = [file.groups[dim, tag] for tag in tags]
+    rows = np.concatenate([np.empty(0, int), *members])
+    columns = np.repeat(np.arange(len(tags)), list(map(len, members)))
+    shape = len(file.element_dims()), len(tags)
+    return tags, csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
 def _merged(table: csr_array, labels: np.ndarray, count: int) -> csr_array:
@@ -106,8 +147,6 @@ def _merged(table: csr_array, labels: np.ndarray, count: int) -> csr_array:
 
 def _check_vertices(cells: np.ndarray, points: np.ndarray, notes: list[str]) -> None:
     x = points[np.unique(cells)]
-    if not np.isfinite(x).all():
-        raise InputError("Some nodes have NaN or infinite coordinates. Generate the mesh again.")
     collapsed = np.any(np.diff(np.sort(cells, axis=1), axis=1) == 0, axis=1)
     if collapsed.any():
         raise InputError(
@@ -116,7 +155,7 @@ def _check_vertices(cells: np.ndarray, points: np.ndarray, notes: list[str]) -> 
             "Remove them, or mesh that place again."
         )
     distance = KDTree(x).query(x, k=2)[0][:, 1]
-    if len(twins := x[distance <= 1e-12 * np.ptp(x, axis=0).max()]):
+    if len(twins := x[distance <= _coincidence(x)]):
         notes.append(
             f"{len(twins):,} nodes coincide with another, one at {location(twins[:1])}. The cells "
             "there are not joined, and nothing flows between them. Unless a crack is meant, "
@@ -124,15 +163,22 @@ def _check_vertices(cells: np.ndarray, points: np.ndarray, notes: list[str]) -> 
         )
 
 
-def _boundaries(file: MshFile, kind: Kind, cells: np.ndarray, notes: list[str]) -> Membership:
-    """Match the tagged elements with the cells' sides, by their vertices."""
+def _boundaries(
+    file: MeshFile, kind: Kind, cells: np.ndarray, notes: list[str]
+) -> tuple[Membership, np.ndarray]:
+    """Match the tagged elements with the cells' sides. Also tells which cells share a side."""
     pattern = np.array(topology_of(kind.shape)[-2])
     width = pattern.shape[1]
     sides = cells[:, pattern].reshape(-1, width)
-    tagged = [block for block in file.blocks if block.kind.dim == kind.dim - 1 and block.groups]
-    tags = sorted({tag for block in tagged for tag in block.groups})
-    fitting = [block for block in tagged if len(topology_of(block.kind.shape)[0]) == width]
-    first, labels = label_sets(np.vstack([sides, *(block.nodes[:, :width] for block in fitting)]))
+    tags, table = _table(file, kind.dim - 1)
+    is_tagged = np.diff(table.indptr) > 0
+    elements, corners = [np.empty(0, int)], [sides]
+    for facet in file.kinds(kind.dim - 1):
+        if len(topology_of(facet.shape)[0]) == width:
+            numbers, nodes = file.elements(facet)
+            elements.append(numbers[is_tagged[numbers]])
+            corners.append(nodes[is_tagged[numbers], :width])
+    first, labels = label_sets(np.vstack(corners))
     of_sides, of_tagged = np.split(labels, [len(sides)])
     neighbours = np.bincount(of_sides, minlength=len(first))
     if neighbours.max() > 2:
@@ -142,14 +188,24 @@ def _boundaries(file: MshFile, kind: Kind, cells: np.ndarray, notes: list[str]) 
             "surfaces branch. Remove the overlap (in Gmsh, with BooleanFragments), or mesh the "
             "volume and give it a Physical Volume."
         )
-    if stray := sum(len(block.nodes) for block in tagged) - np.count_nonzero(neighbours[of_tagged]):
+    if stray := np.count_nonzero(is_tagged) - np.count_nonzero(neighbours[of_tagged]):
         notes.append(
             f"{stray:,} tagged facets are not the side of any cell, and were left out. Embed an "
             "interior curve or surface (Curve{...} In Surface{...}), and put every part of the "
             "domain in a physical group."
         )
-    table = _merged(_table(fitting, tags), of_tagged, len(first))[of_sides]
-    return _named(table, tags, file.names, kind.dim - 1, notes)
+    table = _merged(table[np.concatenate(elements)], of_tagged, len(first))[of_sides]
+    shared = neighbours[of_sides] == 2
+    names, exterior = dict(file.names), np.flatnonzero(~shared)
+    for tag, members in file.node_sets.items():
+        rows = exterior[np.isin(sides[exterior], members).all(axis=1)]
+        if not len(rows):  # a set of single points is no boundary, and no mistake
+            del names[kind.dim - 1, tag]
+            continue
+        column = csr_array((np.ones(len(rows), bool), (rows, 0 * rows)), (len(sides), 1))
+        tags, table = [*tags, tag], csr_array(hstack([table, column]))
+    boundaries = _named(table, tags, names, kind.dim - 1, notes)
+    return boundaries, shared.reshape(len(cells), -1).any(axis=1)
 
 
 def _named(
@@ -160,11 +216,11 @@ def _named(
     notes: list[str],
 ) -> Membership:
     """Drop the empty groups, and let a name that has several tags stand for all of them."""
+    if large := [tag for tag in tags if not -(2**31) <= tag < 2**31]:
+        raise InputError(f"The tag {large[-1]} is too large. Number the groups below 2³¹.")
     rows, columns = table.nonzero()
     values = np.array(tags, dtype=int)[columns]
     tags = np.unique(values).tolist()
-    if tags and tags[-1] >= 2**31:
-        raise InputError(f"The tag {tags[-1]} is too large. Number the groups below 2³¹.")
     tags_of: dict[str, list[int]] = {}
     for tag in tags:
         if (dim, tag) in names:

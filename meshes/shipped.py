@@ -9,8 +9,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.distribute import from_msh
+from cdmsgfem.meshes.distribute import from_file
 from cdmsgfem.meshes.domain import Domain
+from cdmsgfem.meshes.formats.msh import parse_msh
 from cdmsgfem.meshes.geo import mesh_script
 from cdmsgfem.meshes.reader import finished
 from cdmsgfem.runtime.limits import require_mesh
@@ -51,4 +52,5 @@ def _checked(h: float) -> float:
 def _mesh(name: str, h: float, comm: MPI.Comm) -> Domain:
     notes: list[str] = []
     script = Path(__file__).with_name(name)
-    return finished(from_msh(comm, lambda: mesh_script(script, {"h": h}, notes), notes), notes)
+    domain = from_file(comm, lambda: parse_msh(mesh_script(script, {"h": h}, notes), notes), notes)
+    return finished(domain, notes)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from cdmsgfem.meshes.geometry import cell_measures, facet_measures, geometry_degree
@@ -72,6 +73,15 @@ def summarize(
     }
 
 
+def describe_field(name: str, function: fem.Function) -> dict[str, Any]:
+    on_cells = function.ufl_element().embedded_superdegree == 0
+    return {
+        "name": name,
+        "on": "cells" if on_cells else "points",
+        "shape": list(function.ufl_shape),
+    }
+
+
 def table_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """The summary as labels and values."""
     dim, degree = summary["dimension"], summary["geometry_degree"]
@@ -91,6 +101,9 @@ def table_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         boundaries.append(f"in no boundary: {summary['untagged_boundary_facets']:,} facets")
     for label, lines in ("regions", regions), ("boundaries", boundaries):
         rows += [("" if i else label, line) for i, line in enumerate(lines or ["none"])]
+    for i, field in enumerate(summary["fields"]):
+        kind = " x ".join(map(str, field["shape"])) + " components" if field["shape"] else "scalar"
+        rows.append(("" if i else "fields", f"{field['name']}: {kind}, on {field['on']}"))
     return rows
 
 

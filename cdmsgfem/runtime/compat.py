@@ -59,18 +59,3 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
 def coordinate_element(mesh: Mesh) -> Any:
     """The scalar Basix element that maps the reference cell."""
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
-
-
-def with_coordinates(mesh: Mesh, x: np.ndarray) -> Mesh:
-    """The same cells with other coordinates, of which there may be fewer."""
-    old = mesh.geometry
-    geometry = dolfinx.mesh.create_geometry(
-        old.index_map(),
-        cell_nodes(mesh),
-        old.cmaps[0],
-        np.ascontiguousarray(x),
-        old.input_global_indices,
-    )
-    scalar = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
-    moved = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
-    return Mesh(moved, ufl.Mesh(basix.ufl.blocked_element(scalar, shape=(x.shape[1],))))

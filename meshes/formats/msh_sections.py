@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,20 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.elements import Block, Kind, kind_of
+from cdmsgfem.meshes.elements import Kind, kind_of
+from cdmsgfem.meshes.formats.safety import damaged, numbers_in, whole
 
-Contents = tuple[np.ndarray, np.ndarray, list[Block]]  # node numbers, points and elements
+
+class GroupedBlock(NamedTuple):
+    """Elements of one kind in the same physical groups."""
+
+    kind: Kind
+    nodes: np.ndarray
+    groups: tuple[int, ...]
+
+
+Contents = tuple[np.ndarray, np.ndarray, list[GroupedBlock]]  # node numbers, points and elements
 
 
 class Encoding(NamedTuple):
     binary: bool
     byte_order: str
     size_bytes: int
-
-
-def damaged(cause: str) -> InputError:
-    return InputError(f"The file is truncated or damaged: {cause}. Save or copy the mesh again.")
 
 
 class Numbers:
@@ -37,16 +41,7 @@ class Numbers:
             "size": np.dtype(f"{order}i{encoding.size_bytes}"),
             "real": np.dtype(f"{order}f8"),
         }
-        self.data: Any = data if self.binary else self._parsed(data)
-
-    def _parsed(self, text: bytes) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # older NumPy only warns of what it cannot parse
-            try:
-                return np.fromstring(text, sep=" ")
-            except (ValueError, DeprecationWarning):
-                comma = " (decimals need a point, not a comma)" if b"," in text else ""
-                raise damaged(f"${self.name} holds text that is not a number{comma}") from None
+        self.data: Any = data if self.binary else numbers_in(data, f"${name}")
 
     def take(self, kind: str, count: int) -> np.ndarray:
         """The next values of the kind "int", "size" or "real"."""
@@ -66,9 +61,7 @@ class Numbers:
         return self.data[self.position - length : self.position]
 
     def whole(self, values: np.ndarray) -> np.ndarray:
-        if not self.binary and not np.all((values == np.rint(values)) & (abs(values) < 2**53)):
-            raise damaged(f"${self.name} has a fraction in place of a whole number")
-        return values.astype(np.int64)
+        return whole(values, f"${self.name}").astype(np.int64)
 
     def count_line(self) -> int:
         """The count that opens a section of format 2, which is text in binary files too."""
@@ -111,7 +104,7 @@ def read_version_4(sections: dict[str, bytes], encoding: Encoding) -> Contents:
             dim, entity, gmsh_type = data.take("int", 3).tolist()
             kind, count = kind_of(gmsh_type), data.one("size")
             rows = data.take("size", count * (1 + kind.nodes)).reshape(count, 1 + kind.nodes)
-            blocks.append(Block(kind, rows[:, 1:], groups.get((dim, entity), ())))
+            blocks.append(GroupedBlock(kind, rows[:, 1:], groups.get((dim, entity), ())))
     return np.concatenate(numbers), np.concatenate(points), blocks
 
 
@@ -159,7 +152,7 @@ def read_version_2(sections: dict[str, bytes], encoding: Encoding) -> Contents:
         rows = np.concatenate(parts)
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         for part in np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1):
-            blocks.append(Block(kind, part[:, 1:], (int(part[0, 0]),) if part[0, 0] else ()))
+            blocks.append(GroupedBlock(kind, part[:, 1:], (int(part[0, 0]),) if part[0, 0] else ()))
     return numbers, points, blocks
 
 

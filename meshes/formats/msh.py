@@ -6,34 +6,30 @@ Gmsh's own reader is not used. It runs scripts that it finds in or beside a file
 
 from __future__ import annotations
 
-import codecs
 import re
-import unicodedata
-from dataclasses import dataclass
 
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.elements import Block
-from cdmsgfem.meshes.msh_sections import Encoding, damaged, read_version_2, read_version_4
+from cdmsgfem.meshes.contents import Block, MeshFile
+from cdmsgfem.meshes.formats.msh_sections import (
+    Encoding,
+    GroupedBlock,
+    Numbers,
+    read_version_2,
+    read_version_4,
+)
+from cdmsgfem.meshes.formats.safety import PERIODIC, Numbering, damaged, decoded, plain
+from cdmsgfem.meshes.plane import no_cells
 
 SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 NAME = re.compile(r'\s*(\d)\s+(-?\d+)\s+(?:"(.*)"|([^"\s].*?))\s*')
 SAVE_AGAIN = "Save it from Gmsh in format 4.1 or 2.2 (gmsh old.msh -save -format msh41 -o new.msh)."
 
 
-@dataclass
-class MshFile:
-    """Points, the elements as rows of the points, and names by dimension and tag."""
-
-    points: np.ndarray
-    blocks: list[Block]
-    names: dict[tuple[int, int], str]
-
-
-def parse_msh(data: bytes, notes: list[str]) -> MshFile:
+def parse_msh(data: bytes, notes: list[str]) -> MeshFile:
     """Parse format 2.2 or 4.1, text or binary. What the user should know is added to the notes."""
-    sections = _sections(_plain(data))
+    sections = _sections(plain(data))
     version, encoding = _format(sections["MeshFormat"])
     if "ParametricNodes" in sections:
         raise InputError("The nodes are parametric. Save the mesh with Mesh.SaveParametric = 0.")
@@ -45,21 +41,49 @@ def parse_msh(data: bytes, notes: list[str]) -> MshFile:
             )
     read = read_version_2 if version == 2 else read_version_4
     numbers, points, blocks = read(sections, encoding)
-    names = _names(sections.get("PhysicalNames", b"0"), notes)
-    return MshFile(points, _renumbered(blocks, numbers), names)
+    file = _contents(points, Numbering(numbers, "node"), blocks)
+    file.names = _names(sections.get("PhysicalNames", b"0"), notes)
+    if _is_periodic(sections.get("Periodic", b""), version == 4 and encoding.binary):
+        notes.append(PERIODIC)
+    if file.dim == 1:
+        _check_line(file, sections, encoding, notes)
+    return file
 
 
-def _plain(data: bytes) -> bytes:
-    """The file without the marks that editors add."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8)
-    return data if b"\n" in data else data.replace(b"\r", b"\n")
+def _contents(points: np.ndarray, nodes: Numbering, blocks: list[GroupedBlock]) -> MeshFile:
+    file = MeshFile(points, [], from_gmsh=True)
+    ranges: dict[tuple[int, int], list[np.ndarray]] = {}
+    end = 0
+    for kind, numbers, groups in blocks:
+        if len(numbers):
+            file.blocks.append(Block(kind, nodes.rows(numbers, "an element")))
+            for tag in groups:
+                ranges.setdefault((kind.dim, tag), []).append(end + np.arange(len(numbers)))
+            end += len(numbers)
+    file.groups = {key: np.concatenate(parts) for key, parts in ranges.items()}
+    return file
+
+
+def _is_periodic(section: bytes, binary: bool) -> bool:
+    """The section begins with its number of links."""
+    return any(section[:4]) if binary else section.split(maxsplit=1)[:1] not in ([], [b"0"])
+
+
+def _check_line(
+    file: MeshFile, sections: dict[str, bytes], encoding: Encoding, notes: list[str]
+) -> None:
+    """A straight side of a surface that is in no physical group looks like a 1D mesh."""
+    if "Entities" in sections:
+        if Numbers("Entities", sections["Entities"], encoding).take("size", 4)[2:].any():
+            raise no_cells()
+    elif {dim for dim, _ in file.groups} == {1}:
+        notes.append(
+            "The file holds only lines, and was read as a 1D mesh. If they bound a surface, give "
+            "it a Physical Surface. Otherwise, name the ends with Physical Point."
+        )
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
-    if not data.strip():
-        raise InputError("The file is empty. Save or copy the mesh again.")
     if data.lstrip().startswith(b"$NOD"):
         raise InputError(f"Gmsh's format 1 is not supported. {SAVE_AGAIN}")
     if b"$MeshFormat" not in data:
@@ -95,31 +119,11 @@ def _format(header: bytes) -> tuple[int, Encoding]:
 
 
 def _names(section: bytes, notes: list[str]) -> dict[tuple[int, int], str]:
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", errors="replace")
-        notes.append("The names of the groups are not UTF-8, and were read as Windows-1252.")
+    text = decoded(section, notes)
     names = {}
     for line in filter(str.strip, text.strip().split("\n")[1:]):
         if not (match := NAME.fullmatch(line)):
             raise damaged(f"the name in {line.strip()[:60]!r} cannot be read")
         if name := (match[3] or match[4] or "").strip():
-            names[int(match[1]), abs(int(match[2]))] = unicodedata.normalize("NFC", name)
+            names[int(match[1]), abs(int(match[2]))] = name
     return names
-
-
-def _renumbered(blocks: list[Block], numbers: np.ndarray) -> list[Block]:
-    """Replace node numbers, which may have gaps and any order, by rows of the points."""
-    order = np.argsort(numbers)
-    ordered = np.append(numbers[order], np.iinfo(np.int64).max)
-    if len(twice := ordered[1:][np.diff(ordered) == 0]):
-        raise damaged(f"node {twice[0]} is defined twice")
-    renumbered = []
-    for block in blocks:
-        rows = np.searchsorted(ordered[:-1], block.nodes)
-        if len(missing := block.nodes[ordered[rows] != block.nodes]):
-            raise damaged(f"an element uses node {missing[0]}, which is not defined")
-        if len(rows):
-            renumbered.append(block._replace(nodes=order[rows]))
-    return renumbered

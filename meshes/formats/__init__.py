@@ -1,0 +1,1 @@
+"""One reader per file format. Each runs on one rank, and returns a ``MeshFile``."""

@@ -1,0 +1,133 @@
+"""The checks that all readers share: of size, of text, and of numbers that point into arrays."""
+
+from __future__ import annotations
+
+import codecs
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.runtime.limits import MESH_BYTES_PER_CELL, require_memory
+
+PERIODIC = (
+    "The mesh has periodic boundaries, which are not joined: each side is a boundary of its own, "
+    "and a wall unless it is given a condition. Model several periods, or a cell that is bounded "
+    "by planes of symmetry."
+)
+
+
+def damaged(cause: str) -> InputError:
+    return InputError(f"The file is truncated or damaged: {cause}. Save or copy the mesh again.")
+
+
+@contextmanager
+def refusing_damage() -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into an InputError."""
+    try:
+        yield
+    except (InputError, ImportError):
+        raise
+    except MemoryError:
+        raise InputError("The file declares more data than fit in memory. Is it damaged?") from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:  # the system's own, such as a full disk
+            raise
+        cause = f"{type(error).__name__}, {str(error)[:200]}".rstrip(", .")
+        raise damaged(f"it cannot be parsed ({cause})") from None
+
+
+def require_room(cells: float = 0, data_bytes: float = 0) -> None:
+    """Refuse what a file declares before it is unpacked, since a small file can declare much."""
+    require_memory(MPI.COMM_SELF, MESH_BYTES_PER_CELL * cells + data_bytes, "Reading it")
+
+
+def plain(data: bytes) -> bytes:
+    """The file without the marks that editors add."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if not data.strip():
+        raise InputError("The file is empty. Save or copy the mesh again.")
+    return data if b"\n" in data else data.replace(b"\r", b"\n")
+
+
+def decoded(data: bytes, notes: list[str]) -> str:
+    """Text that holds the names of groups."""
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+        notes.append("The names of the groups are not UTF-8, and were read as Windows-1252.")
+    return unicodedata.normalize("NFC", text)
+
+
+def numbers_in(text: str | bytes, where: str) -> np.ndarray:
+    """The numbers of a text, which blanks separate."""
+    if not text.strip():
+        return np.empty(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # older NumPy only warns of what it cannot parse
+        try:
+            return np.fromstring(text, sep=" ")
+        except (ValueError, DeprecationWarning):
+            comma = " (decimals need a point, not a comma)" if "," in str(text) else ""
+            raise damaged(f"{where} holds text that is not a number{comma}") from None
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether all values are whole numbers, however they are stored."""
+    if values.dtype.kind != "f":
+        return True
+    return bool(np.all((values == np.rint(values)) & (abs(values) < 2**53)))
+
+
+def whole(values: np.ndarray, where: str) -> np.ndarray:
+    """The values as integers."""
+    if not is_whole(values):
+        raise damaged(f"{where} has a fraction in place of a whole number")
+    return values.astype(np.int64, copy=False)
+
+
+def in_space(points: np.ndarray) -> np.ndarray:
+    """The points with three coordinates in double precision."""
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise damaged("its points do not have 1, 2 or 3 coordinates each")
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def point_rows(nodes: np.ndarray, points: int) -> np.ndarray:
+    """Nodes that are given as rows of so many points."""
+    nodes = whole(nodes, "the list of cells")
+    if nodes.size and not 0 <= nodes.min() <= nodes.max() < points:
+        raise InputError(
+            "A cell uses a point that the file lacks. Number the points from 0, or in Medit and "
+            "MED files from 1."
+        )
+    return nodes
+
+
+class Numbering:
+    """Finds the rows of nodes or elements from their numbers, which may have gaps and any order."""
+
+    def __init__(self, numbers: np.ndarray, what: str) -> None:
+        self._what, self._order = what, np.argsort(numbers)
+        self._sorted = np.append(numbers[self._order], np.iinfo(np.int64).max)
+        if len(twice := self._sorted[1:][np.diff(self._sorted) == 0]):
+            raise damaged(f"{what} {twice[0]} is defined twice")
+
+    def rows(self, numbers: np.ndarray, user: str) -> np.ndarray:
+        places = np.searchsorted(self._sorted[:-1], numbers)
+        if len(missing := numbers[self._sorted[places] != numbers]):
+            raise damaged(f"{user} uses {self._what} {missing[0]}, which is not defined")
+        return self._order[places]
+
+    def rows_in(self, first: int, last: int, step: int) -> np.ndarray:
+        """The rows of those numbers in a range that are defined."""
+        known = self._sorted[:-1]
+        return self._order[(first <= known) & (known <= last) & ((known - first) % step == 0)]

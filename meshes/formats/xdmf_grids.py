@@ -1,0 +1,158 @@
+"""The points, elements and attributes of one grid in an XDMF file."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.contents import Block
+from cdmsgfem.meshes.elements import kind_with, topology_of
+from cdmsgfem.meshes.formats.safety import damaged, in_space, numbers_in, require_room, whole
+
+SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "tri": "triangle"}
+SHAPES |= {"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+# In a Mixed topology each element begins with its type, and those up to 3 go on with a count.
+MIXED = {
+    1: ("point", 1),
+    2: ("interval", 2),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("wedge", 6),
+    9: ("hexahedron", 8),
+    34: ("interval", 3),
+    35: ("quadrilateral", 9),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("wedge", 15),
+    41: ("wedge", 18),
+    48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
+}
+
+
+class Grid(NamedTuple):
+    """``order`` lists the file's elements as the blocks hold them."""
+
+    file: Path
+    xml: ElementTree.Element
+    blocks: list[Block]
+    order: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return self.xml.get("Name", "")
+
+    @property
+    def dim(self) -> int:
+        return max((block.kind.dim for block in self.blocks), default=0)
+
+    @property
+    def has_points(self) -> bool:
+        return self.xml.find("Geometry/DataItem") is not None
+
+    def points(self) -> np.ndarray:
+        """From one array, or from one for each coordinate."""
+        geometry = self.xml.findall("Geometry")[0]
+        arrays = [read_array(self.file, item) for item in geometry.findall("DataItem")]
+        if len(arrays) == 1 and arrays[0].ndim == 1:
+            width = len(geometry.get("GeometryType") or geometry.get("Type") or "XYZ")
+            return in_space(arrays[0].reshape(-1, width))
+        return in_space(np.column_stack(arrays))
+
+
+def read_grid(file: Path, xml: ElementTree.Element) -> Grid:
+    topology = xml.findall("Topology")[0]
+    name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    item = topology.find("DataItem")
+    if item is None:
+        raise InputError(f"Grids of the type {name!r} are not supported. List the cells.")
+    nodes = whole(read_array(file, item), "the list of cells")
+    if name == "mixed":
+        blocks, order = _mixed(nodes.ravel())
+    else:
+        word, _, count = name.partition("_")
+        shape = SHAPES.get(word, word)
+        width = count or topology.get("NodesPerElement") or (nodes.shape[1:] or [0])[0]
+        kind = kind_with(shape, int(width) or len(topology_of(shape)[0]))
+        blocks = [Block(kind, nodes.reshape(-1, kind.nodes))] if nodes.size else []
+        order = np.arange(nodes.size // kind.nodes)
+    if int(topology.get("NumberOfElements", len(order))) != len(order):
+        raise damaged(f"the grid {xml.get('Name')!r} does not hold as many cells as it declares")
+    offset = int(topology.get("BaseOffset", 0))
+    return Grid(file, xml, [Block(kind, rows - offset) for kind, rows in blocks], order)
+
+
+def read_array(file: Path, item: ElementTree.Element) -> np.ndarray:
+    """The numbers of a DataItem, from its text or from an HDF5 file."""
+    storage, text = item.get("Format", "XML"), (item.text or "").strip()
+    if storage not in ("XML", "HDF") or len(item) or "Reference" in item.attrib:
+        raise InputError("Only plain data in XML or HDF5 are read. Write the file with meshio.")
+    if storage == "HDF":
+        name, _, dataset = text.rpartition(":")
+        return _stored(file.parent / name, dataset)
+    values = numbers_in(text, "a DataItem")
+    shape = [int(size) for size in item.get("Dimensions", "").split()] or [len(values)]
+    if math.prod(shape) != len(values):
+        raise damaged("a DataItem does not hold as many numbers as it declares")
+    if declared_type(item) in ("Int", "UInt", "Char", "UChar"):
+        values = whole(values, "a DataItem")
+    return values.reshape(shape)
+
+
+def declared_type(item: ElementTree.Element) -> str | None:
+    return item.get("DataType") or item.get("NumberType")
+
+
+def _stored(store: Path, dataset: str) -> np.ndarray:
+    import h5py
+
+    if not store.is_file():
+        raise InputError(f"Its data file {str(store)!r} is missing. Copy that file too.")
+    try:
+        with h5py.File(store, "r") as opened:
+            require_room(data_bytes=opened[dataset].nbytes)
+            return opened[dataset][()]
+    except (OSError, KeyError) as error:
+        raise InputError(
+            f"{store.name} is truncated or damaged, or is open for writing (HDF5: {error}). "
+            "Write or copy the files again."
+        ) from None
+
+
+def _mixed(stream: np.ndarray) -> tuple[list[Block], np.ndarray]:
+    """meshio reads only linear cells from such a stream, one at a time."""
+    lengths = np.zeros(max(MIXED) + 2, np.int64)
+    lengths[list(MIXED)] = [1 + (code <= 3) + nodes for code, (_, nodes) in MIXED.items()]
+    # Link each position to the end of an element that would start there, and walk from 0.
+    size = len(stream)
+    ends = np.minimum(np.arange(size) + lengths[stream.clip(0, len(lengths) - 1)], size + 1)
+    offsets = np.minimum(np.arange(size + 3), size)
+    links = csr_array((np.ones(size), ends, offsets), (size + 2, size + 2))
+    path = breadth_first_order(links, 0, return_predecessors=False)
+    last = path[-1]
+    if last < size:
+        raise InputError(
+            f"XDMF's cell type {stream[last]} is not supported, or the file is damaged."
+        )
+    if last > size:
+        raise damaged("the Mixed topology ends inside an element")
+    starts = path[:-1]
+    codes = stream[starts]
+    blocks = []
+    for code in np.unique(codes):
+        kind, own = kind_with(*MIXED[code]), starts[codes == code]
+        if code <= 3 and np.any(stream[own + 1] != kind.nodes):
+            raise InputError("A Polyline or Polyvertex has too many nodes. Split it into segments.")
+        blocks.append(Block(kind, stream[own[:, None] + 1 + (code <= 3) + np.arange(kind.nodes)]))
+    return blocks, np.argsort(codes, kind="stable")
