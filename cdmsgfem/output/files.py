@@ -111,22 +111,28 @@ def _write_xdmf(functions: dict[str, fem.Function], path: Path) -> None:
         for name, function in functions.items():
             degree = coordinate_element(mesh).degree if degree_of(function) else 0
             nodal = at_nodes(function, degree, degree > 0)
-            nodal.name = name
+            nodal.name = name.replace(":", "_")  # a colon ends the name of the HDF5 file
             file.write_function(nodal)
     mesh.comm.barrier()
     with together(mesh.comm):
         if mesh.comm.rank == 0:
-            _merge_grids(path)
+            _mend_xml(path, list(functions))
 
 
-def _merge_grids(path: Path) -> None:
-    """Put all fields on the mesh's grid. DOLFINx links a grid for each, on which VTK crashes."""
+def _mend_xml(path: Path, names: list[str]) -> None:
+    """Make DOLFINx's file one that VTK and meshio read, and read in full."""
     tree = ElementTree.parse(path)
     (domain,) = tree.getroot()
     grid, *fields = domain
-    for field in fields:
+    for field in fields:  # VTK crashes on a grid that is linked for each field
         grid.extend(field.iter("Attribute"))
         domain.remove(field)
+    for attribute, name in zip(grid.iter("Attribute"), names, strict=True):
+        attribute.set("Name", name)
+    for item in grid.iter("DataItem"):
+        item.set("Precision", "8")  # the default is 4, to which VTK would round
+    for topology in grid.iterfind("Topology[@TopologyType='PolyLine']"):
+        topology.set("TopologyType", "Polyline")
     tree.write(path, encoding="utf-8", xml_declaration=True)
 
 

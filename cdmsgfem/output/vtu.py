@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io
 
+from cdmsgfem.meshes.elements import swap_upright_edges
 from cdmsgfem.output.nodal import at_nodes, common_nodes, degree_of, lagrange_space
 from cdmsgfem.runtime.compat import coordinate_element
 from cdmsgfem.runtime.parallel import together
@@ -43,6 +44,8 @@ def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
     nodes, cell_nodes = space.dofmap.index_map, space.dofmap.list
     width = cell_nodes.shape[1]
     order = np.argsort(io.utils.cell_perm_vtk(mesh.topology.cell_type, width))
+    if mesh.topology.cell_type.name == "hexahedron":
+        (order,) = swap_upright_edges(order[None], degree)  # as the file's version asks
     connectivity = nodes.local_to_global(cell_nodes[: cells.size_local, order].ravel())
     kind = CELL_TYPES[mesh.topology.cell_type.name][degree > 1]
     sections: Sections = {
@@ -88,29 +91,33 @@ def _cell_values(function: fem.Function) -> np.ndarray:
 
 def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Intracomm) -> None:
     """Write the XML header, then each array as its length and the ranks' parts in order."""
+    # meshio reads no version after 1.0.
     lines = [
         '<?xml version="1.0"?>',
-        '<VTKFile type="UnstructuredGrid" version="2.2" header_type="UInt64" '
+        '<VTKFile type="UnstructuredGrid" version="1.0" header_type="UInt64" '
         f'byte_order="{sys.byteorder.title()}Endian">',
         "<UnstructuredGrid>",
         piece,
     ]
     parts: list[tuple[int, np.ndarray]] = []
-    end = 0
+    own_sizes = [array.nbytes for arrays in sections.values() for array in arrays.values()]
+    all_sizes = iter(zip(*comm.allgather(own_sizes), strict=True))
+    # The arrays are stored last first: in any other order, meshio can take one for another.
+    start = end = comm.allreduce(sum(own_sizes)) + 8 * len(own_sizes)
     for section, arrays in sections.items():
         scalars = [name for name, array in arrays.items() if array.shape[1:] == (1,)]
         lines.append(f"<{section} Scalars={quoteattr(scalars[0])}>" if scalars else f"<{section}>")
         for name, array in arrays.items():
+            sizes = next(all_sizes)
+            start -= 8 + sum(sizes)
             components = f'NumberOfComponents="{array.shape[1]}" ' if array.ndim == 2 else ""
             lines.append(
                 f'<DataArray type="{NUMBER_TYPES[array.dtype.name]}" Name={quoteattr(name)} '
-                f'{components}format="appended" offset="{end}"/>'
+                f'{components}format="appended" offset="{start}"/>'
             )
-            sizes = comm.allgather(array.nbytes)
             if comm.rank == 0:
-                parts.append((end, np.array([sum(sizes)], dtype=np.uint64)))
-            parts.append((end + 8 + sum(sizes[: comm.rank]), array))
-            end += 8 + sum(sizes)
+                parts.append((start, np.array([sum(sizes)], dtype=np.uint64)))
+            parts.append((start + 8 + sum(sizes[: comm.rank]), array))
         lines.append(f"</{section}>")
     lines += ["</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
     header = "\n".join(lines).encode()
