@@ -45,6 +45,14 @@ def write(path, contents):
     return path
 
 
+def on_first_rank(writer, path, *arguments, **keywords):
+    """Let a serial library write a file."""
+    if COMM.rank == 0:
+        writer(path, *arguments, **keywords)
+    COMM.barrier()
+    return path
+
+
 @contextmanager
 def gmsh_session():
     gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -55,9 +63,9 @@ def gmsh_session():
         gmsh.finalize()
 
 
-def generate(folder, script, partitions=0, **options):
+def generate(folder, script, partitions=0, suffix=".msh", **options):
     """The file that Gmsh writes for a script, and the measure that Gmsh finds for its cells."""
-    path, measure = folder / "mesh.msh", None
+    path, measure = folder / f"mesh{suffix}", None
     source = write(folder / "source.geo", script + "\n")
     if COMM.rank == 0:
         with gmsh_session():
@@ -102,6 +110,12 @@ def entities_where(mesh, dim, condition):
     entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
     return entities[condition(compute_midpoints(mesh, dim, entities).T)].tolist()
+
+
+def field_error(function, exact):
+    """The largest difference from a function of x at the nodes, ghosts included."""
+    expected = np.transpose(exact(function.function_space.tabulate_dof_coordinates().T))
+    return COMM.allreduce(np.abs(function.x.array - expected.ravel()).max(initial=0), MPI.MAX)
 
 
 def measures(domain, kind):

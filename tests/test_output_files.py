@@ -3,6 +3,7 @@
 import re
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import pytest
 from dolfinx import fem, has_adios2, io, mesh
@@ -26,15 +27,11 @@ def interpolant(domain, element, values=field, name="u"):
 
 
 def read_vtu(path):
-    """The arrays of a VTK file with raw appended data, by name."""
-    header, _, data = path.read_bytes().partition(b'<AppendedData encoding="raw">\n_')
-    arrays = {}
-    for array in ElementTree.fromstring(header + b"</VTKFile>").iter("DataArray"):
-        start = int(array.get("offset")) + 8
-        size = int(np.frombuffer(data[start - 8 : start], np.uint64)[0])
-        values = np.frombuffer(data[start : start + size], array.get("type").lower())
-        arrays[array.get("Name")] = values.reshape(-1, int(array.get("NumberOfComponents", 1)))
-    return arrays
+    """The arrays of a file of one kind of cell, as meshio reads them."""
+    grid = meshio.read(path)
+    (cells,) = grid.cells
+    arrays = grid.point_data | {name: array for name, (array,) in grid.cell_data.items()}
+    return arrays | {"Points": grid.points, "cells": cells.data, "type": cells.type}
 
 
 def contents(folder):
@@ -52,9 +49,8 @@ def test_one_file_holds_every_cell_once(comm, shared_path, element, points):
     files.save([u, k, b], shared_path / "new" / "u.vtu")
 
     data = read_vtu(shared_path / "new" / "u.vtu")
-    x, cells = data["Points"], data["connectivity"].reshape(12, -1)
+    x, cells = data["Points"], data["cells"]
     assert len(x) == len(np.unique(cells)) == points
-    np.testing.assert_array_equal(data["offsets"][:, 0], cells.shape[1] * np.arange(1, 13))
     np.testing.assert_allclose(data["u"][:, 0], field(x.T), atol=1e-13)
     np.testing.assert_allclose(data["u_2"], x, atol=1e-13)
     np.testing.assert_allclose(data[k.name][:, 0], field(x[cells].mean(axis=1).T))
@@ -69,7 +65,7 @@ def test_ranks_may_have_no_cells(comm, shared_path):
     files.save(interpolant(cube, ("DG", 1)), shared_path / "u.pvd")
     piece = ElementTree.parse(shared_path / "u.pvd").find(".//DataSet").get("file")
     data = read_vtu(shared_path / piece)
-    assert data["types"].tolist() == [[12]]
+    assert (data["type"], len(data["cells"])) == ("hexahedron", 1)
     assert sorted(data["u"][:, 0].round(12)) == [0, 1, 2, 3, 3, 4, 5, 6]
 
 

@@ -122,7 +122,8 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", help="solve a problem on your own mesh")
     group = solve.add_argument_group(
         "the problem",
-        "VALUE is a number or a formula in x, y and z. NAME is a name or a tag from "
+        "VALUE is a number or a formula in x, y and z, or @FIELD for an array in the mesh file. "
+        "NAME is a name or a tag from "
         "'cdmsgfem info', or a condition such as 'x < 1e-9'. Repeat a flag for "
         "each NAME. A value without one holds wherever no other does.",
     )
@@ -139,7 +140,9 @@ def _parser() -> argparse.ArgumentParser:
     info = commands.add_parser("info", help="list a mesh's cells, size, regions and boundaries")
     info.add_argument("--json", action="store_true", help="print the list as JSON")
     for command in solve, info:
-        command.add_argument("mesh", help="a .msh, .geo or .xdmf file")
+        command.add_argument(
+            "mesh", help="a .msh, .geo, .xdmf, .vtu, .vtk, .inp, .mesh or .med file"
+        )
         command.add_argument("--facets", metavar="FILE", help="a second XDMF file, of facet tags")
     return parser
 

@@ -32,12 +32,12 @@ NAME_AND_VALUE = re.compile(r"(.*[^<>=!]|)=(?!=)(.*)", re.DOTALL)
 
 @dataclass(frozen=True)
 class Entry:
-    """One use of a flag. ``where`` is None if it has no name."""
+    """One use of a flag. ``where`` is None if it has no name, ``formula`` for ``@field``."""
 
     flag: str
     where: str | None
     text: str
-    formula: Formula
+    formula: Formula | None
 
 
 def read_entry(argument: str, word: str) -> Entry:
@@ -47,6 +47,8 @@ def read_entry(argument: str, word: str) -> Entry:
         where, text = match[1].strip(), match[2]
         if not where:
             raise InputError(f"{flag} {word[:60]!r} has no name before '=': write NAME=VALUE.")
+    if text.lstrip().startswith("@"):
+        return Entry(flag, where, text.strip(), None)
     calm = argument == "velocity" and re.fullmatch(r"\s*0(\.0*)?\s*", text)
     return Entry(flag, where, text, parse(text, flag, (0,) if calm else RANKS[argument]))
 
@@ -103,6 +105,11 @@ def _locator(name: str, condition: Formula) -> Callable[[np.ndarray], np.ndarray
 
 def _value(entry: Entry, domain: Domain) -> Any:
     dim, formula = domain.mesh.geometry.dim, entry.formula
+    if formula is None:
+        try:
+            return domain.fields[entry.text.removeprefix("@")]
+        except InputError as error:
+            raise InputError(f"{entry.flag}: {error}") from None
     if entry.flag == "--velocity" and not formula.shape:
         return (0.0,) * dim
     if formula.shape[:1] not in ((), (dim,)):
