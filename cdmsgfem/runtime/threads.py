@@ -1,4 +1,4 @@
-"""One BLAS thread per rank: our dense blocks are small, and MPI has taken the cores already."""
+"""One thread per rank: our dense blocks are small, and MPI has taken the cores already."""
 
 from __future__ import annotations
 
@@ -14,5 +14,5 @@ def _controller() -> ThreadpoolController:
 
 
 def single_threaded() -> AbstractContextManager:
-    """Limit BLAS to one thread for the length of a block."""
-    return _controller().limit(limits=1, user_api="blas")
+    """Limit BLAS and OpenMP, which MUMPS may use, to one thread for the length of a block."""
+    return _controller().limit(limits=1)
