@@ -10,9 +10,8 @@ from pathlib import Path
 from environment import ROOT, prepare, site_packages
 
 # Kept between runs, since installing DOLFINx takes longer than all the checks.
-SCRATCH = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdmsgfem-check"
-PYTHON = SCRATCH / "bin/python"
-PIP = (PYTHON, "-m", "pip", "--quiet", "--disable-pip-version-check")
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdmsgfem-check"
+PIP = ("-m", "pip", "--quiet", "--disable-pip-version-check")
 SOLVE = """
 import sys
 import cdmsgfem as cd
@@ -23,10 +22,7 @@ assert report.ranks == 2 and report.residual <= 1e-8, report
 
 
 def run(*command: str | Path, cwd: Path) -> None:
-    environment = os.environ | {"PATH": f"{PYTHON.parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=1800
-    )
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=1800)
     if done.returncode:
         sys.exit(f"{done.stdout}{done.stderr}Failed: {shlex.join(map(str, command))}")
 
@@ -41,32 +37,36 @@ def shipped(package: Path) -> set[Path]:
     }
 
 
-def check(source: str | Path, work: Path) -> None:
-    site = site_packages(SCRATCH)
-    run(*PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
+def check(source: str | Path, prefix: Path, work: Path) -> None:
+    python, site = prefix / "bin/python", site_packages(prefix)
+    run(python, *PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
     before = set(site.iterdir())
-    run(*PIP, "install", "--no-deps", "--no-cache-dir", source, cwd=work)
+    run(python, *PIP, "install", "--no-deps", "--no-cache-dir", source, cwd=work)
     added = {path.name for path in set(site.iterdir()) - before if path.suffix != ".dist-info"}
     if added != {"cdmsgfem"}:
         sys.exit(f"{source} adds the top-level names {sorted(added)}.")
     if differing := shipped(ROOT / "cdmsgfem") ^ shipped(site / "cdmsgfem"):
         sys.exit(f"{source} and the checkout differ in {sorted(map(str, differing))}.")
-    run(SCRATCH / "bin/cdmsgfem", "--version", cwd=work)
-    run("mpiexec", "-n", "2", PYTHON, "-c", SOLVE, cwd=work)
+    run(prefix / "bin/cdmsgfem", "--version", cwd=work)
+    run(prefix / "bin/mpiexec", "-n", "2", python, "-c", SOLVE, cwd=work)
     print(f"{source}: complete, and solves the pipe case on 2 ranks", flush=True)
 
 
-def main() -> None:
+def main(stack: str = "auto") -> None:
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         run(sys.executable, "-m", "build", "--outdir", work, ROOT, cwd=work)
         (sdist,), (wheel,) = work.glob("*.tar.gz"), work.glob("*.whl")
-        extras = prepare(SCRATCH)
-        run(*PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
-        run(*PIP, "install", f"{wheel}[{','.join(extras)}]" if extras else wheel, cwd=work)
+        prefix = CACHE / stack
+        extras = prepare(prefix, stack)
+        if (prefix / "conda").exists():  # straight into it, as a user of conda would
+            prefix /= "conda"
+        python = prefix / "bin/python"
+        run(python, *PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
+        run(python, *PIP, "install", f"{wheel}[{','.join(extras)}]" if extras else wheel, cwd=work)
         for source in (wheel, sdist, f"git+{ROOT.as_uri()}"):
-            check(source, work)
+            check(source, prefix, work)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -1,7 +1,12 @@
-"""Set up .venv for `make env`. This runs on whichever python3 is there, so on 3.8 too."""
+"""Set up a virtual environment with DOLFINx and cdmsgfem, as `make env` does.
+
+It borrows an installed DOLFINx, or else one that it builds from environment.yml in its own folder
+``conda``, or else it takes the binary wheel. This runs on whichever python3 is there, even 3.8.
+"""
 
 from __future__ import annotations
 
+import argparse
 import hashlib
 import os
 import shlex
@@ -11,22 +16,28 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import conda_stack
+
 ROOT = Path(__file__).resolve().parent.parent
+STACKS = ("auto", "conda", "openmpi", "wheel")
 GMSH_LIBRARIES = (
     "libgl1 libglu1-mesa libgomp1 libfontconfig1 libxcursor1 libxft2 libxinerama1 libxrender1"
 )
 HAS_DOLFINX = """
-import os, sys
+import sys
+from importlib.util import find_spec
 assert sys.version_info >= (3, 11)
-os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+assert not find_spec("dolfinx_solver")  # the wheel works only beside its own MPI
 from mpi4py import MPI
-import dolfinx, petsc4py, slepc4py
+import dolfinx, numpy, slepc4py
+from petsc4py import PETSc
 assert tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 11)
+assert PETSc.ScalarType is numpy.float64 and PETSc.Sys.hasExternalPackage("mumps")
 """
-# The wheel works only beside its own MPI, so another environment cannot borrow it.
-HAS_OWN_DOLFINX = (
-    "from importlib.util import find_spec\nassert not find_spec('dolfinx_solver')" + HAS_DOLFINX
-)
+HAS_COMPILER = """
+import os, shlex, shutil, sysconfig
+assert shutil.which(shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))[0])
+"""
 TAKES_WHEEL = "import sys; assert sys.version_info >= (3, 12)"
 
 
@@ -56,55 +67,103 @@ def interpreters() -> Iterator[str | Path]:
         yield managed
 
 
-def create(folder: Path) -> None:
-    """Make a virtual environment that sees an existing DOLFINx, or can take the binary wheel."""
-    lender = next((p for p in interpreters() if passes(p, HAS_OWN_DOLFINX)), None)
-    base = lender or next((p for p in interpreters() if passes(p, TAKES_WHEEL)), None)
+def create(folder: Path, stack: str) -> None:
+    """Make a virtual environment that sees some DOLFINx, or can take the binary wheel."""
+    conda = folder / "conda"
+    if stack == "auto" and not conda.exists():
+        if lender := next((p for p in interpreters() if passes(p, HAS_DOLFINX)), None):
+            print(f"Borrowing the DOLFINx of {lender}", flush=True)
+            return create_borrowing(folder, lender)
+        print("Found no DOLFINx 0.11 with real scalars, MUMPS and SLEPc to borrow.", flush=True)
+        stack = "conda" if conda_stack.find_manager() and not os.environ.get("PYTHON") else "wheel"
+    if stack != "wheel":
+        conda_stack.build(conda, "openmpi" if stack == "openmpi" else "mpich")
+        return create_borrowing(folder, conda / "bin/python", "-I")  # blind to PYTHONPATH
+    base = next((p for p in interpreters() if passes(p, TAKES_WHEEL)), None)
     if base is None:
         sys.exit(
-            "Found neither DOLFINx 0.11 nor Python 3.12 or later. Install one (for example by "
-            "`uv python install 3.12`), or name it: make env PYTHON=/path/to/python"
+            "The binary wheel needs Python 3.12 or later. Install micromamba, which needs no "
+            "Python, or name one: make env PYTHON=/path/to/python"
         )
-    print(f"Creating {folder} from {base}", flush=True)
+    print(
+        f"Using {base} and the binary wheel: a third party's DOLFINx, in alpha and without hypre. "
+        "With micromamba, mamba or conda on PATH, `make env` builds the official one.",
+        flush=True,
+    )
+    return create_empty(folder, base)
+
+
+def create_empty(folder: Path, base: str | Path) -> None:
     if subprocess.run([base, "-m", "venv", folder]).returncode:
         sys.exit(f"{base} cannot create an environment. On Debian: apt-get install python3-venv")
-    if lender:
-        # --system-site-packages would miss a DOLFINx that is itself in a virtual environment.
-        sites = output(lender, "-c", "import sys; print([path for path in sys.path if path])")
-        link = f"import site; list(map(site.addsitedir, {sites}))\n"
-        (site_packages(folder) / "dolfinx.pth").write_text(link)
+
+
+def create_borrowing(folder: Path, lender: str | Path, *flags: str) -> None:
+    # --system-site-packages would miss a DOLFINx that is itself in a virtual environment.
+    sites = output(lender, *flags, "-c", "import sys; print([path for path in sys.path if path])")
+    create_empty(folder, lender)
+    link = f"import site; list(map(site.addsitedir, {sites}))\n"
+    (site_packages(folder) / "dolfinx.pth").write_text(link)
 
 
 def site_packages(folder: Path) -> Path:
-    return next(folder.glob("lib/python3*/site-packages"))
+    code = "import sysconfig; print(sysconfig.get_path('purelib'))"
+    return Path(output(folder / "bin/python", "-c", code) or sys.exit(f"{folder} is broken."))
 
 
-def prepare(folder: Path) -> list[str]:
+def link_launcher(folder: Path) -> None:
+    """Give the environment the mpiexec of the MPI that its borrowed DOLFINx uses."""
+    source = output(folder / "bin/python", "-c", "import mpi4py; print(mpi4py.__file__)")
+    # The system's own bin folder is left to PATH, where a cluster's module may precede it.
+    markers = ("conda-meta", "pyvenv.cfg")
+    homes = [p for p in Path(source or "").parents if any((p / m).exists() for m in markers)]
+    places = [*(home / "bin" for home in homes[:1]), *map(Path, os.get_exec_path())]
+    others = (str(place) for place in places if place.resolve() != (folder / "bin").resolve())
+    launcher, link = shutil.which("mpiexec", path=os.pathsep.join(others)), folder / "bin/mpiexec"
+    if launcher:
+        # Not a symbolic link, since a launcher looks for its daemons beside its own name.
+        link.unlink(missing_ok=True)
+        link.write_text(f'#!/bin/sh\nexec {shlex.quote(os.path.abspath(launcher))} "$@"\n')
+        link.chmod(0o755)
+
+
+def prepare(folder: Path, stack: str) -> list[str]:
     """Create the environment if there is none, and return the extras that give it DOLFINx."""
-    python = folder / "bin/python"
-    if not passes(python, "import pip"):
-        create(folder)
-    if passes(python, HAS_OWN_DOLFINX):
+    python, built = folder / "bin/python", (folder / "conda").exists()
+    if built or stack in ("conda", "openmpi") or not passes(python, "import pip"):
+        create(folder, stack)
+    site = site_packages(folder)
+    shutil.copy(ROOT / "scripts/venv_startup.py", site / "_cdmsgfem_venv.py")
+    (site / "cdmsgfem-venv.pth").write_text("import _cdmsgfem_venv\n")
+    if not passes(python, HAS_COMPILER):
+        sys.exit(
+            "No C compiler: the forms and the solver's kernels are compiled at first use. "
+            "Set CC, or on Debian or Ubuntu: apt-get install build-essential"
+        )
+    probe = subprocess.run([python, "-c", HAS_DOLFINX], capture_output=True, text=True)
+    if probe.returncode == 0:
+        link_launcher(folder)
         return []
+    if (site / "dolfinx.pth").exists():
+        sys.exit(
+            f"{probe.stderr}The DOLFINx of {folder} does not load. Mend it, or remove {folder}."
+        )
     if not passes(python, TAKES_WHEEL):
         sys.exit(f"{folder} has no DOLFINx, and its Python is older than 3.12. Remove it.")
     return ["binary"]
 
 
-def main() -> None:
-    compiler = shlex.split(os.environ.get("CC") or "cc")[0]
-    if not shutil.which(compiler):
-        sys.exit(
-            f"No C compiler ({compiler}): the forms and the solver's kernels are compiled at first "
-            "use. Set CC, or on Debian or Ubuntu: apt-get install build-essential"
-        )
-    folder = ROOT / ".venv"
+def install(folder: Path, stack: str, extra: str) -> None:
+    """Install the checkout into the environment, unless nothing has changed since the last time."""
     python, stamp = folder / "bin/python", folder / "installed.sha256"
-    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    inputs = [ROOT / "pyproject.toml", ROOT / "environment.yml", *sorted(ROOT.glob("scripts/*.py"))]
+    state = b"".join(map(Path.read_bytes, inputs)) + f"{ROOT} {stack} {extra}".encode()
+    wanted = hashlib.sha256(state).hexdigest()
     if python.exists() and stamp.exists() and stamp.read_text() == wanted:
         return
-    target = f"{ROOT}[{','.join(['dev', *prepare(folder)])}]"
-    if subprocess.run([python, "-m", "pip", "install", "--editable", target]).returncode:
+    target = f"{ROOT}[{','.join([extra, *prepare(folder, stack)])}]"
+    print(f"Installing {target}", flush=True)
+    if subprocess.run([python, "-m", "pip", "install", "--quiet", "--editable", target]).returncode:
         sys.exit("The installation failed. docs/installing.md lists other ways to get DOLFINx.")
     gmsh = subprocess.run([python, "-c", "import gmsh"], capture_output=True, text=True)
     if gmsh.returncode:
@@ -113,6 +172,15 @@ def main() -> None:
             f"OpenGL and X libraries. On Debian or Ubuntu: apt-get install {GMSH_LIBRARIES}"
         )
     stamp.write_text(wanted)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=ROOT / ".venv")
+    parser.add_argument("--stack", choices=STACKS, default="auto")
+    parser.add_argument("--extra", default="dev", help="the extra of pyproject.toml to install")
+    arguments = parser.parse_args()
+    install(arguments.folder.absolute(), arguments.stack, arguments.extra)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,8 @@ def pytest_collection(session):
         return (yield)
     world()
     config = session.config
-    faulthandler.dump_traceback_later(time_limit(config), exit=True, file=config.stash[STDERR])
+    if seconds := time_limit(config):
+        faulthandler.dump_traceback_later(seconds, exit=True, file=config.stash[STDERR])
     try:
         return (yield)
     finally:

@@ -1,0 +1,70 @@
+"""What happens before the first import: the checks of the stack, and finding its parts."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from launch import ROOT, run_python
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from cdmsgfem.runtime.threads import single_threaded
+
+# Each turns the installed stack into one that we cannot work with.
+SPOILED = {
+    "but this is 0.10.0.post2": "dolfinx.__version__ = '0.10.0.post2'",
+    "but this is 0.9.0": "dolfinx.__version__ = '0.9.0'",
+    "has complex128": "PETSc.ScalarType = numpy.complex128",
+    "has float32": "PETSc.ScalarType = numpy.float32",
+    "with MUMPS": "PETSc.Sys = Mock(hasExternalPackage=lambda name: name != 'mumps')",
+    "finds no slepc4py": "sys.modules['slepc4py'] = None",
+}
+PRELUDE = """
+import sys
+from unittest.mock import Mock
+from mpi4py import MPI
+import dolfinx, numpy
+from petsc4py import PETSc
+"""
+
+
+@pytest.mark.parametrize("cause", SPOILED)
+def test_an_unfit_stack_is_refused_in_one_line(cause):
+    script = f"{PRELUDE}{SPOILED[cause]}\nsys.argv[0] = 'bin/cdmsgfem'\nimport cdmsgfem"
+    result = run_python("-c", script, ranks=2 if "MUMPS" in cause else 1)
+    (line,) = (line for line in result.stderr.splitlines() if "cdmsgfem needs" in line)
+    assert result.returncode == 2 and cause in line and "Traceback" not in result.stderr
+
+
+def test_a_script_gets_the_line_as_an_import_error():
+    result = run_python("-c", f"{PRELUDE}{SPOILED['has complex128']}\nimport cdmsgfem")
+    assert result.stderr.splitlines()[-1].startswith(
+        "ImportError: cdmsgfem needs a PETSc with real"
+    )
+
+
+@pytest.mark.skipif(not Path(sys.prefix, "installed.sha256").exists(), reason="not from `make env`")
+@pytest.mark.parametrize("first", ["dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc"])
+def test_mpi4py_need_not_be_imported_first(first):
+    check = "from mpi4py import MPI; assert MPI.COMM_WORLD.allreduce(1) == 2"
+    result = run_python("-c", f"import {first}; {check}", ranks=2)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.skipif(not Path(sys.base_prefix, "conda-meta").exists(), reason="not conda's Python")
+def test_the_compiler_of_conda_is_found_without_activation(tmp_path):
+    # Without its site packages' start-up files, as in a conda environment that make has not seen.
+    script = f"import sys; sys.path = {sys.path}; from cdmsgfem.cli.main import main"
+    case = ["run", "checkerboard", "--n", "8", "--subdomains", "4"]
+    bare = {"PATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    command = [sys.executable, "-S", "-c", f"{script}; sys.exit(main())", *case]
+    result = subprocess.run(
+        command, cwd=ROOT, env=bare, capture_output=True, text=True, timeout=200
+    )
+    assert result.returncode == 0, result.stderr
+    assert list(tmp_path.rglob("libffcx_forms*.so")) and list(tmp_path.rglob("kernels*.so"))
+
+
+def test_blas_and_openmp_both_get_one_thread():
+    with threadpool_limits(2), single_threaded():
+        assert {library["num_threads"] for library in threadpool_info()} == {1}
