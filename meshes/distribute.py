@@ -16,7 +16,8 @@ from cdmsgfem.meshes.checks import check_mesh
 from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.domain import Domain, Groups
 from cdmsgfem.meshes.fields import distributed
-from cdmsgfem.meshes.serial import Membership, SerialMesh, serial_mesh
+from cdmsgfem.meshes.membership import Membership
+from cdmsgfem.meshes.serial import SerialMesh, serial_mesh
 from cdmsgfem.runtime.compat import create_mesh
 from cdmsgfem.runtime.limits import require_mesh
 from cdmsgfem.runtime.parallel import together

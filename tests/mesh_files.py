@@ -1,5 +1,6 @@
 """Mesh files for the tests, and views of a domain that do not go through its summary."""
 
+import warnings
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -7,6 +8,8 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 from dolfinx.mesh import compute_midpoints
+
+from cdmsgfem import InputError, read_mesh
 
 COMM = MPI.COMM_WORLD
 SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
@@ -110,6 +113,15 @@ def entities_where(mesh, dim, condition):
     entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
     return entities[condition(compute_midpoints(mesh, dim, entities).T)].tolist()
+
+
+def assert_read_or_refused(path):
+    """A damaged file gives a mesh, or an InputError that names it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            assert read_mesh(path).summary()["measure"] > 0
+    except InputError as error:
+        assert path.name in str(error)
 
 
 def field_error(function, exact):

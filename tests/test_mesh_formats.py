@@ -14,6 +14,7 @@ from mesh_files import (
     OCC,
     SQUARE,
     TWO_SQUARES,
+    assert_read_or_refused,
     by_hand,
     entities_where,
     field_error,
@@ -316,11 +317,7 @@ def test_damage_never_ends_in_a_traceback(tmp_path, suffix):
     @given(st.integers(0, len(data) - 2), st.sampled_from(b"\0\xff-9 \n*."), st.booleans())
     def damage(position, byte, cut):
         write(path, data[:position] + (b"" if cut else bytes([byte]) + data[position + 1 :]))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                assert read_mesh(path).summary()["measure"] > 0
-        except InputError as error:
-            assert path.name in str(error)
+        assert_read_or_refused(path)
 
     damage()
 

@@ -1,11 +1,19 @@
 """Files that cannot be solved on end in a message, on every rank."""
 
-import warnings
-
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mesh_files import GROUPS, HALVES, OCC, SQUARE, TWO_SQUARES, by_hand, generate, write
+from mesh_files import (
+    GROUPS,
+    HALVES,
+    OCC,
+    SQUARE,
+    TWO_SQUARES,
+    assert_read_or_refused,
+    by_hand,
+    generate,
+    write,
+)
 
 from cdmsgfem import InputError
 from cdmsgfem.meshes import read_mesh
@@ -83,11 +91,7 @@ def test_damage_never_ends_in_a_traceback(tmp_path, version, binary):
         with pytest.raises(InputError):
             read_mesh(write(path, data[:position]))
         write(path, data[:position] + bytes([byte]) + data[position + 1 :])
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                assert read_mesh(path).summary()["measure"] > 0
-        except InputError as error:
-            assert path.name in str(error)
+        assert_read_or_refused(path)
 
     damage()
 

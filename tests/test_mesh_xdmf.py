@@ -216,3 +216,10 @@ def test_a_small_file_that_declares_terabytes_is_refused(tmp_path):
         store.create_dataset("Mesh/mesh/topology", (10**12, 4), "i8", chunks=(1000, 4))
     with pytest.raises(InputError, match="GiB of memory"):
         read_mesh(path)
+
+
+def test_a_field_that_cannot_be_read_does_not_cost_the_mesh(tmp_path):
+    text = one_grid("Triangle", SQUARE, [(0, 1, 2), (0, 2, 3)], [1, 2]).replace("0.3\n", "", 1)
+    with pytest.warns(UserWarning, match="'porosity' was left out"):
+        domain = read_mesh(write(tmp_path / "a.xdmf", text))
+    assert (domain.region_tags, domain.fields) == ([1, 2], {})

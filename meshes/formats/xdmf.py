@@ -7,7 +7,6 @@ and reads no Mixed topology. meshio's reads no file of several grids, which DOLF
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -39,8 +38,9 @@ def read_xdmf(path: Path, notes: list[str], facets: Path | None = None) -> MeshF
         notes.append(f"Read the grid {main.name!r}, and left out the meshes {others}.")
     points = main.points()
     file = MeshFile(points, _blocks(main, points))
-    attributes = main.xml.findall("Attribute") + ([] if others else _last_step(root))
-    candidates, unused = _add_arrays(file, main, attributes, notes)
+    candidates, unused = _add_arrays(file, main, notes)
+    for attribute in [] if others else _last_step(root):
+        _add_field(file, main, attribute, notes)
     for grid in grids + (_grids(facets, _parsed(facets)) if facets else []):
         if grid is not main and not _points_at(grid, set(others) - {main.name}):
             candidates += _labels_on(grid, file)
@@ -85,39 +85,58 @@ def _blocks(grid: Grid, points: np.ndarray) -> list[Block]:
     return [Block(kind, point_rows(nodes, len(points))) for kind, nodes in grid.blocks]
 
 
-def _arrays(
-    grid: Grid, attributes: list[Element], centre: str
-) -> Iterator[tuple[str, Element, np.ndarray]]:
-    """The name, the DataItem and the values of each plain attribute on nodes or on cells."""
-    for attribute in attributes:
-        items = attribute.findall("DataItem")
-        if attribute.get("Center", "Node") == centre and len(items) == 1 and not len(items[0]):
-            array = read_array(grid.file, items[0])
-            if array.dtype.kind in "biuf" and array.size:
-                yield attribute.get("Name", ""), items[0], array.reshape(len(array), -1)
+def _values(grid: Grid, attribute: Element) -> np.ndarray:
+    """A row for each point or element, and a column for each component."""
+    items = attribute.findall("DataItem")
+    if len(items) != 1:
+        raise damaged(f"the array {attribute.get('Name')!r} is not a plain list of numbers")
+    array = read_array(grid.file, items[0])
+    return array.reshape(len(array), int(np.prod(array.shape[1:])))
+
+
+def _add_field(file: MeshFile, main: Grid, attribute: Element, notes: list[str]) -> None:
+    """The mesh is of use without a field, so one that cannot be read is only left out."""
+    name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
+    try:
+        if centre == "Cell":
+            file.cell_arrays[name] = _by_element(name, _values(main, attribute), main)
+        elif centre == "Node":
+            array = _values(main, attribute)
+            if len(array) != len(file.points):
+                raise damaged(f"the array {name!r} does not have a value for each point")
+            file.point_arrays[name] = array
+    except InputError as error:
+        notes.append(f"The field {name!r} was left out. {error}")
+
+
+def _may_hold_tags(attribute: Element) -> bool:
+    """DOLFINx, and so ``save``, declares no type of number, and stores fields under /Function."""
+    items = attribute.findall("DataItem")
+    if (
+        attribute.get("Center") != "Cell"
+        or len(items) != 1
+        or ":/Function/" in (items[0].text or "")
+    ):
+        return False
+    return declared_type(items[0]) != "Float" or tags.named_like_tags(attribute.get("Name", ""))
 
 
 def _add_arrays(
-    file: MeshFile, main: Grid, attributes: list[Element], notes: list[str]
+    file: MeshFile, main: Grid, notes: list[str]
 ) -> tuple[list[tags.Labels], list[str]]:
-    """Add the fields. Returns those that are tags as well, and the names of doubtful ones."""
+    """Add the grid's fields. Returns those that are tags too, and the names of doubtful ones."""
     candidates, unused = [], []
-    for name, _, array in _arrays(main, attributes, "Node"):
-        if len(array) == len(file.points):
-            file.point_arrays[name] = array
-        else:
-            notes.append(f"The array {name!r} has no value for each point, and was left out.")
-    for name, item, array in _arrays(main, attributes, "Cell"):
-        if len(array) != len(main.order) and array.dtype.kind == "f":
-            notes.append(f"The array {name!r} has no value for each cell, and was left out.")
+    for attribute in main.xml.findall("Attribute"):
+        name = attribute.get("Name", "")
+        if _may_hold_tags(attribute):
+            array = file.cell_arrays[name] = _by_element(name, _values(main, attribute), main)
+            if tags.could_be_tags(name, array):
+                candidates.append(tags.Labels(name, np.arange(len(array)), array))
             continue
-        array = file.cell_arrays[name] = _by_element(name, array, main)
-        if ":/Function/" in (item.text or "") or not tags.could_be_tags(name, array):
-            continue  # that folder is where DOLFINx, and so ``save``, puts fields
-        if array.dtype.kind != "f" or not declared_type(item) or tags.named_like_tags(name):
-            candidates.append(tags.Labels(name, np.arange(len(array)), array))
-        elif np.ptp(array):
-            unused.append(name)
+        _add_field(file, main, attribute, notes)
+        if "Float" in map(declared_type, attribute) and name in file.cell_arrays:
+            array = file.cell_arrays[name]
+            unused += [name] if tags.could_be_tags(name, array) and np.ptp(array) else []
     return candidates, unused
 
 
@@ -136,12 +155,12 @@ def _labels_on(grid: Grid, file: MeshFile) -> list[tags.Labels]:
         file.blocks += _on_the_mesh(grid, file.points)
     else:
         return []
-    found = elements >= 0
-    return [
-        tags.Labels(name, elements[found], _by_element(name, array, grid)[found])
-        for name, _, array in _arrays(grid, grid.xml.findall("Attribute"), "Cell")
-        if tags.is_labelling(name, array)
-    ]
+    found, labels = elements >= 0, []
+    for attribute in grid.xml.findall("Attribute[@Center='Cell']"):
+        name, array = attribute.get("Name", ""), _values(grid, attribute)
+        if tags.is_labelling(name, array):
+            labels.append(tags.Labels(name, elements[found], _by_element(name, array, grid)[found]))
+    return labels
 
 
 def _same_cells(grid: Grid, file: MeshFile) -> np.ndarray:

@@ -122,12 +122,15 @@ def _stored(store: Path, dataset: str) -> np.ndarray:
     try:
         with h5py.File(store, "r") as opened:
             require_room(data_bytes=opened[dataset].nbytes)
-            return opened[dataset][()]
+            array = opened[dataset][()]
     except (OSError, KeyError) as error:
         raise InputError(
             f"{store.name} is truncated or damaged, or is open for writing (HDF5: {error}). "
             "Write or copy the files again."
         ) from None
+    if array.dtype.kind not in "biuf":
+        raise damaged(f"{dataset} in {store.name} does not hold real numbers")
+    return array
 
 
 def _mixed(stream: np.ndarray) -> tuple[list[Block], np.ndarray]:
