@@ -53,6 +53,8 @@ def check(source: str | Path, prefix: Path, work: Path) -> None:
 
 
 def main(stack: str = "auto") -> None:
+    if stack == "auto" and Path(sys.prefix, "conda").exists():  # do not borrow from the checkout
+        stack = "conda"
     with tempfile.TemporaryDirectory() as folder:
         work = Path(folder)
         run(sys.executable, "-m", "build", "--outdir", work, ROOT, cwd=work)
