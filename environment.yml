@@ -2,7 +2,6 @@
 name: cdmsgfem
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
