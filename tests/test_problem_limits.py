@@ -28,6 +28,15 @@ def test_ranks_on_one_machine_share_its_memory(comm, monkeypatch):
         limits.require_memory(comm, 120 * GIB / comm.size, "This")
 
 
+@pytest.mark.mpi
+def test_local_indices_stay_narrow_when_those_of_petsc_are_wide(comm, monkeypatch):
+    monkeypatch.setattr(limits, "LARGEST_INDEX", 2**63 - 1)
+    monkeypatch.setattr(limits, "_node_capacity", lambda: 2**50)
+    limits.require_mesh(comm, comm.size * (2**31 - 1), "This")
+    with pytest.raises(InputError, match="unknowns or more on one rank"):
+        limits.require_mesh(comm, comm.size * 2**31, "This")
+
+
 def test_the_limit_on_the_address_space_counts(comm):
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + GIB, before[1]))

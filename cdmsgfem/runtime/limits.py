@@ -23,6 +23,7 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.runtime.parallel import together
 
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+LARGEST_LOCAL_INDEX = int(np.iinfo(np.int32).max)  # DOLFINx's, however wide PETSc's are
 MESH_BYTES_PER_CELL = 250  # the peak while DOLFINx builds a mesh and its faces is higher
 BYTES_PER_NONZERO = 12  # a value, and its column in the matrix or in the sparsity pattern
 BYTES_PER_UNKNOWN = 8 * 8  # the right-hand side, the solution and a few Krylov vectors
@@ -108,6 +109,11 @@ def _require_system(
         raise InputError(
             f"{what} puts {most:.3g} matrix entries or more on one rank, but {indices}. {memory} "
             "Use a coarser mesh, more ranks, or a PETSc with 64-bit indices."
+        )
+    if (rows := comm.allreduce(unknowns, op=MPI.MAX)) > LARGEST_LOCAL_INDEX:
+        raise InputError(
+            f"{what} puts {rows:.3g} unknowns or more on one rank, but DOLFINx's local indices "
+            f"end at {LARGEST_LOCAL_INDEX:.3g}. {memory} Use a coarser mesh, or more ranks."
         )
     require_memory(comm, need, what)
 
