@@ -33,7 +33,7 @@ def shipped(package: Path) -> set[Path]:
         Path(folder, name).relative_to(package)
         for folder, _, names in os.walk(package, followlinks=True)
         for name in names
-        if name.endswith((".py", ".typed", ".geo", ".c"))
+        if name.endswith((".py", ".typed", ".geo", ".c", ".h"))
     }
 
 

@@ -77,7 +77,7 @@ def test_a_run_follows_an_interrupted_one(interrupted, script, word, sent, ranks
 
 
 def test_a_solve_follows_one_that_was_killed_at_the_kernels(interrupted):
-    interrupted(SOLVE, "kernels", signal.SIGKILL)
+    interrupted(SOLVE, "/preconditioner/", signal.SIGKILL)
     succeeds(SOLVE)
 
 

@@ -62,7 +62,7 @@ def test_the_compiler_of_conda_is_found_without_activation(tmp_path):
         command, cwd=ROOT, env=bare, capture_output=True, text=True, timeout=200
     )
     assert result.returncode == 0, result.stderr
-    assert list(tmp_path.rglob("libffcx_forms*.so")) and list(tmp_path.rglob("kernels*.so"))
+    assert list(tmp_path.rglob("libffcx_forms*.so")) and list(tmp_path.glob("cdmsgfem/*.so"))
 
 
 def test_blas_and_openmp_both_get_one_thread():
