@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from xml.etree import ElementTree
+import re
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
 
@@ -13,6 +15,13 @@ from cdmsgfem.output import files
 from cdmsgfem.output.atomic_write import PathName, written_aside
 from cdmsgfem.runtime.parallel import together
 
+COLLECTION = """<?xml version="1.0"?>
+<VTKFile type="Collection" version="1.0">
+<Collection>
+{}</Collection>
+</VTKFile>
+"""
+
 
 class TimeSeries:
     """``u.pvd``, which lists the frames ``u_0.vtu``, ``u_1.vtu``, … beside it. Collective."""
@@ -21,15 +30,19 @@ class TimeSeries:
         self._path, self._comm = files.check_writable(path, comm), comm
         if self._path.suffix.lower() != ".pvd":
             raise InputError(f"The output path '{path}' cannot hold a time series: end it in .pvd.")
-        self._root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-        self._frames = ElementTree.SubElement(self._root, "Collection")
+        self._frames: list[str] = []
 
     def write(self, u: fem.Function, time: float) -> None:
         """Add a frame. The list is replaced in one step, once the frame is complete."""
         frame = self._path.with_name(f"{self._path.stem}_{len(self._frames)}.vtu")
         files.save(u, frame)
-        entry = {"timestep": repr(float(time)), "part": "0", "file": frame.name}
-        ElementTree.SubElement(self._frames, "DataSet", entry).tail = "\n"
+        self._frames.append(f'<DataSet timestep="{time}" part="0" file={quoteattr(frame.name)}/>\n')
         with written_aside(self._path, self._comm) as aside, together(self._comm):
             if self._comm.rank == 0:
-                ElementTree.ElementTree(self._root).write(aside, "utf-8", xml_declaration=True)
+                aside.write_text(COLLECTION.format("".join(self._frames)), encoding="utf-8")
+
+
+def is_frame_of(series: Path, file: Path) -> bool:
+    """Whether writing a series could replace a file, whose path is resolved."""
+    beside = series.suffix.lower() == ".pvd" and file.parent == series.parent.resolve()
+    return beside and re.fullmatch(re.escape(series.stem) + r"_\d+\.vtu", file.name) is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -67,7 +68,7 @@ class Solution:
 
     def __repr__(self) -> str:
         table = str(self.report)
-        width = table.index(table.split()[1])  # of the report's first column
+        width = len(re.split(r"(?<=  )(?=\S)", table)[0])  # of the report's first column
         return "\n".join([table, *(f"{label:<{width}}{text}" for label, text in self._rows())])
 
     def _repr_html_(self) -> str:

@@ -24,11 +24,13 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
     """Warn if div b is not small, but cancels between neighbouring cells. Collective.
 
     A divergence that is meant keeps its sign under the hat function φᵢ of a vertex, so that
-    Σ|∫ φᵢ div b| ≈ ∫|div b|. Jumps of b·n count as divergence. That of H(div) winds is exact.
+    Σ|∫ φᵢ div b| ≈ ∫|div b|. Jumps of b·n count as divergence. Of a wind in H(div) only the
+    cells' means count, since that of a well changes sign within its cell.
     """
     functions = [each for value in velocity.symbolic for each in extract_coefficients(value)]
-    if all(each.ufl_element().sobolev_space == ufl.HDiv for each in functions):
+    if not functions:
         return False
+    conforming = all(each.ufl_element().sobolev_space == ufl.HDiv for each in functions)
     mesh, comm = velocity.sampler.mesh, velocity.sampler.comm
     rule = {
         "quadrature_degree": max(each.ufl_element().embedded_superdegree for each in functions) + 2
@@ -37,10 +39,11 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
     ds, n = ufl.Measure("ds", mesh, metadata=rule), ufl.FacetNormal(mesh)
 
     w = ufl.TestFunction(velocity.sampler.space(0, (2,)))
-    sizes = sqrt(dot(b, b)) * w[0] * dx + abs(div(b)) * w[1] * dx
-    if has_ghosts(mesh):
+    sizes = sqrt(dot(b, b)) * w[0] * dx + (div(b) if conforming else abs(div(b))) * w[1] * dx
+    if not conforming and has_ghosts(mesh):
         sizes += abs(jump(b, n)) * ufl.avg(w[1]) * dS
-    wind, rough = comm.allreduce(owned_part(assembled(fem.form(sizes))).reshape(-1, 2).sum(axis=0))
+    by_cell = np.abs(owned_part(assembled(fem.form(sizes)))).reshape(-1, 2)
+    wind, rough = comm.allreduce(by_cell.sum(axis=0))
     corners = np.array(
         [mesh.geometry.x.max(axis=0, initial=-np.inf), -mesh.geometry.x.min(axis=0, initial=np.inf)]
     )
@@ -56,6 +59,6 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
         comm,
         "velocity has a divergence that changes sign from cell to cell, as the error of a computed "
         "flow does. In div(bu) it acts as a source, and can take u far beyond its data. Give "
-        "advective=True, or a conservative velocity such as Solution.flux().",
+        'advective=True, or a conservative velocity such as the flux() of a "dg" solution.',
     )
     return True

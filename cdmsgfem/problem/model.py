@@ -55,9 +55,11 @@ class Model:
             checks.check_ghosts(self.mesh, f'scheme="{scheme}"')
         limits.require_space(self.mesh, self.degree, not continuous)
         self.equation = self._equation(float(penalty))
-        self._warned: set[str] = set()
+        self._settled: set[str] = set()  # the warnings that need no further test
         self._check_coefficients()
         self._warn()
+        if not self.data.source.timed and not self.data.source.symbolic:
+            self._settled.add("source")
 
         element = ("Lagrange" if continuous else "DG", self.degree)
         self.V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
@@ -155,8 +157,8 @@ class Model:
             tests["divergence"] = lambda: warn_of_divergence(eq.b, data.velocity)
         if not data.warned_of_inflow and data.wind_may_change:
             tests["inflow"] = lambda: warnings.warn_of_inflow(eq.b, self._speed, data.boundary)
-        self._warned |= {
-            name for name, test in tests.items() if name not in self._warned and test()
+        self._settled |= {
+            name for name, test in tests.items() if name not in self._settled and test()
         }
 
 

@@ -58,6 +58,8 @@ def evolve(
         raise InputError(f"time_tolerance must lie between 0 and 1, not {time_tolerance!r}.")
     if dt is not None:
         dt = checked_positive("dt", dt)
+        if dt < 64 * math.ulp(farthest := max(frames[0], frames[-1], key=abs)):
+            raise InputError(f"dt={dt:g} is lost in rounding beside the time {farthest:g}.")
     if clock is not None and not (isinstance(clock, fem.Constant) and clock.ufl_shape == ()):
         raise InputError("clock must be a scalar Constant, such as fem.Constant(mesh, 0.0).")
 

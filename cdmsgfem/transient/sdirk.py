@@ -1,9 +1,14 @@
-"""Alexander's two-stage SDIRK method: of order two, L-stable and stiffly accurate.
+"""Two L-stable, stiffly accurate methods of order two, whose stages all solve with M + γhK.
 
-    k₁ = ∂u/∂t at t + γh and u + γh k₁,
-    k₂ = ∂u/∂t at t + h and u + (1 − γ)h k₁ + γh k₂, which is the new u.
+    Alexander's SDIRK            TR-BDF2, with w = (1 − γ)/2
 
-Both stages solve with M + γhK. Neither needs M⁻¹, so the storage may vanish.
+                                 0  | 0
+    γ | γ                        2γ | γ  γ
+    1 | 1 − γ  γ                 1  | w  w  γ
+
+Under constant data they give the same u. Under data that vary, TR-BDF2 keeps its order on stiff
+problems too, since its stages are of order two. But it needs ∂u/∂t at the step's start, which is
+unknown at first and after a jump in the data. Neither needs M⁻¹, so the storage may vanish.
 """
 
 from __future__ import annotations
@@ -28,8 +33,8 @@ class Stage(NamedTuple):
     data: Snapshot
 
 
-def step(system: System, u: NDArray, end: float, h: float) -> tuple[Stage, Stage]:
-    """The stages of the step of length h that ends at a time."""
+def step(system: System, u: NDArray, end: float, h: float, before: Stage | None) -> list[Stage]:
+    """The stages of a step of length h up to ``end``: of TR-BDF2 if there is one ``before``."""
 
     def stage(time: float, start: NDArray, weight: float) -> Stage:
         if system.model.timeline.varies:
@@ -37,16 +42,23 @@ def step(system: System, u: NDArray, end: float, h: float) -> tuple[Stage, Stage
         k = system.slope(start, GAMMA * h)
         return Stage(weight, start + GAMMA * h * k, k, system.data)
 
-    first = stage(end - (1 - GAMMA) * h, u, (1 - GAMMA) * h)
+    if before is None:
+        stages = [stage(end - (1 - GAMMA) * h, u, (1 - GAMMA) * h)]
+    else:
+        w = (1 - GAMMA) * h / 2
+        middle = stage(end - (1 - 2 * GAMMA) * h, u + GAMMA * h * before.slope, w)
+        stages = [before._replace(weight=w), middle]
+    start = sum((each.weight * each.slope for each in stages), u)
     # Data that jump at the end of the step count with their value before the jump.
-    return first, stage(end - 4 * math.ulp(end), u + first.weight * first.slope, GAMMA * h)
+    return [*stages, stage(end - margin(end), start, GAMMA * h)]
 
 
-def error_estimate(first: Stage, last: Stage, slope_before: NDArray | None) -> NDArray:
-    """γ(1 − γ) h² ∂²u/∂t², the difference from the embedded method of order one.
+def margin(time: float) -> float:
+    """How far rounding may have moved a time. At zero, it stays clear of subnormal numbers."""
+    return 4 * math.ulp(time or 1e-50)
 
-    With the slope before the step, it also sees a jump in the data that precedes both stages.
-    """
-    if slope_before is None:
-        return last.weight * (last.slope - first.slope)
-    return (1 - GAMMA) * last.weight * (last.slope - slope_before)
+
+def error_estimate(stages: list[Stage]) -> NDArray:
+    """γ(1 − γ) h² ∂²u/∂t², the difference from an embedded method of order one."""
+    first, *middle, last = stages
+    return (1 - GAMMA if middle else 1) * last.weight * (last.slope - first.slope)

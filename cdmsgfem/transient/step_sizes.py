@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 SAFETY = 0.8  # of the step that would just meet the tolerance
-LEAST_GROWTH = 3.0  # that repays new factors
+LEAST_GROWTH = 3.0  # that repays new factors at once
+PATIENCE, LEAST_LATE_GROWTH = 12, 1.3  # after this many steps of one size, less does
 MOST_GROWTH = 10.0
 MOST_SHRINKING = 0.05
 
@@ -15,7 +16,7 @@ class StepSizes:
 
     def __init__(self, wanted: float, longest: float) -> None:
         self.wanted, self._longest = wanted, longest
-        self._size, self._just_refused = math.inf, False
+        self._size, self._uses, self._just_refused = math.inf, 0, False
 
     def next(self, time: float, goal: float) -> tuple[float, float]:
         """The next step's length, and the time at which it ends."""
@@ -23,16 +24,17 @@ class StepSizes:
         rounding = 1e-12 + 8 * math.ulp(max(abs(time), abs(goal))) / remaining
         count = max(math.ceil(remaining / self.wanted * (1 - min(rounding, 0.1))), 1)
         if abs(remaining / count - self._size) > rounding * remaining / count:
-            self._size = remaining / count
+            self._size, self._uses = remaining / count, 0
         return self._size, goal if count == 1 else time + remaining / count
 
     def accepts(self, error: float) -> bool:
         """Whether the last step stands, given its error over the tolerance, which grows as h²."""
         factor = SAFETY / math.sqrt(error) if error > 0 else MOST_GROWTH
-        accepted = error <= 1
+        accepted, self._uses = error <= 1, self._uses + 1
+        least = LEAST_GROWTH if self._uses < PATIENCE else LEAST_LATE_GROWTH
         if not accepted:
             self.wanted = self._size * max(min(factor, 0.6), MOST_SHRINKING)
-        elif factor >= LEAST_GROWTH and not self._just_refused:
+        elif factor >= least and not self._just_refused:
             grown = self._size * min(factor, MOST_GROWTH)
             self.wanted = min(max(self.wanted, grown), self._longest)
         self._just_refused = not accepted

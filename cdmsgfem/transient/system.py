@@ -72,9 +72,7 @@ class System:
         self._prepare(step)
         b, known = self._F - self._times(self._K, start), np.zeros(0)
         if self.model.bcs:
-            for bc in self.model.bcs:
-                bc.set(self._values.array)
-            known = (self._values.array[self.fixed] - start[self.fixed]) / step
+            known = (self._strong_data() - start[self.fixed]) / step
             if anywhere(self.comm, known.any()):
                 lifted = np.zeros(len(b))
                 lifted[self.fixed] = known
@@ -85,11 +83,20 @@ class System:
         k[self.fixed] = known
         return k
 
+    def terms(self, u: NDArray, slope: NDArray) -> list[NDArray]:
+        """M slope, K u, F and the strong data: all that the present data mean for a state."""
+        return [self._times(self._M, slope), self._times(self._K, u), self._F, self._strong_data()]
+
     def damped(self, error: NDArray) -> NDArray:
         """(M + step K)⁻¹ M error: an error less its stiff parts, which the next step removes."""
         b = self._times(self._M, error)
         b[self.fixed] = 0
         return self._solve(b, 0.0, rough=True)
+
+    def _strong_data(self) -> NDArray:
+        for bc in self.model.bcs:
+            bc.set(self._values.array)
+        return self._values.array[self.fixed]
 
     def _prepare(self, step: float) -> None:
         """B = M + step K, with unit rows and columns for the fixed unknowns."""
