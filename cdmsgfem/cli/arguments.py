@@ -30,9 +30,13 @@ DATA = {
     "velocity": "b: a vector such as '1, 0.5*sin(pi*x)' (default 0)",
     "source": "f (default 0)",
     "reaction": "c (default 0)",
+    "storage": "s (default 1)",
     "dirichlet": "the value of u on a boundary",
     "flux": "q in -A grad u . n = q on a boundary (default 0)",
+    "total_flux": "q in (-A grad u + b u) . n = q on a boundary",
+    "robin": "'h, g' in -A grad u . n = h (u - g) on a boundary",
 }
+SWITCHES = ("--json", "--paper", "--advective", "--budget")
 OPTION_HELP = {
     "subdomains": "their number on all ranks together",
     "partition": "how to cut the mesh into subdomains",
@@ -85,7 +89,7 @@ def _joined(words: list[str]) -> list[str]:
     joined: list[str] = []
     for word in words:
         previous = joined[-1] if joined else ""
-        waiting = re.fullmatch("--[a-z-]+", previous) and previous not in ("--json", "--paper")
+        waiting = re.fullmatch("--[a-z-]+", previous) and previous not in SWITCHES
         if waiting and word.startswith("-") and not word.startswith("--") and word != "-h":
             joined[-1] += f"={word}"
         else:
@@ -96,7 +100,7 @@ def _joined(words: list[str]) -> list[str]:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cdmsgfem",
-        description="Solve div(-A grad u + b u) + c u = f, also under mpiexec.",
+        description="Solve s du/dt + div(-A grad u + b u) + c u = f, also under mpiexec.",
         epilog="Exit status: 0 solved, 1 not converged, 2 bad input, 3 unexpected failure.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -122,19 +126,26 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", help="solve a problem on your own mesh")
     group = solve.add_argument_group(
         "the problem",
-        "VALUE is a number or a formula in x, y and z, or @FIELD for an array in the mesh file. "
+        "VALUE is a number or a formula in x, y, z and t, or @FIELD for an array in the mesh file. "
         "NAME is a name or a tag from "
         "'cdmsgfem info', or a condition such as 'x < 1e-9'. Repeat a flag for "
         "each NAME. A value without one holds wherever no other does.",
     )
     for name, text in DATA.items():
         group.add_argument(
-            f"--{name}",
+            _flag(name),
             action="append",
             metavar="[NAME=]VALUE",
             required=name == "diffusion",
             help=text,
         )
+    group.add_argument(
+        "--point-source",
+        action="append",
+        metavar="POINT=RATE",
+        help="a well, such as '0.3, 0.5=2'; repeat it for each",
+    )
+    group.add_argument("--advective", action="store_true", help="b . grad u in place of div(b u)")
     _add_solver_flags(solve)
 
     info = commands.add_parser("info", help="list a mesh's cells, size, regions and boundaries")
@@ -153,8 +164,25 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
     _add(group, "degree", "the polynomial degree (default 1)", _count)
     _add(group, "penalty", "the interior penalty factor of dg (default 3)", _number)
 
+    group = command.add_argument_group("time", "Without --until, the problem is steady.")
+    _add(group, "until", "run from t = 0 to this time", _number)
+    group.add_argument(
+        "--initial", action="append", metavar="[NAME=]VALUE", help="u at t = 0 (default 0)"
+    )
+    _add(group, "frames", "equally spaced results after the initial one (default 10)", _count)
+    _add(group, "dt", "the longest step (by default the steps adapt)", _number)
+    _add(group, "time_tolerance", "the relative error of a step (default 1e-3)", _number)
+
     group = command.add_argument_group("the results")
-    group.add_argument("--output", "-o", metavar="FILE", help="save u: .pvd, .vtu, .bp or .xdmf")
+    group.add_argument(
+        "--probe", action="append", metavar="POINT", help="print u at 'x, y'; repeat it for each"
+    )
+    group.add_argument("--probe-csv", metavar="FILE", help="save the probes' values: .csv")
+    group.add_argument("--probe-plot", metavar="FILE", help="draw them against time: .png, ...")
+    group.add_argument("--budget", action="store_true", help="print the mass budget")
+    group.add_argument(
+        "--output", "-o", metavar="FILE", help="save u: .pvd (all frames), .vtu, .bp or .xdmf"
+    )
     group.add_argument("--plot", metavar="FILE", help="draw u: .png, .pdf, .svg, ...")
     group.add_argument("--json", action="store_true", help="print the report as JSON")
 

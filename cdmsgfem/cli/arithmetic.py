@@ -19,16 +19,18 @@ class Operation(NamedTuple):
 
 
 class Coordinate(NamedTuple):
-    """Put one coordinate of the points on the stack."""
+    """Put one coordinate of the points, or as the fourth the time, on the stack."""
 
     axis: int
 
 
 Program = tuple[float | Coordinate | Operation, ...]
 
+TIME = 3
 NAMES: dict[str, float | Coordinate] = {
     **{name: Coordinate(axis) for axis, name in enumerate("xyz")},
     **{f"x[{axis}]": Coordinate(axis) for axis in range(3)},
+    "t": Coordinate(TIME),
     "pi": math.pi,
     "e": math.e,
 }
@@ -109,7 +111,9 @@ class Formula:
 
     @property
     def value(self) -> Any:
-        """A number, a tuple or an array if it is constant, and otherwise a function of x."""
+        """A number, a tuple or an array if it is constant, or else a function of x or (x, t)."""
+        if TIME in self.axes:
+            return lambda x, t: self(np.vstack([x, np.full(x.shape[1], t)]))
         if self.axes:
             return self
         constant = self(np.zeros((3, 1)))[..., 0]

@@ -6,6 +6,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -14,15 +15,22 @@ import cdmsgfem
 from cdmsgfem import gallery
 from cdmsgfem.cli import data
 from cdmsgfem.cli.arguments import case_parameters
+from cdmsgfem.cli.outcome import Outcome
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.output.files import check_holds, check_writable
 from cdmsgfem.output.plots import check_plottable
+from cdmsgfem.output.probes import Probes, check_table
+from cdmsgfem.output.series import is_frame_of
 from cdmsgfem.output.solution import Solution
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.model import choose_scheme
 from cdmsgfem.runtime.parallel import together
+
+FRAMES = 10
+MOST_FRAMES = 1_000_000
+SAVES = 100  # of the probes during a run, so that an interrupted one keeps its curves
 
 
 def read(arguments: Namespace) -> Domain:
@@ -30,36 +38,89 @@ def read(arguments: Namespace) -> Domain:
     return read_mesh(arguments.mesh, facets=arguments.facets)
 
 
-def solve(arguments: Namespace) -> Solution:
-    """Solve the problem of ``run`` or of ``solve``."""
-    comm = MPI.COMM_WORLD
+def solve(arguments: Namespace) -> Outcome:
+    """Solve the problem of ``run`` or of ``solve``, in time if there is an ``--until``."""
     changes = _given(arguments, (option.name for option in fields(Options)))
     options = Options.paper(**changes) if arguments.paper else Options(**changes)
     settings = _given(arguments, ("scheme", "degree", "penalty", "rtol", "max_iterations"))
     checked_positive("--penalty", settings.get("penalty", 1))
     checked_positive("--rtol", settings.get("rtol", 1))
     checked_count("--max-iterations", settings.get("max_iterations", 1), 1)
-    output = None if arguments.output is None else check_writable(arguments.output, comm)
-    if arguments.plot is not None:
-        check_plottable(arguments.plot, comm)
-    with together(comm):
-        for source in _given(arguments, ("mesh", "facets")).values():
-            if output and os.path.realpath(output) == os.path.realpath(os.path.expanduser(source)):
-                raise InputError(f"--output '{output}' is the mesh itself: choose another path.")
+    times = _times(arguments)
+    initial = [data.read_entry("initial", word, True) for word in arguments.initial or []]
+    output = _check_results(arguments)
 
     pde = _problem(arguments)
     if output:
         scheme, degree = choose_scheme(settings.get("scheme", "dg"), settings.get("degree", 1))
         check_holds(output, pde.mesh, degree, continuous=scheme.continuous)
-    return cdmsgfem.solve(pde, options=options, **settings)
+    probes = None
+    if arguments.probe:
+        probes = Probes(pde.domain, data.points("--probe", arguments.probe, pde.domain))
+
+    if times is None:
+        solutions: Iterable[Solution] = [cdmsgfem.solve(pde, options=options, **settings)]
+    else:
+        settings |= _given(arguments, ("dt", "time_tolerance"))
+        start = data.coefficient(initial, pde.domain, 0.0)
+        series = output if _is_series(arguments) else None
+        solutions = cdmsgfem.evolve(pde, start, times, output=series, options=options, **settings)
+    for count, solution in enumerate(solutions):
+        if probes:
+            probes.record(solution)
+        if probes and times and arguments.probe_csv and count % (len(times) // SAVES + 1) == 0:
+            probes.save(arguments.probe_csv)
+    return Outcome(solution, probes, solution.budget() if arguments.budget else None)
 
 
-def write(solution: Solution, arguments: Namespace) -> None:
+def write(outcome: Outcome, arguments: Namespace) -> None:
     """Write the files that were asked for."""
-    if arguments.output is not None:
-        solution.save(arguments.output)
+    if arguments.output is not None and not _is_series(arguments):
+        outcome.solution.save(arguments.output)
+    if outcome.probes and arguments.probe_csv is not None:
+        outcome.probes.save(arguments.probe_csv)
     if arguments.plot is not None:
-        solution.plot(arguments.plot)
+        outcome.solution.plot(arguments.plot)
+    if outcome.probes and arguments.probe_plot is not None:
+        outcome.probes.plot(arguments.probe_plot)
+
+
+def _times(arguments: Namespace) -> list[float] | None:
+    """The times of the frames, or None for a steady problem."""
+    if arguments.until is None:
+        for name in _given(arguments, ("initial", "frames", "dt", "time_tolerance", "probe_plot")):
+            raise InputError(f"--{name.replace('_', '-')} needs --until, the time to run to.")
+        return None
+    for name, value in _given(arguments, ("until", "dt", "time_tolerance")).items():
+        checked_positive(f"--{name.replace('_', '-')}", value)
+    frames = checked_count("--frames", FRAMES if arguments.frames is None else arguments.frames, 1)
+    if frames > MOST_FRAMES:
+        raise InputError(f"--frames must be at most {MOST_FRAMES:,}, not {frames:,}.")
+    return [arguments.until * k / frames for k in range(frames)] + [arguments.until]
+
+
+def _is_series(arguments: Namespace) -> bool:
+    return arguments.until is not None and str(arguments.output).lower().endswith(".pvd")
+
+
+def _check_results(arguments: Namespace) -> Path | None:
+    """Refuse results that cannot be had, and return the path of ``--output``."""
+    comm = MPI.COMM_WORLD
+    for text in arguments.probe or []:
+        data.read_point("--probe", text)
+    if not arguments.probe and _given(arguments, ("probe_csv", "probe_plot")):
+        raise InputError("--probe-csv and --probe-plot need a --probe, such as --probe '0.5, 0.5'.")
+    output = None if arguments.output is None else check_writable(arguments.output, comm)
+    for picture in _given(arguments, ("plot", "probe_plot")).values():
+        check_plottable(picture, comm)
+    if arguments.probe_csv is not None:
+        check_table(arguments.probe_csv, comm)
+    with together(comm):
+        for source in _given(arguments, ("mesh", "facets")).values():
+            mesh = Path(os.path.realpath(os.path.expanduser(source)))
+            if output and (mesh == output.resolve() or is_frame_of(output, mesh)):
+                raise InputError(f"--output '{output}' is the mesh itself: choose another path.")
+    return output
 
 
 def _problem(arguments: Namespace) -> ConvectionDiffusion:
@@ -67,10 +128,10 @@ def _problem(arguments: Namespace) -> ConvectionDiffusion:
         parameters = _given(arguments, case_parameters(arguments.problem))
         return getattr(gallery, arguments.problem)(**parameters)
     entries = {
-        argument: [data.read_entry(argument, word) for word in words]
-        for argument, words in _given(arguments, data.RANKS).items()
+        argument: [data.read_entry(argument, word, arguments.until is not None) for word in words]
+        for argument, words in _given(arguments, (*data.RANKS, "point_source")).items()
     }
-    return data.problem(read(arguments), entries)
+    return data.problem(read(arguments), entries, arguments.advective)
 
 
 def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:

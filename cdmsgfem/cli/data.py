@@ -15,72 +15,141 @@ from cdmsgfem.cli.formula import decimal_comma_hint, parse
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem import ConvectionDiffusion
+from cdmsgfem.problem.boundary import CONDITIONS
 from cdmsgfem.runtime.parallel import anywhere, warn
 
 RANKS = {
     "diffusion": (0, 2),
-    "velocity": (1,),
+    "velocity": (0, 1),  # a scalar is a calm, or the wind of a 1D mesh
     "source": (0,),
     "reaction": (0,),
+    "storage": (0,),
     "dirichlet": (0,),
     "flux": (0,),
+    "total_flux": (0,),
+    "robin": (1,),
 }
-OTHER_CONDITION = {"dirichlet": "flux", "flux": "dirichlet"}
 # A formula has no lone "=", so the last one ends the name.
 NAME_AND_VALUE = re.compile(r"(.*[^<>=!]|)=(?!=)(.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One use of a flag. ``where`` is None if it has no name, ``formula`` for ``@field``."""
+    """One use of a flag. ``where`` is None if it has no name, ``formula`` for ``@field``.
+
+    That of a Robin condition has its h and g as a ``pair``.
+    """
 
     flag: str
     where: str | None
     text: str
     formula: Formula | None
+    pair: tuple[Entry, ...] = ()
 
 
-def read_entry(argument: str, word: str) -> Entry:
-    """Split and parse what follows a flag. This needs no mesh."""
-    flag, where, text = f"--{argument}", None, word
+def read_entry(argument: str, word: str, timed: bool = False) -> Entry:
+    """Split and parse what follows a flag, in which t may be allowed. This needs no mesh."""
+    flag, where, text = "--" + argument.replace("_", "-"), None, word
     if match := NAME_AND_VALUE.fullmatch(word):
         where, text = match[1].strip(), match[2]
         if not where:
             raise InputError(f"{flag} {word[:60]!r} has no name before '=': write NAME=VALUE.")
+    if argument == "robin":
+        return Entry(flag, where, text, None, _pair(flag, text, timed))
+    return _entry(flag, where, text, RANKS.get(argument, (0,)), timed)
+
+
+def read_point(flag: str, text: str) -> tuple[float, ...]:
+    """The coordinates in a text such as ``0.3, 0.5``."""
+    formula = parse(text, flag, (0, 1))
+    if formula.axes:
+        raise InputError(f"{flag} {text[:60]!r} varies in space: give the numbers of a point.")
+    return tuple(np.ravel(formula.value).tolist())
+
+
+def points(flag: str, texts: list[str], domain: Domain) -> list[tuple[float, ...]]:
+    """The points of a repeated flag, each with as many coordinates as the mesh."""
+    dim, found = domain.mesh.geometry.dim, [read_point(flag, text) for text in texts]
+    for text, point in zip(texts, found, strict=True):
+        if len(point) != dim:
+            raise InputError(
+                f"{flag} {text[:60]!r} is a point in {len(point)}D, but the mesh is {dim}D."
+                f"{decimal_comma_hint(text)}"
+            )
+    return found
+
+
+def problem(
+    domain: Domain, entries: dict[str, list[Entry]], advective: bool = False
+) -> ConvectionDiffusion:
+    """The problem with these data, by the name of the argument. Collective."""
+    wells = entries.get("point_source", [])
+    if unplaced := [well.text for well in wells if well.where is None]:
+        raise InputError(f"--point-source {unplaced[0][:60]!r} has no rate: write 'x, y=RATE'.")
+    places = points("--point-source", [str(well.where) for well in wells], domain)
+    keywords: dict[str, Any] = {
+        "point_sources": [(x, _value(well, domain)) for x, well in zip(places, wells, strict=True)]
+    }
+    keywords |= {
+        argument: coefficient(entries[argument], domain, 1.0 if argument == "storage" else None)
+        for argument in RANKS
+        if argument in entries and argument not in CONDITIONS
+    }
+
+    given = {kind: _by_key(entries.get(kind, []), domain.boundaries, domain) for kind in CONDITIONS}
+    whole = [f"--{kind.replace('_', '-')}" for kind in CONDITIONS if None in given[kind]]
+    if len(whole) > 1:
+        raise InputError(f"{whole[0]} and {whole[1]} both have a value without a name: drop one.")
+    for kind, values in given.items():
+        rest: Any = everywhere
+        taken = [(other, key) for other in CONDITIONS if other != kind for key in given[other]]
+        if None in values and len(values) > 1 and taken:
+            domain, rest = _with_rest(domain, taken)
+        keywords[kind] = _with_default(values, rest)
+    return ConvectionDiffusion(domain, advective=advective, **keywords)
+
+
+def coefficient(entries: list[Entry], domain: Domain, default: float | None = None) -> Any:
+    """The value, or the mapping by region, that the uses of one flag give. Collective."""
+    values = _by_key(entries, domain.regions, domain)
+    return _with_default(values if default is None else {None: default} | values, everywhere)
+
+
+def everywhere(x: np.ndarray) -> np.ndarray:
+    """The locator of all points."""
+    return np.ones(x.shape[1], dtype=bool)
+
+
+def _entry(flag: str, where: str | None, text: str, ranks: tuple[int, ...], timed: bool) -> Entry:
     if text.lstrip().startswith("@"):
         return Entry(flag, where, text.strip(), None)
-    calm = argument == "velocity" and re.fullmatch(r"\s*0(\.0*)?\s*", text)
-    return Entry(flag, where, text, parse(text, flag, (0,) if calm else RANKS[argument]))
+    return Entry(flag, where, text, parse(text, flag, ranks, timed))
 
 
-def problem(domain: Domain, entries: dict[str, list[Entry]]) -> ConvectionDiffusion:
-    """The problem with these data, by the name of the argument. Collective."""
-    data: dict[str, dict[Any, Any]] = {argument: {} for argument in RANKS}
-    for argument, given in entries.items():
-        names = domain.boundaries if argument in OTHER_CONDITION else domain.regions
-        for entry in given:
-            key = _key(entry, names)
-            data[argument].pop(key, None)  # the later one wins, also where groups overlap
-            data[argument][key] = _value(entry, domain)
+def _pair(flag: str, text: str, timed: bool) -> tuple[Entry, ...]:
+    if match := re.fullmatch(r"(\s*@[^,]*),(.*)", text) or re.fullmatch(r"(.*),(\s*@[^,]*)", text):
+        return tuple(_entry(flag, None, half, (0,), timed) for half in match.groups())
+    formula = None if "@" in text else parse(text, flag, (0, 1, 2), timed)
+    if formula is None or formula.shape != (2,):
+        raise InputError(f"{flag} {text[:60]!r} is no pair 'h, g'.{decimal_comma_hint(text)}")
+    return tuple(Entry(flag, None, text, Formula((), (each,))) for each in formula.programs)
 
-    keywords: dict[str, Any] = {}
-    for argument, values in data.items():
-        if None not in values:
-            keywords[argument] = values or None
-        elif len(values) == 1:
-            keywords[argument] = values[None]
-        else:
-            taken = data[OTHER_CONDITION[argument]] if argument in OTHER_CONDITION else {}
-            if None in taken:
-                raise InputError(
-                    "--dirichlet and --flux both have a value without a name: drop one."
-                )
-            rest: Any = _locator("everywhere", parse("1"))
-            if taken:
-                domain, rest = _with_rest(domain, list(taken), argument)
-            named = {key: value for key, value in values.items() if key is not None}
-            keywords[argument] = named if rest is None else {rest: values[None]} | named
-    return ConvectionDiffusion(domain, **keywords)
+
+def _by_key(entries: list[Entry], names: dict[str, int], domain: Domain) -> dict[Any, Any]:
+    values: dict[Any, Any] = {}
+    for entry in entries:
+        key = _key(entry, names)
+        values.pop(key, None)  # the later one wins, also where groups overlap
+        values[key] = _value(entry, domain)
+    return values
+
+
+def _with_default(values: dict[Any, Any], rest: Any) -> Any:
+    """The argument in which the value without a name holds at the key ``rest``, if there is one."""
+    named = {key: value for key, value in values.items() if key is not None}
+    if not named:
+        return values.get(None)
+    return named if rest is None or None not in values else {rest: values[None]} | named
 
 
 def _key(entry: Entry, names: dict[str, int]) -> Any:
@@ -105,36 +174,40 @@ def _locator(name: str, condition: Formula) -> Callable[[np.ndarray], np.ndarray
 
 def _value(entry: Entry, domain: Domain) -> Any:
     dim, formula = domain.mesh.geometry.dim, entry.formula
+    if entry.pair:
+        return tuple(_value(half, domain) for half in entry.pair)
     if formula is None:
         try:
             return domain.fields[entry.text.removeprefix("@")]
         except InputError as error:
             raise InputError(f"{entry.flag}: {error}") from None
-    if entry.flag == "--velocity" and not formula.shape:
-        return (0.0,) * dim
+    if entry.flag == "--velocity" and not formula.shape and dim > 1:
+        if not formula.axes and formula.value == 0:
+            return (0.0,) * dim
+        parse(entry.text, entry.flag, (1,), timed=True)  # refuses it
     if formula.shape[:1] not in ((), (dim,)):
         parts = "components" if len(formula.shape) == 1 else "rows"
         raise InputError(
             f"{entry.flag} {entry.text[:60]!r} has {formula.shape[0]} {parts}, but the mesh is "
             f"{dim}D: give {dim}.{decimal_comma_hint(entry.text)}"
         )
-    if dim == 2 and 2 in formula.axes:
-        warn(domain.mesh.comm, f"{entry.flag} uses z, which is 0 on this 2D mesh.")
+    for axis in sorted(formula.axes.intersection(range(dim, 3))):
+        warn(domain.mesh.comm, f"{entry.flag} uses {'xyz'[axis]}, which is 0 on this {dim}D mesh.")
     return formula.value
 
 
-def _with_rest(domain: Domain, taken: list[Any], argument: str) -> tuple[Domain, int | None]:
+def _with_rest(domain: Domain, taken: list[tuple[str, Any]]) -> tuple[Domain, int | None]:
     """The domain with what the keys leave free as one more boundary, and its tag if any."""
     mesh = domain.mesh
     rest = exterior_facet_indices(mesh.topology)
-    for key in taken:
+    for kind, key in taken:
         if callable(key):
             rest = np.setdiff1d(rest, locate_entities_boundary(mesh, mesh.topology.dim - 1, key))
             continue
         try:
             rest = np.setdiff1d(rest, domain.facets(key))
         except InputError as error:
-            raise InputError(f"{OTHER_CONDITION[argument]}: {error}") from None
+            raise InputError(f"{kind}: {error}") from None
     if not anywhere(mesh.comm, len(rest)):
         return domain, None
     new = max(domain.boundary_tags, default=0) + 1

@@ -9,7 +9,15 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from cdmsgfem.cli.arithmetic import COMPARISONS, FUNCTIONS, NAMES, OPERATORS, Formula, Operation
+from cdmsgfem.cli.arithmetic import (
+    COMPARISONS,
+    FUNCTIONS,
+    NAMES,
+    OPERATORS,
+    TIME,
+    Formula,
+    Operation,
+)
 from cdmsgfem.cli.tokens import Token, tokenize
 from cdmsgfem.errors import InputError
 
@@ -25,8 +33,13 @@ class _Refused(Exception):
     """The reason why a text is not a formula."""
 
 
-def parse(text: str, argument: str = "formula", ranks: Collection[int] = (0, 1, 2)) -> Formula:
-    """The formula in the text: a scalar (rank 0), a vector (1) or a tensor (2), as allowed."""
+def parse(
+    text: str, argument: str = "formula", ranks: Collection[int] = (0, 1, 2), timed: bool = False
+) -> Formula:
+    """The formula in the text: a scalar (rank 0), a vector (1) or a tensor (2), as allowed.
+
+    Only if it is ``timed`` may it use t.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{argument} is {len(text)} characters long, and the limit is {MAX_LENGTH}: "
@@ -34,6 +47,8 @@ def parse(text: str, argument: str = "formula", ranks: Collection[int] = (0, 1, 
         )
     try:
         formula = _Parser(tokenize(text)).entries("")
+        if TIME in formula.axes and not timed:
+            raise _Refused("the time t is unknown here; it is for the data of a run with --until")
         if len(formula.shape) not in ranks:
             wanted = " or ".join(KINDS[rank] for rank in ranks)
             example = ", such as '1, 0.5'" if 1 in ranks else ""
@@ -152,7 +167,7 @@ class _Parser:
             return self._call(token.text)
         if token.kind == "name":
             close = get_close_matches(token.text, [*NAMES, *FUNCTIONS], n=1, cutoff=0.7)
-            known = f"use x, y, z, pi, e or a function ({', '.join(sorted(FUNCTIONS))})"
+            known = f"use x, y, z, t, pi, e or a function ({', '.join(sorted(FUNCTIONS))})"
             remedy = f"perhaps {close[0]!r} is meant" if close else known
             raise _Refused(f"the name {token.text[:40]!r} is unknown; {remedy}")
         raise _Refused(f"{token.text!r} is not allowed here; a value is expected")

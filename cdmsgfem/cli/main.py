@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from cdmsgfem.cli import commands, failures, process
 from cdmsgfem.cli.arguments import parse_arguments
+from cdmsgfem.cli.outcome import Outcome
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.report import Report
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _attempt(words: list[str], comm: MPI.Comm, own_process: bool) -> int:
-    def show(result: Report | Domain) -> None:
+    def show(result: Outcome | Report | Domain) -> None:
         assert arguments is not None
         text = _json(result) if arguments.json else str(result)
         if comm.rank == 0:
@@ -49,10 +50,10 @@ def _attempt(words: list[str], comm: MPI.Comm, own_process: bool) -> int:
             show(domain)
             return 0
         with quiet():
-            solution = commands.solve(arguments)
-        show(solution.report)
+            outcome = commands.solve(arguments)
+        show(outcome)
         with quiet():
-            commands.write(solution, arguments)
+            commands.write(outcome, arguments)
     except Exception as error:
         if not failures.all_ranks_failed(comm):
             failures.abort(error, comm)
@@ -71,7 +72,7 @@ def _print(text: str) -> None:
             os.dup2(nowhere.fileno(), 1)
 
 
-def _json(result: Report | Domain) -> str:
+def _json(result: Outcome | Report | Domain) -> str:
     content = dataclasses.asdict(result) if isinstance(result, Report) else result.summary()
     return json.dumps(_plain(content))
 
