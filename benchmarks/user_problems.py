@@ -1,16 +1,15 @@
 """Forms that users bring, solved with no tuning and no energy, beside a direct solve.
 
 python benchmarks/user_problems.py [--unknowns 250000] [--cases supg1 upwind] [--no-direct]
-python benchmarks/user_problems.py --spe10 perm_case1.dat [--unknowns 500000]
 """
 
 import argparse
 import time
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
+import spe10
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
@@ -146,55 +145,6 @@ def row(name, label, system, reference):
     )
 
 
-def spe10(path, unknowns, steps=4):
-    """A tracer in model 1 of SPE10, fed by all the inflow for one pore volume."""
-    permeability = np.array(Path(path).read_text().split(), dtype=float)[:2000].reshape(20, 100)
-    fine = int(np.ceil((unknowns / 8000) ** 0.5))
-    length, height, porosity = 762.0, 15.24, 0.2
-    domain = cd.meshes.rectangle(100 * fine, 20 * fine, corners=((0, 0), (length, height)))
-
-    def resistance(x):
-        return 1 / permeability[(20 - 20 * x[1] / height).astype(int), (x[0] / 7.62).astype(int)]
-
-    # The curl of a stream function conserves mass exactly. The mean flux is 1.
-    walls = {"bottom": 0.0, "top": height}
-    flow = cd.solve(
-        cd.ConvectionDiffusion(domain, diffusion=resistance, dirichlet=walls), scheme="cg"
-    )
-    say(f"Darcy flow\n{flow.report}\n")
-    q = ufl.as_vector([grad(flow.u)[1], -grad(flow.u)[0]])
-    speed, step = ufl.sqrt(dot(q, q) + 1e-30), porosity * length / steps
-    dispersion = (1e-6 + 1e-3 * speed) * ufl.Identity(2) + 0.099 * ufl.outer(q, q) / speed
-    c = fem.Function(fem.functionspace(domain.mesh, ("DG", 1)))
-    tracer = cd.ConvectionDiffusion(
-        domain,
-        diffusion=dispersion,
-        velocity=q,
-        reaction=porosity / step,
-        source=porosity / step * c,
-        flux={"left": -q[0], "right": 0.0},
-    )
-    discrete = cd.discretize(tracer)
-    problem = cd.LinearProblem(discrete.a, discrete.L)
-    outflow = ufl.max_value(dot(q, ufl.FacetNormal(domain.mesh)), 0)
-    forms, lost = fem.form([porosity * c * dx, outflow * c * ds]), 0.0
-    say(
-        "| Step | Unknowns | Iterations | Residual | Seconds | Left | Imbalance |\n"
-        + "|---" * 7
-        + "|"
-    )
-    for k in range(1, steps + 1):
-        c.x.array[:] = problem.solve().x.array
-        stored, leaving = (MPI.COMM_WORLD.allreduce(fem.assemble_scalar(form)) for form in forms)
-        lost, fed, report = lost + step * leaving, k * step * height, problem.report
-        say(
-            f"| {k} | {report.unknowns:,} | {report.iterations} | {report.residual:.0e} "
-            f"| {report.setup_seconds + report.solve_seconds:.1f} | {lost / fed:.1%} "
-            f"| {abs(stored + lost - fed) / fed:.0e} |"
-        )
-    say(f"\n{problem.report.method}")
-
-
 def say(text):
     if MPI.COMM_WORLD.rank == 0:
         print(text, flush=True)
@@ -203,13 +153,13 @@ def say(text):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--unknowns", type=int, help="250,000, or 500,000 for SPE10")
-    parser.add_argument("--spe10", metavar="PATH", help="run the tracer on this file of model 1")
+    parser.add_argument("--spe10", metavar="PATH", help="the same as benchmarks/spe10.py PATH")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--options", nargs="+", choices=OPTIONS, default=list(OPTIONS))
     parser.add_argument("--no-direct", action="store_true", help="skip the direct solves")
     arguments = parser.parse_args()
     if arguments.spe10:
-        spe10(arguments.spe10, arguments.unknowns or 500_000)
+        spe10.run(arguments.spe10, arguments.unknowns or 500_000)
         return
     say(
         "| Case | Unknowns | Options | Subdomains | Coarse | Iterations | Residual "

@@ -23,3 +23,11 @@ def test_a_run_over_the_cap_on_memory_is_no_result(tmp_path):
     assert done.returncode == 0, done.stderr
     ((row,),) = json.loads(output.read_text()).values()
     assert row["failure"] == "over 0.02 GB" and "seconds" not in row
+
+
+def test_the_hand_written_time_loop_agrees_with_evolve():
+    flags = ["--unknowns", 200, "--steps", 5, "--dimensions", 2, "--scheme", "supg"]
+    done = run_python(ROOT / "benchmarks" / "time_steps.py", *flags)
+    assert done.returncode == 0, done.stderr
+    rows = [line.split("|") for line in done.stdout.splitlines() if line.startswith("| mumps")]
+    assert len(rows) == 2 and all(float(row[-2]) < 1e-6 for row in rows)

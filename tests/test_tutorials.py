@@ -36,9 +36,10 @@ def test_own_form(run):
 
 
 def test_groundwater(run):
-    names = run("3_groundwater.py", 2)
-    assert names["imbalance"] < 1e-6 and names["lost"] > 1e-3 * names["initial"]
-    assert all(report.setup_seconds == 0 for report in names["reports"][1:])
+    names = run("3_groundwater.py", 3)
+    budget, arrivals = names["step"].budget(), names["wells"].values.argmax(axis=0)
+    assert budget.imbalance < 1e-6 and budget.rows["boundary right"][1] > 1e-3
+    assert 0 < arrivals[0] < arrivals[1] and names["step"].report.setup_seconds == 0
 
 
 def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
