@@ -33,7 +33,6 @@ def final(*arguments, **keywords):
     return last
 
 
-@mpi
 @pytest.mark.parametrize("scheme", ["dg", "supg"])
 def test_the_order_is_two_when_all_data_depend_on_time(scheme):
     def u(x, t):
