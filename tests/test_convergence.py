@@ -8,7 +8,9 @@ import ufl
 from direct import direct_solve
 
 import cdmsgfem as cd
-from cdmsgfem.preconditioner import ladder, settings, stock
+from cdmsgfem.preconditioner import settings
+from cdmsgfem.preconditioner.methods import petsc_pc as stock
+from cdmsgfem.preconditioner.strategy import strategy
 
 
 def difference(u, pde, **scheme):
@@ -124,7 +126,7 @@ def test_a_slow_iteration_climbs_to_the_next_rung():
 @pytest.mark.mpi
 @pytest.mark.parametrize(("share", "last"), [(0.6, "direct solve"), (0.0, "two levels")])
 def test_where_ilu_is_slow_a_direct_solve_follows_if_it_fits(monkeypatch, share, last):
-    monkeypatch.setattr(ladder, "INCOMPLETE_FROM", 0)
+    monkeypatch.setattr(strategy, "INCOMPLETE_FROM", 0)
     monkeypatch.setitem(settings.UNKNOWNS_PER_SUBDOMAIN, 3, 4000)
     monkeypatch.setattr(stock, "DIRECT_SHARE_OF_MEMORY", share)
     monkeypatch.setattr(settings, "fill_level", lambda rows: 0)

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner import kernels
-from cdmsgfem.preconditioner.block_lu import BlockLU
-from cdmsgfem.preconditioner.blocks import Blocks
-from cdmsgfem.preconditioner.energy import laplacian
-from cdmsgfem.preconditioner.factor import factorise
+from cdmsgfem.preconditioner.coarse.energy import laplacian
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.preconditioner.sparse.block_lu import BlockLU
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
+from cdmsgfem.preconditioner.sparse.factor import factorise
 
 cases = given(
     seed=st.integers(0, 10**6),
@@ -27,7 +27,7 @@ def random_matrix(rng, nodes, size):
     mask = np.kron(links | links.T | np.eye(nodes, dtype=bool), np.ones((size, size)))
     dense = mask * rng.uniform(-1, 1, mask.shape)
     dense += np.diag(np.abs(dense).sum(axis=1) + 1)
-    return dense, Blocks.of(sp.csr_array(dense), size)
+    return dense, BlockMatrix.of(sp.csr_array(dense), size)
 
 
 @settings(max_examples=40)
@@ -102,7 +102,7 @@ def test_products_and_the_graph_laplacian(seed, nodes, size, width):
 @pytest.mark.parametrize("diagonal", [0.0, 1e-17])
 def test_a_bad_pivot_is_mended_by_pivoting(diagonal):
     matrix = sp.csr_array(([diagonal, 1.0, 1.0, diagonal], [0, 1, 0, 1], [0, 2, 4]))
-    factor, x = factorise(Blocks.of(matrix, 1), 2), np.empty(2)
+    factor, x = factorise(BlockMatrix.of(matrix, 1), 2), np.empty(2)
     factor.solve(np.array([2.0, 3.0]), x)
     factor.destroy()
     np.testing.assert_allclose(x, [3.0, 2.0])
@@ -113,13 +113,13 @@ def test_single_precision_is_given_up_where_it_is_too_inaccurate():
     diagonals = [-conductance[1:-1], conductance[1:] + conductance[:-1], -conductance[1:-1]]
     floating = sp.diags_array(diagonals, offsets=[-1, 0, 1])
     anchored = floating + sp.eye_array(21)
-    assert "double" in str(factorise(Blocks.of(floating, 1), 21, single=True))
-    assert "single" in str(factorise(Blocks.of(anchored, 1), 21, single=True))
+    assert "double" in str(factorise(BlockMatrix.of(floating, 1), 21, single=True))
+    assert "single" in str(factorise(BlockMatrix.of(anchored, 1), 21, single=True))
 
 
 def test_a_singular_matrix_is_refused():
     with pytest.raises(ConvergenceError, match="even with pivoting"):
-        factorise(Blocks.of(sp.csr_array(np.ones((3, 3))), 1), 3)
+        factorise(BlockMatrix.of(sp.csr_array(np.ones((3, 3))), 1), 3)
 
 
 def test_subnormal_numbers_come_back_after_an_error():

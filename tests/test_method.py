@@ -80,7 +80,9 @@ def test_a_large_ritz_space_gives_the_eigenvalues_of_a_small_one(monkeypatch, sm
         return inspection.subdomain((0.5, 0.5), eigenvectors=4).eigenvalues
 
     expected = eigenvalues()
-    monkeypatch.setattr("cdmsgfem.preconditioner.pencil.SMALL_SPACE_BYTES", small_bytes)
+    monkeypatch.setattr(
+        "cdmsgfem.preconditioner.coarse.eigenproblem.SMALL_SPACE_BYTES", small_bytes
+    )
     np.testing.assert_allclose(eigenvalues(), expected, rtol=1e-7)
 
 

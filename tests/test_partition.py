@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner import metis, partition
+from cdmsgfem.preconditioner.decomposition import partition
+from cdmsgfem.preconditioner.sparse import metis
 
 
 def grid(nx, ny):

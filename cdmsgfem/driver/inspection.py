@@ -17,11 +17,11 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options, checked_count
 from cdmsgfem.output.plots import plot
 from cdmsgfem.output.spectrum import SubdomainView
-from cdmsgfem.preconditioner.basis import SpectralSpace
-from cdmsgfem.preconditioner.factor import factorise
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.coarse.basis import SpectralSpace
+from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain
 from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
+from cdmsgfem.preconditioner.sparse.factor import factorise
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.report import html_table, text_table
 from cdmsgfem.runtime.exchange import owners, route
@@ -56,14 +56,12 @@ class Inspection:
 
     def __init__(self, problem: LinearProblem, options: Options | None) -> None:
         self._problem, self._V = problem, problem.u.function_space
-        matrix, own_options, self._surroundings = problem._for_inspection(options)
-        geometry = self._surroundings.geometry
+        matrix, own_options, self._context = problem._for_inspection(options)
+        geometry = self._context.geometry
         assert geometry is not None
-        self._rows = rows = Rows.of(matrix, geometry.block_size)
+        self._rows = rows = BlockRows.of(matrix, geometry.block_size)
         self._settings = Settings.choose(own_options, rows, geometry)
-        self._decomposition = Decomposition(
-            rows, self._settings, geometry, self._surroundings.clock
-        )
+        self._decomposition = Decomposition(rows, self._settings, geometry, self._context.clock)
         self._first = int(self._decomposition.offsets[rows.comm.rank])
         self.subdomains = self._decomposition.total
         cores = [subdomain.core for subdomain in self._decomposition]
@@ -135,7 +133,7 @@ class Inspection:
     ) -> tuple[np.ndarray, np.ndarray]:
         rows, decomposition = self._rows, self._decomposition
         halo_rows = decomposition.halo.blocks(rows.blocks)
-        space = SpectralSpace(rows, halo_rows, decomposition, mine, settings, self._surroundings)
+        space = SpectralSpace(rows, halo_rows, decomposition, mine, settings, self._context)
         pairs = np.empty(0), np.empty((0, 0))
         with together(rows.comm), single_threaded():
             for subdomain in mine:
@@ -154,8 +152,8 @@ class Inspection:
                     f"There is no subdomain {which}: they end at {self.subdomains - 1}."
                 )
             return int(which)
-        assert self._surroundings.geometry is not None
-        points = self._surroundings.geometry.points()
+        assert self._context.geometry is not None
+        points = self._context.geometry.points()
         if np.shape(which) != points.shape[1:]:
             raise InputError(
                 f"A point of this mesh has {points.shape[1]} coordinates, not {which}."

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from cdmsgfem.driver.residual import Residual
 from cdmsgfem.driver.steered import Steered
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.watch import Watch
+from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
 from cdmsgfem.runtime.progress import Clock, progress_bar
 
 # A huge iterate has a tiny backward error too. Past this residual, rounding is no excuse.
@@ -19,14 +19,19 @@ WORST_ROUNDED_RESIDUAL = 1e-4
 class Iteration:
     """Solves B e = r for corrections until the true residual is small, or raises.
 
-    A cycle ends when the KSP is content, or when the watch finds it slow. In the second case the
-    next cycle runs on a higher rung of the ladder, and keeps the progress made.
+    A cycle ends when the KSP is content, or when the monitor finds it slow. In the second case the
+    next cycle runs on a stronger method, and keeps the progress made.
     """
 
     def __init__(
-        self, ksp: PETSc.KSP, watch: Watch, steered: Steered | None, clock: Clock, transposed: bool
+        self,
+        ksp: PETSc.KSP,
+        monitor: RateMonitor,
+        steered: Steered | None,
+        clock: Clock,
+        transposed: bool,
     ) -> None:
-        self._ksp, self._watch, self._steered, self._clock = ksp, watch, steered, clock
+        self._ksp, self._monitor, self._steered, self._clock = ksp, monitor, steered, clock
         self._solve = ksp.solveTranspose if transposed else ksp.solve
         self._rtol, _, _, self._most = ksp.getTolerances()
         self.count, self.history, self.residual = 0, [1.0], 1.0
@@ -38,7 +43,7 @@ class Iteration:
         while self.residual > self._rtol:
             before = self.residual
             self._cycle(residual, x)
-            content = self._ksp.getConvergedReason() > 0 and not self._watch.slow
+            content = self._ksp.getConvergedReason() > 0 and not self._monitor.slow
             if self._steered and self._steered.options.stop == "preconditioned":
                 if content and self.residual < 1:
                     return f"preconditioned residual below {self._rtol:g}"
@@ -82,8 +87,8 @@ class Iteration:
             bar.set_postfix_str(f"residual {start * reduced:.1e}", refresh=False)
             bar.update()
 
-        patience = self._steered.ladder.patience(digits) if self._steered else None
-        self._watch.start(patience, each_iteration)
+        budget = self._steered.strategy.budget(digits) if self._steered else None
+        self._monitor.start(budget, each_iteration)
         try:
             with self._clock("iteration"):
                 self._solve(residual.vector, iterate)
@@ -93,13 +98,13 @@ class Iteration:
                     iterate.copy(x)
                 self.residual = reached if reached < start else residual.update(x)
         finally:
-            self._watch.stop()
+            self._monitor.stop()
             bar.close()
             iterate.destroy()
         self.count += max(ksp.getIterationNumber(), 1)
         self.history += [self.residual] * (self.count + 1 - len(self.history))
-        if self._steered and ksp.getConvergedReason() > 0 and not self._watch.slow:
-            self._steered.ladder.record(ksp.getIterationNumber(), digits)
+        if self._steered and ksp.getConvergedReason() > 0 and not self._monitor.slow:
+            self._steered.strategy.record(ksp.getIterationNumber(), digits)
 
     def _only_rounding_is_left(self, residual: Residual, x: PETSc.Vec) -> bool:
         if self.residual > WORST_ROUNDED_RESIDUAL:
@@ -114,9 +119,9 @@ class Iteration:
                 f"No convergence in {self.count} iterations: {state}. Raise max_iterations, or "
                 f"{self._remedy()}."
             )
-        if needs_help and self._steered and self._steered.climb():
+        if needs_help and self._steered and self._steered.strengthen():
             self._note_method()
-        elif stalled or self._watch.slow:
+        elif stalled or self._monitor.slow:
             raise ConvergenceError(
                 f"The iteration stalled after {self.count} iterations: {state}. The problem may be "
                 f"singular or unstable; if not, {self._remedy()}."

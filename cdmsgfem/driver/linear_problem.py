@@ -20,8 +20,8 @@ from cdmsgfem.driver.submeshes import FormEnergy
 from cdmsgfem.driver.system import AssembledForm, assemble_load, check_conditions, checked_space
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
+from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.settings import check_needs
-from cdmsgfem.preconditioner.surroundings import Surroundings
 from cdmsgfem.report import Report, html_table, text_table
 from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import destroying
@@ -73,9 +73,9 @@ class LinearProblem:
         if energy is not None and options.energy is None:
             options = replace(options, energy="form")
         self._clock = Clock()
-        self._surroundings = surroundings = Surroundings(self._clock, SpaceGeometry(V))
+        self._context = context = Context(self._clock, SpaceGeometry(V))
         if energy is not None and options.energy == "form":
-            surroundings.neumann = FormEnergy(energy, V, form_compiler_options, jit_options)
+            context.neumann = FormEnergy(energy, V, form_compiler_options, jit_options)
 
         self._compilation = {
             "form_compiler_options": form_compiler_options,
@@ -93,7 +93,7 @@ class LinearProblem:
         self.report: Report | None = None
         self._solver = Solver(
             self.A,
-            surroundings,
+            context,
             options,
             rtol,
             max_iterations,
@@ -153,12 +153,12 @@ class LinearProblem:
         unknowns = ("unknowns", f"{self._V.dofmap.index_map.size_global:,}")
         return rows + (self.report._rows() if self.report else [unknowns, ("solved", "not yet")])
 
-    def _for_inspection(self, options: Options | None) -> tuple[PETSc.Mat, Options, Surroundings]:
+    def _for_inspection(self, options: Options | None) -> tuple[PETSc.Mat, Options, Context]:
         check_controls(options, 0.5, 1)
         self._assemble_matrices()
         options = options or self._solver.options
-        check_needs(options, True, self._surroundings.neumann is not None)
-        return self.P_mat or self.A, options, replace(self._surroundings, clock=Clock())
+        check_needs(options, True, self._context.neumann is not None)
+        return self.P_mat or self.A, options, replace(self._context, clock=Clock())
 
     def _one_shot(self) -> fem.Function:
         self._assemble_matrices()

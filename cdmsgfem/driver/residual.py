@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.probes import EPSILON, Probes
-from cdmsgfem.preconditioner.rows import owned_rows
+from cdmsgfem.preconditioner.sparse.rows import owned_rows
+from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
 
 ROUNDING = 16 * EPSILON
 
@@ -25,9 +25,9 @@ class Residual:
         self._matrix, self._b, self._transposed = matrix, b, transposed
         if not math.isfinite(b.norm(PETSc.NormType.N1)):
             raise InputError("The right-hand side has NaN or infinite entries: check the data.")
-        probes = Probes(matrix)
-        self._fixed = np.flatnonzero(probes.fixed(transposed))
-        self._values = b.array_r[self._fixed] / probes.diagonal[self._fixed]
+        statistics = MatrixStatistics(matrix)
+        self._fixed = np.flatnonzero(statistics.fixed(transposed))
+        self._values = b.array_r[self._fixed] / statistics.diagonal[self._fixed]
         self.vector, self._work = matrix.createVecs()
         self._work.zeroEntries()
         self.reference = 1.0

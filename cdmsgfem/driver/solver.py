@@ -14,9 +14,9 @@ from cdmsgfem.driver.steered import Steered
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.settings import check_needs
-from cdmsgfem.preconditioner.surroundings import Surroundings
-from cdmsgfem.preconditioner.watch import Watch
+from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import warn
 
@@ -39,7 +39,7 @@ class Solver:
     def __init__(
         self,
         matrix: PETSc.Mat,
-        surroundings: Surroundings,
+        context: Context,
         options: Options | None = None,
         rtol: float = 1e-8,
         max_iterations: int = 1000,
@@ -47,7 +47,7 @@ class Solver:
         prefix: str = "cdmsgfem_",
         preconditioning_matrix: PETSc.Mat | None = None,
     ) -> None:
-        self._clock, self._comm = surroundings.clock, matrix.comm.tompi4py()
+        self._clock, self._comm = context.clock, matrix.comm.tompi4py()
         if not isinstance(petsc_options, Mapping | None):
             raise InputError("petsc_options must be a dictionary, such as {'ksp_type': 'bcgs'}.")
         self._entries = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
@@ -57,8 +57,8 @@ class Solver:
             self.ksp.setOperators(matrix, preconditioning_matrix)
             self.ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e10, max_it=max_iterations)
             with database.lent(prefix, self._entries):
-                self._configure(Steered(options, surroundings), surroundings)
-            self._watch = Watch(self.ksp)
+                self._configure(Steered(options, context), context)
+            self._monitor = RateMonitor(self.ksp)
         except BaseException:
             self.ksp.destroy()
             raise
@@ -79,7 +79,7 @@ class Solver:
         # The KSP sees only corrections, so an absolute tolerance becomes a relative one.
         wanted = min(max(rtol, atol / (residual.reference or 1.0)), 0.5)
         ksp.setTolerances(rtol=wanted, atol=0.0)
-        iteration = Iteration(ksp, self._watch, self._steered, self._clock, transposed)
+        iteration = Iteration(ksp, self._monitor, self._steered, self._clock, transposed)
         try:
             ksp.setInitialGuessNonzero(False)
             ksp.setErrorIfNotConverged(False)  # we raise instead, with the report
@@ -95,7 +95,7 @@ class Solver:
 
     def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """x = Mb, the multiscale approximation. The report does not call that converged."""
-        iteration = Iteration(self.ksp, self._watch, self._steered, self._clock, False)
+        iteration = Iteration(self.ksp, self._monitor, self._steered, self._clock, False)
         with closing(Residual(self.ksp.getOperators()[0], b, False)) as residual:
             iteration.step_once(residual, x)
         return self._report(iteration, False, "a one-shot approximation, with no iteration")
@@ -109,13 +109,13 @@ class Solver:
         context = pc.getPythonContext() if pc.getType() == "python" else None
         return context if isinstance(context, Steered) else None
 
-    def _configure(self, steered: Steered, surroundings: Surroundings) -> None:
+    def _configure(self, steered: Steered, context: Context) -> None:
         ksp, pc = self.ksp, self.ksp.getPC()
         prefix = ksp.getOptionsPrefix()
         entries = database.under(prefix)
         steered.setFromOptions(pc)
         self.options = options = steered.options
-        check_needs(options, surroundings.geometry is not None, surroundings.neumann is not None)
+        check_needs(options, context.geometry is not None, context.neumann is not None)
 
         ksp.setType(options.iteration)
         ksp.setGMRESRestart(RESTART)

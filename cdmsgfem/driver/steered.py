@@ -5,23 +5,23 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner.ladder import Ladder
+from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.pc import MSGFEM
-from cdmsgfem.preconditioner.surroundings import Surroundings
+from cdmsgfem.preconditioner.strategy.strategy import Strategy
 
 
 class Steered(MSGFEM):
     """Needs no trial solve, since the real one is watched, and so may start on a cheap rung."""
 
-    def __init__(self, options: Options | None, surroundings: Surroundings) -> None:
+    def __init__(self, options: Options | None, context: Context) -> None:
         super().__init__(options)
-        self._surroundings = surroundings
+        self._context = context
         self._caught: list[BaseException] | None = None
 
     @property
-    def ladder(self) -> Ladder:
-        assert self._ladder is not None
-        return self._ladder
+    def strategy(self) -> Strategy:
+        assert self._strategy is not None
+        return self._strategy
 
     def prepare(self, pc: PETSc.PC) -> None:
         """Set up if PETSc's rules call for it, and raise our errors as they are."""
@@ -42,10 +42,10 @@ class Steered(MSGFEM):
                 raise
             self._caught.append(error)  # PETSc would print it, and wrap it in its own
 
-    def climb(self) -> bool:
+    def strengthen(self) -> bool:
         with self._building():
-            return self.ladder.climb()
+            return self.strategy.strengthen()
 
     def _set_matrix(self, matrix: PETSc.Mat) -> None:
-        self._ladder = self._ladder or Ladder(self.options, self._surroundings, not self._entries)
-        self._ladder.set_matrix(matrix)
+        self._strategy = self._strategy or Strategy(self.options, self._context, not self._entries)
+        self._strategy.set_matrix(matrix)

@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.hybrid import Hybrid
-from cdmsgfem.preconditioner.ladder import Ladder
-from cdmsgfem.preconditioner.stock import Stock
-from cdmsgfem.preconditioner.surroundings import Surroundings
-from cdmsgfem.preconditioner.watch import Watch
+from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.methods.msgfem import TwoLevelSchwarz
+from cdmsgfem.preconditioner.methods.petsc_pc import PetscPC
+from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
+from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.threads import single_threaded
 
 TRIAL_REDUCTION = 1e-4
@@ -35,9 +35,9 @@ class MSGFEM:
         if not isinstance(options, Options | None):
             raise InputError(f"options must be a cdmsgfem.Options, not {type(options).__name__}.")
         self.options = options or Options()
-        self._surroundings = Surroundings()
+        self._context = Context()
         self._entries: dict[str, str | None] = {}
-        self._ladder: Ladder | None = None
+        self._strategy: Strategy | None = None
 
     @property
     def subdomains(self) -> int:
@@ -62,7 +62,7 @@ class MSGFEM:
         self.options, self._entries = options, entries
 
     def setUp(self, pc: PETSc.PC) -> None:
-        self._surroundings.prefix = (pc.getOptionsPrefix() or "") + "pc_msgfem_"
+        self._context.prefix = (pc.getOptionsPrefix() or "") + "pc_msgfem_"
         with self._building():
             self._set_matrix(pc.getOperators()[1])
 
@@ -85,18 +85,18 @@ class MSGFEM:
             self._method.view_details(viewer)
 
     def reset(self, pc: PETSc.PC) -> None:
-        if self._ladder:
-            self._ladder.destroy()
-        self._ladder = None
+        if self._strategy:
+            self._strategy.destroy()
+        self._strategy = None
 
     def destroy(self, pc: PETSc.PC) -> None:
         self.reset(pc)
 
     @property
-    def _method(self) -> Hybrid | Stock | None:
-        return self._ladder.method if self._ladder else None
+    def _method(self) -> TwoLevelSchwarz | PetscPC | None:
+        return self._strategy.method if self._strategy else None
 
-    def _ready(self, pc: PETSc.PC) -> Hybrid | Stock:
+    def _ready(self, pc: PETSc.PC) -> TwoLevelSchwarz | PetscPC:
         if self._method is None:  # new options have undone the set-up
             self.setUp(pc)
         assert self._method is not None
@@ -104,18 +104,18 @@ class MSGFEM:
 
     @contextmanager
     def _building(self) -> Iterator[None]:
-        with database.lent(self._surroundings.prefix, self._entries), single_threaded():
+        with database.lent(self._context.prefix, self._entries), single_threaded():
             yield
 
     def _set_matrix(self, matrix: PETSc.Mat) -> None:
-        self._ladder = self._ladder or Ladder(self.options, self._surroundings, False)
-        if self._ladder.set_matrix(matrix) and self.options.coarse_space == "spectral":
-            while _trial_is_slow(matrix, self._ladder) and self._ladder.climb():
+        self._strategy = self._strategy or Strategy(self.options, self._context, False)
+        if self._strategy.set_matrix(matrix) and self.options.coarse_space == "spectral":
+            while _trial_is_slow(matrix, self._strategy) and self._strategy.strengthen():
                 pass
 
 
 class _Bare:
-    def __init__(self, method: Hybrid | Stock | None) -> None:
+    def __init__(self, method: TwoLevelSchwarz | PetscPC | None) -> None:
         self._method = method
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -123,7 +123,7 @@ class _Bare:
         self._method.apply(r, x)
 
 
-def _trial_is_slow(matrix: PETSc.Mat, ladder: Ladder) -> bool:
+def _trial_is_slow(matrix: PETSc.Mat, strategy: Strategy) -> bool:
     """Solve for a rough, positive source, which excites slow and fast modes alike."""
     ksp = PETSc.KSP().create(matrix.comm)
     x, b = matrix.createVecs()
@@ -134,18 +134,18 @@ def _trial_is_slow(matrix: PETSc.Mat, ladder: Ladder) -> bool:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setTolerances(rtol=TRIAL_REDUCTION, atol=0.0, max_it=TRIAL_ITERATIONS)
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(_Bare(ladder.method))
+        ksp.getPC().setPythonContext(_Bare(strategy.method))
         noise = np.random.default_rng(matrix.comm.rank).random(b.getLocalSize())
-        b.array_w[:] = noise * ~ladder.probes.fixed()
+        b.array_w[:] = noise * ~strategy.statistics.fixed()
         if matrix.getNullSpace():
             matrix.getNullSpace().remove(b)
 
         digits = -math.log10(TRIAL_REDUCTION)
-        watch = Watch(ksp)
-        watch.start(ladder.patience(digits))
+        monitor = RateMonitor(ksp)
+        monitor.start(strategy.budget(digits))
         ksp.solve(b, x)
-        ladder.record(ksp.getIterationNumber(), digits)
-        return watch.slow
+        strategy.record(ksp.getIterationNumber(), digits)
+        return monitor.slow
     finally:
         for item in (ksp, x, b):
             item.destroy()

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner.geometry import Geometry, estimate_dimension
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry, estimate_dimension
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 
 # Smaller subdomains factorise more cheaply, but overlap more and enlarge the coarse problem.
 UNKNOWNS_PER_SUBDOMAIN = {2: 8192, 3: 16000}
@@ -43,7 +43,7 @@ class Settings:
     half_layer: bool = False
 
     @classmethod
-    def choose(cls, options: Options, rows: Rows, geometry: Geometry | None) -> Settings:
+    def choose(cls, options: Options, rows: BlockRows, geometry: Geometry | None) -> Settings:
         dimension = geometry.dimension if geometry else estimate_dimension(rows)
         dimension = max(dimension, 2)
         nodes, block_size = int(rows.offsets[-1]), rows.blocks.block_size
@@ -74,7 +74,7 @@ class Settings:
         )
 
     @classmethod
-    def incomplete(cls, rows: Rows) -> Settings:
+    def incomplete(cls, rows: BlockRows) -> Settings:
         """One level, with a large subdomain on each rank and layers from the matrix's rows."""
         fill = fill_level(rows)
         return cls(
@@ -117,12 +117,12 @@ def check_needs(options: Options, has_geometry: bool, has_neumann: bool) -> None
         )
 
 
-def neighbour_count(rows: Rows) -> float:
+def neighbour_count(rows: BlockRows) -> float:
     """The mean number of other nodes in a row."""
     return rows.comm.allreduce(rows.blocks.index.nnz) / max(rows.offsets[-1], 1) - 1
 
 
-def fill_level(rows: Rows) -> int:
+def fill_level(rows: BlockRows) -> int:
     """A level of fill that gives some 30 blocks in a row of the factors, in three dimensions."""
     neighbours = neighbour_count(rows)
     return 6 if neighbours <= 4 else 3 if neighbours <= 8 else 2 if neighbours <= 20 else 1

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from cdmsgfem.preconditioner import kernels
-from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 
 
-def laplacian(matrix: Blocks, mass: np.ndarray, constant: np.ndarray | None = None) -> Blocks:
+def laplacian(
+    matrix: BlockMatrix, mass: np.ndarray, constant: np.ndarray | None = None
+) -> BlockMatrix:
     """The matrix of ½ Σᵢⱼ wᵢⱼ (uᵢ − uⱼ)² + Σᵢ massᵢ uᵢ², where wᵢⱼ = |Bᵢⱼ + Bⱼᵢ| / 2.
 
     If the constant function has coefficients c other than ones, the first sum is over
@@ -32,7 +34,7 @@ def laplacian(matrix: Blocks, mass: np.ndarray, constant: np.ndarray | None = No
     return result
 
 
-def excess(rows: Blocks, constant: np.ndarray | None) -> np.ndarray:
+def excess(rows: BlockMatrix, constant: np.ndarray | None) -> np.ndarray:
     """max((Bc)ᵢ / cᵢ, 0): what Dirichlet conditions and reaction add to the rows of B."""
     if constant is None:
         return np.maximum(rows.times(np.ones(rows.block_size * rows.index.shape[1])), 0.0)

@@ -10,14 +10,14 @@ from petsc4py import PETSc
 from scipy.sparse import csgraph
 
 from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import Request, ownership
 from cdmsgfem.runtime.parallel import anywhere
 
 EPSILON = np.finfo(float).eps
 
 
-class Probes:
+class MatrixStatistics:
     """Products of B with the vector of ones and with a fixed random one. All is collective."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
@@ -31,7 +31,7 @@ class Probes:
         diagonal.destroy()
         self.scale = np.maximum(np.abs(self.diagonal), np.abs(self._image))
 
-    def same_matrix(self, other: Probes) -> bool:
+    def same_matrix(self, other: MatrixStatistics) -> bool:
         """Whether the two matrices agree to rounding."""
         differs = self._image.shape != other._image.shape or np.any(
             np.abs(self._image - other._image) > 100 * EPSILON * self.scale
@@ -50,7 +50,7 @@ class Probes:
         shares = self._row_sums[::stride] / np.maximum(self.scale[::stride], 1e-300)
         return float(min(self._comm.allgather(np.quantile(shares, 0.1) if len(shares) else np.inf)))
 
-    def check_not_singular(self, rows: Rows) -> None:
+    def check_not_singular(self, rows: BlockRows) -> None:
         """Raise if a row is zero, or if B or Bᵀ annihilates a constant on a piece of the graph."""
         if anywhere(self._comm, np.any(self.scale == 0)):
             raise ConvergenceError(
@@ -84,7 +84,7 @@ class Probes:
         return result
 
 
-def _has_floating_piece(rows: Rows, anchors: np.ndarray) -> bool:
+def _has_floating_piece(rows: BlockRows, anchors: np.ndarray) -> bool:
     """Whether, for some row of ``anchors``, a connected piece of the graph has no marked node."""
     comm, index = rows.comm, rows.blocks.index
     # Stored zeros link nothing: a layer without diffusion cuts off what lies behind it.

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from cdmsgfem.preconditioner.blocks import pattern
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.sparse.blocks import pattern
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 
 
 class Geometry(Protocol):
@@ -34,7 +34,7 @@ class NeumannSource(Protocol):
         """One matrix for each list of global unknowns. The call is collective; iterating is not."""
 
 
-def estimate_dimension(rows: Rows) -> int:
+def estimate_dimension(rows: BlockRows) -> int:
     """2 or 3, from how fast balls grow in the matrix graph: their size goes like radiusᵈ."""
     graph = pattern(rows.owned_part(rows.blocks.index))
     exponents = []

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.blocks import pattern
-from cdmsgfem.preconditioner.geometry import Geometry
-from cdmsgfem.preconditioner.halo import Halo
-from cdmsgfem.preconditioner.partition import box_labels, collect, graph_labels
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry
+from cdmsgfem.preconditioner.decomposition.halo import Halo
+from cdmsgfem.preconditioner.decomposition.partition import box_labels, collect, graph_labels
 from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.sparse.blocks import pattern
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import owners, ownership, route
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.runtime.progress import Clock
@@ -45,7 +45,7 @@ class Decomposition:
     """This rank's subdomains. They depend on the matrix's pattern, and not on its values."""
 
     def __init__(
-        self, rows: Rows, settings: Settings, geometry: Geometry | None, clock: Clock
+        self, rows: BlockRows, settings: Settings, geometry: Geometry | None, clock: Clock
     ) -> None:
         with clock("partition"):
             seeds, labels = collect(rows, _labels(rows, settings, geometry), settings.subdomains)
@@ -78,7 +78,7 @@ class Decomposition:
     def total(self) -> int:
         return int(self.offsets[-1])
 
-    def _normalised(self, rows: Rows, weight: sp.csr_array, rim: sp.csr_array) -> sp.csr_array:
+    def _normalised(self, rows: BlockRows, weight: sp.csr_array, rim: sp.csr_array) -> sp.csr_array:
         """χⱼ = wⱼ / Σₖ wₖ, with the sum over all ranks, and wⱼ = 0 on the rim."""
         chi = (weight - weight.multiply(rim)).astype(float)
         total = np.bincount(chi.indices, chi.data, minlength=chi.shape[1]).astype(float)
@@ -91,7 +91,7 @@ class Decomposition:
         return chi
 
 
-def _labels(rows: Rows, settings: Settings, geometry: Geometry | None) -> np.ndarray:
+def _labels(rows: BlockRows, settings: Settings, geometry: Geometry | None) -> np.ndarray:
     if settings.partition == "graph" or geometry is None:
         return graph_labels(rows, settings.subdomains)
     points = geometry.points()

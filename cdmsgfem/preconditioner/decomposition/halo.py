@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cdmsgfem.preconditioner.blocks import Blocks, numbered, pattern
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered, pattern
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import Request
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -18,7 +18,7 @@ class Halo:
     Local matrices have one more column, which stands for everything outside the halo.
     """
 
-    def __init__(self, rows: Rows, graph: sp.csr_array, seeds: np.ndarray, depth: int) -> None:
+    def __init__(self, rows: BlockRows, graph: sp.csr_array, seeds: np.ndarray, depth: int) -> None:
         self._first, self._owned = rows.first, rows.owned
         comm = rows.comm
         ghosts = self._foreign(seeds)
@@ -52,12 +52,12 @@ class Halo:
         _, indices, indptr = self._request.sparse(pattern(owned))
         return pattern(self._stacked(owned, indices, indptr))[:, :-1]
 
-    def blocks(self, owned: Blocks) -> Blocks:
+    def blocks(self, owned: BlockMatrix) -> BlockMatrix:
         """The halo's rows of a block matrix, from the owned ones."""
         values, indices, indptr = self._request.sparse(owned.index, owned.values)
         index = self._stacked(owned.index, indices, indptr)
         index.data[: owned.index.nnz] = owned.index.data
-        return Blocks(
+        return BlockMatrix(
             index, np.concatenate([owned.values, values]) if len(values) else owned.values
         )
 

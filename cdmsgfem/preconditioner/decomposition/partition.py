@@ -10,12 +10,12 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from cdmsgfem.preconditioner.metis import metis_labels
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.sparse.metis import metis_labels
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import route
 
 
-def graph_labels(rows: Rows, count: int) -> np.ndarray:
+def graph_labels(rows: BlockRows, count: int) -> np.ndarray:
     """A subdomain for each owned node. Each rank splits its own nodes into its share."""
     sizes = np.diff(rows.offsets)
     busy = np.cumsum(sizes > 0)
@@ -63,7 +63,7 @@ def box_labels(comm: MPI.Comm, points: np.ndarray, count: int) -> np.ndarray:
     return np.ravel_multi_index(tuple(position.T[::-1]), tuple(grid[::-1]))
 
 
-def collect(rows: Rows, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def collect(rows: BlockRows, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Give each subdomain to the rank that owns most of it.
 
     Returns the global nodes of this rank's subdomains, and for each its subdomain's local number.

@@ -1,12 +1,12 @@
-"""The rungs of the ladder that are PETSc's own preconditioners, on the matrix as it is stored."""
+"""The rungs of the strategy that are PETSc's own preconditioners, on the matrix as it is stored."""
 
 from __future__ import annotations
 
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.kernels import without_subnormals
-from cdmsgfem.preconditioner.petsc_lu import ZERO_PIVOT, control_mumps
+from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
+from cdmsgfem.preconditioner.sparse.petsc_lu import ZERO_PIVOT, control_mumps
 from cdmsgfem.runtime.limits import spare_memory
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -14,8 +14,8 @@ PREFIX = "cdmsgfem_stock_"
 DIRECT_SHARE_OF_MEMORY = 0.6
 
 
-class Stock:
-    """A PETSc PC that stands in for ``Hybrid``. Takes over the PC, which has been set up."""
+class PetscPC:
+    """A PETSc PC that stands in for ``TwoLevelSchwarz``. Takes over the PC, which has been set up."""
 
     coarse_dimension = 0
 
@@ -39,17 +39,17 @@ class Stock:
         self._pc.destroy()
 
 
-def block_jacobi(matrix: PETSc.Mat) -> Stock:
+def block_jacobi(matrix: PETSc.Mat) -> PetscPC:
     """ILU(0) on one block per rank: the cheapest thing to try."""
     pc = _created(matrix, "bjacobi")
     with database.lent(PREFIX, {"sub_pc_type": "ilu", "sub_pc_factor_zeropivot": ZERO_PIVOT}):
         pc.setFromOptions()
         pc.setUp()
         pc.setUpOnBlocks()
-    return Stock(pc, "one level, ILU(0)", matrix.comm.size)
+    return PetscPC(pc, "one level, ILU(0)", matrix.comm.size)
 
 
-def direct(matrix: PETSc.Mat, block_size: int) -> Stock:
+def direct(matrix: PETSc.Mat, block_size: int) -> PetscPC:
     """MUMPS on the whole matrix. It fails, rather than exceed its share of the memory."""
     pc = _created(matrix, "lu")
     pc.setFactorSolverType("mumps")
@@ -57,7 +57,7 @@ def direct(matrix: PETSc.Mat, block_size: int) -> Stock:
     control_mumps(pc, block_size, {23: max(int(megabytes), 1)})
     with without_subnormals():
         pc.setUp()
-    return Stock(pc, "direct solve by MUMPS", 1)
+    return PetscPC(pc, "direct solve by MUMPS", 1)
 
 
 def _created(matrix: PETSc.Mat, kind: str) -> PETSc.PC:

@@ -7,17 +7,22 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from cdmsgfem.preconditioner.blocks import Blocks, unknowns_of
-from cdmsgfem.preconditioner.davidson import davidson
-from cdmsgfem.preconditioner.energy import excess, laplacian
-from cdmsgfem.preconditioner.factor import Factor
-from cdmsgfem.preconditioner.geometry import Geometry
-from cdmsgfem.preconditioner.mixed import mixed
-from cdmsgfem.preconditioner.pencil import Pencil, Wanted, eigenvalues, orthonormaliser
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.coarse.davidson import davidson
+from cdmsgfem.preconditioner.coarse.eigenproblem import (
+    Eigenproblem,
+    Selection,
+    eigenvalues,
+    orthonormaliser,
+)
+from cdmsgfem.preconditioner.coarse.energy import excess, laplacian
+from cdmsgfem.preconditioner.coarse.mixed import mixed
+from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry
+from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain
 from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
-from cdmsgfem.preconditioner.surroundings import Surroundings
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, unknowns_of
+from cdmsgfem.preconditioner.sparse.factor import Factor
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 
 
 class SpectralSpace:
@@ -25,17 +30,17 @@ class SpectralSpace:
 
     def __init__(
         self,
-        rows: Rows,
-        halo_rows: Blocks,
+        rows: BlockRows,
+        halo_rows: BlockMatrix,
         decomposition: Decomposition,
         subdomains: list[Subdomain],
         settings: Settings,
-        surroundings: Surroundings,
+        context: Context,
     ) -> None:
-        clock, neumann = surroundings.clock, surroundings.neumann
+        clock, neumann = context.clock, context.neumann
         self._settings, self._clock = settings, clock
-        self._prefix = surroundings.prefix if surroundings.has_options("eps_", "st_") else None
-        self._wanted = Wanted(settings.threshold, settings.eigenvectors)
+        self._prefix = context.prefix if context.has_options("eps_", "st_") else None
+        self._wanted = Selection(settings.threshold, settings.eigenvectors)
         self._size = size = rows.blocks.block_size
         halo = decomposition.halo
         self._constant = None
@@ -51,7 +56,7 @@ class SpectralSpace:
                 self._mass = halo.dense(owned.reshape(-1, size)).ravel()
 
     def eigenpairs(
-        self, subdomain: Subdomain, matrix: Blocks, factor: Factor
+        self, subdomain: Subdomain, matrix: BlockMatrix, factor: Factor
     ) -> tuple[np.ndarray, np.ndarray]:
         """The wanted eigenvalues λ, descending, and their eigenvectors on ω*."""
         unknowns = unknowns_of(subdomain.nodes, self._size)
@@ -60,39 +65,41 @@ class SpectralSpace:
             if self._energies is None:
                 energy = laplacian(matrix, self._mass[unknowns], constant)
             else:
-                energy = Blocks.of(next(self._energies), self._size)
+                energy = BlockMatrix.of(next(self._energies), self._size)
             if subdomain.interior == len(subdomain.nodes):  # without a rim, nothing is harmonic
                 return np.empty(0), np.empty((len(unknowns), 0))
             chi = np.zeros(len(subdomain.nodes))
             chi[: subdomain.support] = subdomain.chi
-            pencil = Pencil(matrix, energy, chi, subdomain.interior, constant)
+            eigenproblem = Eigenproblem(matrix, energy, chi, subdomain.interior, constant)
         with self._clock("eigensolves"):
             if self._settings.eigensolver == "mixed":
-                mu, vectors = mixed(pencil, self._wanted, self._prefix)
+                mu, vectors = mixed(eigenproblem, self._wanted, self._prefix)
             else:
-                mu, vectors = davidson(pencil, factor, self._wanted, self._settings.rough)
+                mu, vectors = davidson(eigenproblem, factor, self._wanted, self._settings.rough)
         return eigenvalues(mu), vectors
 
-    def __call__(self, subdomain: Subdomain, matrix: Blocks, factor: Factor) -> np.ndarray:
+    def __call__(self, subdomain: Subdomain, matrix: BlockMatrix, factor: Factor) -> np.ndarray:
         return self.eigenpairs(subdomain, matrix, factor)[1]
 
 
 class PolynomialSpace:
     """The constant on each subdomain, and the coordinates where there are any."""
 
-    def __init__(self, rows: Rows, decomposition: Decomposition, geometry: Geometry | None) -> None:
+    def __init__(
+        self, rows: BlockRows, decomposition: Decomposition, geometry: Geometry | None
+    ) -> None:
         size = rows.blocks.block_size
         points = geometry.points() if geometry else np.empty((size * rows.owned, 0))
         self._points = decomposition.halo.dense(points.reshape(rows.owned, size, points.shape[1]))
 
-    def __call__(self, subdomain: Subdomain, matrix: Blocks, factor: Factor) -> np.ndarray:
+    def __call__(self, subdomain: Subdomain, matrix: BlockMatrix, factor: Factor) -> np.ndarray:
         points = np.concatenate(self._points[subdomain.nodes])
         entries = matrix.to_scipy().tocsr()
         coupled = abs(entries).sum(axis=1) > np.abs(entries.diagonal())  # not strongly fixed
         return coupled[:, None] * np.column_stack([np.ones(len(points)), points - points.mean(0)])
 
 
-def localised(subdomain: Subdomain, matrix: Blocks, vectors: np.ndarray) -> np.ndarray:
+def localised(subdomain: Subdomain, matrix: BlockMatrix, vectors: np.ndarray) -> np.ndarray:
     """A basis of the vectors χφ, on the support of χ.
 
     It is orthonormal in the weights of B's diagonal, which keeps ZᵀBZ well scaled

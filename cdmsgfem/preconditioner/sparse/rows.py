@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.blocks import Blocks, pattern
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, pattern
 from cdmsgfem.runtime.exchange import ownership
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -21,7 +21,7 @@ SAMPLED_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class Rows:
+class BlockRows:
     """The block rows of the owned nodes, with global columns. The global pattern is
     symmetric, and holds the diagonal.
 
@@ -29,19 +29,19 @@ class Rows:
     """
 
     comm: MPI.Comm
-    blocks: Blocks
+    blocks: BlockMatrix
     offsets: np.ndarray
     constant: np.ndarray | None
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, block_size: int | None = None) -> Rows:
+    def of(cls, matrix: PETSc.Mat, block_size: int | None = None) -> BlockRows:
         comm = matrix.comm.tompi4py()
         csr = owned_rows(matrix)
         block_size = block_size or _block_size(matrix, csr)
         offsets = ownership(comm, csr.shape[0] // block_size)
-        blocks = Blocks.of(csr, block_size)
+        blocks = BlockMatrix.of(csr, block_size)
         if not _has_regular_pattern(comm, blocks, offsets[comm.rank]):
-            blocks = Blocks.of(_padded(matrix, csr), block_size)
+            blocks = BlockMatrix.of(_padded(matrix, csr), block_size)
         return cls(comm, blocks, offsets, _constant(matrix))
 
     @property
@@ -96,7 +96,7 @@ def _block_size(matrix: PETSc.Mat, csr: sp.csr_array) -> int:
     return size if 0 < size <= SAMPLED_ROWS // 10 else 1
 
 
-def _has_regular_pattern(comm: MPI.Comm, blocks: Blocks, first: int) -> bool:
+def _has_regular_pattern(comm: MPI.Comm, blocks: BlockMatrix, first: int) -> bool:
     """Whether the diagonal is there, and Σ f(i) g(j) − f(j) g(i) = 0 for two hashes f and g."""
 
     def hashed(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner import kernels
-from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.runtime.parallel import destroying
 
 # From this many entries in a row of L on, as in 3D, METIS's ordering saves more than it costs.
@@ -21,7 +21,7 @@ class BlockLU:
     Construction only orders the nodes, and counts the entries of exact factors.
     """
 
-    def __init__(self, matrix: Blocks, nodes: int, fill: int | None) -> None:
+    def __init__(self, matrix: BlockMatrix, nodes: int, fill: int | None) -> None:
         self._nodes, self._block_size, self._fill = nodes, matrix.block_size, fill
         self.size, self._single = nodes * matrix.block_size, False
         self._starts = np.zeros((2, nodes + 1), dtype=np.int64)
@@ -36,7 +36,7 @@ class BlockLU:
                 self._arrange(matrix, "metisnd")
                 self._count_exact(matrix)
 
-    def factorise(self, matrix: Blocks, single: bool) -> bool:
+    def factorise(self, matrix: BlockMatrix, single: bool) -> bool:
         """Store the factors in single or double precision. Returns whether no pivot vanished."""
         if self._columns[0] is None:
             self._find_pattern(matrix, self._fill)
@@ -82,16 +82,16 @@ class BlockLU:
             self._nodes, self._order, self._rank, *lower, *upper, self._inverse_diagonal
         )
 
-    def _arrange(self, matrix: Blocks, ordering: str) -> None:
+    def _arrange(self, matrix: BlockMatrix, ordering: str) -> None:
         self._order = _ordering(matrix, self._nodes, ordering)
         self._rank = np.empty_like(self._order)
         self._rank[self._order] = np.arange(self._nodes, dtype=np.int32)
 
-    def _count_exact(self, matrix: Blocks) -> None:
+    def _count_exact(self, matrix: BlockMatrix) -> None:
         work = np.empty(2 * self._nodes, dtype=np.int32)
         self._call("exact_pattern", matrix.struct, self._struct(), work)
 
-    def _find_pattern(self, matrix: Blocks, fill: int | None) -> None:
+    def _find_pattern(self, matrix: BlockMatrix, fill: int | None) -> None:
         work, integers = (
             np.empty(2 * self._nodes, dtype=np.int32),
             partial(np.empty, dtype=np.int32),
@@ -117,7 +117,7 @@ class BlockLU:
             self._call("transpose_pattern", self._nodes, *triangles)
 
 
-def _ordering(matrix: Blocks, nodes: int, kind: str) -> np.ndarray:
+def _ordering(matrix: BlockMatrix, nodes: int, kind: str) -> np.ndarray:
     index = matrix.index if matrix.index.shape == (nodes, nodes) else matrix.index[:nodes, :nodes]
     indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (index.indptr, index.indices))
     csr = (indptr, indices, np.ones(index.nnz))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from cdmsgfem.preconditioner.blocks import Blocks
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 
 SHIFT = 1e-2
 # This much of its diagonal makes M definite where E and P share a null vector.
@@ -22,7 +22,7 @@ SMALL_SPACE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
-class Wanted:
+class Selection:
     """The ``count`` largest eigenvalues, or else those above ``threshold``."""
 
     threshold: float | None
@@ -43,7 +43,7 @@ def eigenvalues(mu: np.ndarray) -> np.ndarray:
     return np.divide(mu, gap, out=np.full(len(mu), np.inf), where=gap > 1e-9)
 
 
-class Pencil:
+class Eigenproblem:
     """The matrices of one eigenproblem. The first ``interior`` nodes are not on the rim.
 
     ``chi`` has one value per node. The ``energy`` E is regularised in place.
@@ -51,8 +51,8 @@ class Pencil:
 
     def __init__(
         self,
-        matrix: Blocks,
-        energy: Blocks,
+        matrix: BlockMatrix,
+        energy: BlockMatrix,
         chi: np.ndarray,
         interior: int,
         constant: np.ndarray | None = None,
@@ -67,13 +67,13 @@ class Pencil:
 
 
 class RitzSpace:
-    """A growing space V of harmonic vectors, on which the pencil is solved densely.
+    """A growing space V of harmonic vectors, on which the eigenproblem is solved densely.
 
     Keeping PV and EV saves products but triples the memory, so only a small space does.
     """
 
-    def __init__(self, pencil: Pencil) -> None:
-        self._pencil = pencil
+    def __init__(self, eigenproblem: Eigenproblem) -> None:
+        self._eigenproblem = eigenproblem
         self._V: list[np.ndarray] = []
         self._PV: list[np.ndarray] = []
         self._EV: list[np.ndarray] = []
@@ -93,7 +93,7 @@ class RitzSpace:
                 kept.append(images)
             return np.vstack([V.T @ images for V in self._V])
 
-        energy, chi = self._pencil.energy, self._pencil.chi
+        energy, chi = self._eigenproblem.energy, self._eigenproblem.chi
         self._VPV = _bordered(self._VPV, columns(energy.times(vectors, chi), self._PV))
         self._VEV = _bordered(self._VEV, columns(energy.times(vectors), self._EV))
 
@@ -112,8 +112,8 @@ class RitzSpace:
             residuals = _combined(self._PV, coefficients * (1 - SHIFT * mu))
             residuals -= _combined(self._EV, coefficients * mu)
             return residuals
-        energy, phi = self._pencil.energy, self.vectors(coefficients)
-        residuals = energy.times(phi, self._pencil.chi)
+        energy, phi = self._eigenproblem.energy, self.vectors(coefficients)
+        residuals = energy.times(phi, self._eigenproblem.chi)
         residuals *= 1 - SHIFT * mu
         phi *= mu
         residuals -= energy.times(phi)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.geometry import Geometry, NeumannSource
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry, NeumannSource
 from cdmsgfem.runtime.progress import Clock
 
 
 @dataclass
-class Surroundings:
+class Context:
     """A bare matrix comes with no ``geometry`` and no ``neumann`` source."""
 
     clock: Clock = field(default_factory=Clock)

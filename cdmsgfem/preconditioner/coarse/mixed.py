@@ -20,9 +20,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.kernels import without_subnormals
-from cdmsgfem.preconditioner.pencil import SHIFT, Pencil, RitzSpace, Wanted
-from cdmsgfem.preconditioner.petsc_lu import control_mumps, dense_view
+from cdmsgfem.preconditioner.coarse.eigenproblem import SHIFT, Eigenproblem, RitzSpace, Selection
+from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
+from cdmsgfem.preconditioner.sparse.petsc_lu import control_mumps, dense_view
 from cdmsgfem.runtime.parallel import destroying
 
 # The tolerance is absolute, since P may have a low rank. Small eigenvalues get a second pass.
@@ -32,13 +32,17 @@ FIRST_BASIS, FEWEST_RESTARTS = 32, 10
 WORKSPACE_PERCENT = (200, 2000, 20000)
 
 
-def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarray, np.ndarray]:
+def mixed(
+    eigenproblem: Eigenproblem, wanted: Selection, prefix: str | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The wanted μ, descending, and their eigenvectors."""
-    scale = 1 / np.sqrt(pencil.diagonal)
+    scale = 1 / np.sqrt(eigenproblem.diagonal)
     with ExitStack() as cleanup:
         cleanup.enter_context(without_subnormals())
-        left, saddle = (cleanup.enter_context(destroying(m)) for m in _scaled_pencil(pencil, scale))
-        factorised = _factorised(left, saddle, pencil, wanted, prefix)
+        left, saddle = (
+            cleanup.enter_context(destroying(m)) for m in _scaled_pencil(eigenproblem, scale)
+        )
+        factorised = _factorised(left, saddle, eigenproblem, wanted, prefix)
         eps = cleanup.enter_context(destroying(factorised))
         x, y = (cleanup.enter_context(destroying(vector)) for vector in saddle.createVecs())
 
@@ -47,40 +51,42 @@ def mixed(pencil: Pencil, wanted: Wanted, prefix: str | None) -> tuple[np.ndarra
             columns = np.array(vectors, order="F")
             with destroying(dense_view(columns)) as view, destroying(left.matMult(view)) as loads:
                 eps.getST().getKSP().matSolve(loads, view)
-            by_node = columns.reshape(-1, 2, pencil.matrix.block_size, columns.shape[1])
-            return by_node[:, 0].reshape(pencil.size, -1)
+            by_node = columns.reshape(-1, 2, eigenproblem.matrix.block_size, columns.shape[1])
+            return by_node[:, 0].reshape(eigenproblem.size, -1)
 
         random, size = np.random.default_rng(0), int(x.getSize())
         x.array_w[:] = random.standard_normal(size)
         eps.getST().apply(x, y)
         if not y.array_r.any():
-            return np.empty(0), np.empty((pencil.size, 0))
+            return np.empty(0), np.empty((eigenproblem.size, 0))
         if _converges(eps, y, wanted):
             # One more product removes what rounding has left of non-harmonic parts.
             basis = harmonic(np.column_stack(list(_eigenvectors(eps, x, y))))
         else:  # the operator has a low rank, or much of its spectrum is wanted: take its range
-            basis = harmonic(random.standard_normal((pencil.rim, size)).T)
-    space = RitzSpace(pencil)
+            basis = harmonic(random.standard_normal((eigenproblem.rim, size)).T)
+    space = RitzSpace(eigenproblem)
     space.add(np.ascontiguousarray(scale[:, None] * basis))
     mu, coefficients = space.solve()
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
 
 
-def _scaled_pencil(pencil: Pencil, scale: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
+def _scaled_pencil(eigenproblem: Eigenproblem, scale: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Both matrices, scaled so that M has a unit diagonal and C has rows of unit size."""
     D = sp.diags_array(scale)
-    E = D @ pencil.energy.to_scipy().tocsr() @ D
-    chi = sp.diags_array(np.repeat(pencil.chi, pencil.matrix.block_size))
+    E = D @ eigenproblem.energy.to_scipy().tocsr() @ D
+    chi = sp.diags_array(np.repeat(eigenproblem.chi, eigenproblem.matrix.block_size))
     P = chi @ E @ chi
-    C = pencil.matrix[: pencil.interior, :].to_scipy().tocsr() @ D
+    C = eigenproblem.matrix[: eigenproblem.interior, :].to_scipy().tocsr() @ D
     C = sp.diags_array(1 / abs(C).max(axis=1).toarray().ravel()) @ C
     C.resize(E.shape)
     # The rim has no constraint. Its multipliers only fill the blocks, and stay zero.
-    idle = sp.diags_array(1.0 * (np.arange(pencil.size) >= pencil.size - pencil.rim))
+    idle = sp.diags_array(
+        1.0 * (np.arange(eigenproblem.size) >= eigenproblem.size - eigenproblem.rim)
+    )
     saddle = sp.block_array([[E + SHIFT * P, C.T], [C, idle]], format="csr")
     left = sp.block_diag([P, 0 * idle], format="csr")
-    by_node = np.arange(2 * pencil.size).reshape(2, -1, pencil.matrix.block_size)
+    by_node = np.arange(2 * eigenproblem.size).reshape(2, -1, eigenproblem.matrix.block_size)
     order = by_node.transpose(1, 0, 2).ravel()
     return _to_petsc(left[order][:, order]), _to_petsc(saddle[order][:, order])
 
@@ -94,7 +100,11 @@ def _to_petsc(matrix: sp.csr_array) -> PETSc.Mat:
 
 
 def _factorised(
-    left: PETSc.Mat, saddle: PETSc.Mat, pencil: Pencil, wanted: Wanted, prefix: str | None
+    left: PETSc.Mat,
+    saddle: PETSc.Mat,
+    eigenproblem: Eigenproblem,
+    wanted: Selection,
+    prefix: str | None,
 ) -> SLEPc.EPS:
     for workspace in WORKSPACE_PERCENT:
         eps = SLEPc.EPS().create(PETSc.COMM_SELF)
@@ -104,9 +114,9 @@ def _factorised(
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         # More restarts would cost more solves than the whole range does.
-        eps.setTolerances(TOLERANCE, max(pencil.rim // FIRST_BASIS, FEWEST_RESTARTS))
+        eps.setTolerances(TOLERANCE, max(eigenproblem.rim // FIRST_BASIS, FEWEST_RESTARTS))
         if wanted.count:
-            eps.setDimensions(min(wanted.count, pencil.rim))
+            eps.setDimensions(min(wanted.count, eigenproblem.rim))
         else:
             eps.setThreshold(wanted.least_mu)
             eps.setDimensions(ncv=min(FIRST_BASIS, saddle.getSize()[0]))
@@ -116,7 +126,7 @@ def _factorised(
         pc = ksp.getPC()
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
-        control_mumps(pc, 2 * pencil.matrix.block_size, {12: 1, 14: workspace})
+        control_mumps(pc, 2 * eigenproblem.matrix.block_size, {12: 1, 14: workspace})
         if prefix is not None:
             eps.setOptionsPrefix(prefix)
             eps.setFromOptions()
@@ -134,7 +144,7 @@ def _factorised(
     )
 
 
-def _converges(eps: SLEPc.EPS, start: PETSc.Vec, wanted: Wanted) -> bool:
+def _converges(eps: SLEPc.EPS, start: PETSc.Vec, wanted: Selection) -> bool:
     try:
         eps.setInitialSpace(start)
         eps.solve()

@@ -1,8 +1,8 @@
-"""When the watch gives up on a sequence of residual norms."""
+"""When the monitor gives up on a sequence of residual norms."""
 
 import pytest
 
-from cdmsgfem.preconditioner.watch import Patience, Watch
+from cdmsgfem.preconditioner.strategy.monitor import IterationBudget, RateMonitor
 
 
 class Playback:
@@ -27,7 +27,7 @@ class Playback:
 )
 def test_only_a_slow_iteration_is_given_up(digits, gives_up_at):
     ksp = Playback()
-    watch = Watch(ksp)
-    watch.start(Patience(15, 40))
+    monitor = RateMonitor(ksp)
+    monitor.start(IterationBudget(15, 40))
     stops = (k for k in range(100) if ksp.test(ksp, k, 10.0 ** -digits(k)))
     assert next(stops, None) == gives_up_at

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.subdomains import Decomposition
+from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition
 
 
-class Stack:
+class Restriction:
     """Two work vectors, each the subdomains' interiors end to end, with a view per subdomain."""
 
     def __init__(self, matrix: PETSc.Mat, decomposition: Decomposition, block_size: int) -> None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.blocks import Blocks
-from cdmsgfem.preconditioner.kernels import without_subnormals
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
+from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
 from cdmsgfem.runtime.parallel import destroying
 
 # PETSc's own test for a zero pivot is absolute, and so would depend on the equation's units.
@@ -16,7 +16,9 @@ ZERO_PIVOT = 1e-300
 class PetscLU:
     """MUMPS's LU with pivoting; or, given a ``prefix``, PETSc's own, under the user's options."""
 
-    def __init__(self, blocks: Blocks, fill: int | None = None, prefix: str | None = None) -> None:
+    def __init__(
+        self, blocks: BlockMatrix, fill: int | None = None, prefix: str | None = None
+    ) -> None:
         self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
         with destroying(blocks.to_petsc()) as matrix:
             self.size = matrix.getSize()[0]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.block_lu import BlockLU
-from cdmsgfem.preconditioner.blocks import Blocks
-from cdmsgfem.preconditioner.petsc_lu import PetscLU
+from cdmsgfem.preconditioner.sparse.block_lu import BlockLU
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
+from cdmsgfem.preconditioner.sparse.petsc_lu import PetscLU
 
 Factor = BlockLU | PetscLU
 
@@ -21,7 +21,7 @@ FRONTAL_FROM, SCALAR_FRONTAL_FROM = 250, 100
 
 
 def factorise(
-    matrix: Blocks,
+    matrix: BlockMatrix,
     nodes: int,
     *,
     fill: int | None = None,
@@ -63,7 +63,7 @@ def factorise(
 class _Trial:
     """A solve with a known answer. Many failures show only as wrong numbers."""
 
-    def __init__(self, matrix: Blocks, nodes: int) -> None:
+    def __init__(self, matrix: BlockMatrix, nodes: int) -> None:
         self._matrix = matrix
         self._answer = 1.0 + np.arange(nodes * matrix.block_size) % 7 / 7
         self._load = self._times(self._answer)

@@ -7,38 +7,38 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.basis import PolynomialSpace, SpectralSpace, localised
-from cdmsgfem.preconditioner.blocks import Blocks
-from cdmsgfem.preconditioner.coarse import CoarseCorrection
-from cdmsgfem.preconditioner.factor import Factor, factorise
-from cdmsgfem.preconditioner.galerkin import Piece, galerkin_matrix
-from cdmsgfem.preconditioner.rows import Rows
+from cdmsgfem.preconditioner.coarse.basis import PolynomialSpace, SpectralSpace, localised
+from cdmsgfem.preconditioner.coarse.correction import CoarseCorrection
+from cdmsgfem.preconditioner.coarse.galerkin import ColumnBlock, galerkin_matrix
+from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.decomposition.restriction import Restriction
+from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain
 from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.stack import Stack
-from cdmsgfem.preconditioner.subdomains import Decomposition, Subdomain
-from cdmsgfem.preconditioner.surroundings import Surroundings
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
+from cdmsgfem.preconditioner.sparse.factor import Factor, factorise
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import ownership
 from cdmsgfem.runtime.limits import require_memory
 from cdmsgfem.runtime.parallel import together
 from cdmsgfem.runtime.progress import progress_bar
 
-LocalSpace = Callable[[Subdomain, Blocks, Factor], np.ndarray]
+LocalSpace = Callable[[Subdomain, BlockMatrix, Factor], np.ndarray]
 
 
-class Hybrid:
+class TwoLevelSchwarz:
     """x = Σ Rⱼᵀ χⱼ Bⱼ⁻¹ Rⱼ r, then x += Z (ZᵀBZ)⁻¹ Zᵀ (r − Bx).
 
     Construction finds the subdomains; ``update`` does all that depends on the matrix's values.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, rows: Rows, settings: Settings, surroundings: Surroundings
+        self, matrix: PETSc.Mat, rows: BlockRows, settings: Settings, context: Context
     ) -> None:
-        self.settings, self._surroundings = settings, surroundings
-        clock = surroundings.clock
-        self.decomposition = Decomposition(rows, settings, surroundings.geometry, clock)
+        self.settings, self._context = settings, context
+        clock = context.clock
+        self.decomposition = Decomposition(rows, settings, context.geometry, clock)
         with clock("overlap"):
-            self._stack = Stack(matrix, self.decomposition, rows.blocks.block_size)
+            self._restriction = Restriction(matrix, self.decomposition, rows.blocks.block_size)
         self._work = matrix.createVecLeft()
         self._factors: list[Factor] = []
         self._bases: list[np.ndarray] = []
@@ -71,10 +71,14 @@ class Hybrid:
         self._add_schwarz(r, x, transposed=True)
 
     def update(
-        self, matrix: PETSc.Mat, rows: Rows, keep_factors: bool = False, keep_basis: bool = False
+        self,
+        matrix: PETSc.Mat,
+        rows: BlockRows,
+        keep_factors: bool = False,
+        keep_basis: bool = False,
     ) -> None:
         """Make the local factors, the coarse basis and the coarse matrix, less what is kept."""
-        clock, comm = self._surroundings.clock, rows.comm
+        clock, comm = self._context.clock, rows.comm
         self.matrix = matrix
         self._release(keep_factors)
         with clock("extraction"):
@@ -114,43 +118,41 @@ class Hybrid:
             f"oversampling {settings.oversampling}\n"
         )
         if self._factors:
-            viewer.printfASCII(
-                f"local solver ({self._surroundings.prefix}sub_): {self._factors[0]}\n"
-            )
+            viewer.printfASCII(f"local solver ({self._context.prefix}sub_): {self._factors[0]}\n")
         if self._coarse:
             self._coarse.ksp.view(viewer)
 
     def destroy(self) -> None:
         self._release(keep_factors=False)
-        self._stack.destroy()
+        self._restriction.destroy()
         self._work.destroy()
 
     def _add_schwarz(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        stack = self._stack
-        stack.restrict(r)
+        restriction = self._restriction
+        restriction.restrict(r)
         if transposed:
-            stack.given *= stack.chi
-        for factor, (given, result) in zip(self._factors, stack.views, strict=True):
+            restriction.given *= restriction.chi
+        for factor, (given, result) in zip(self._factors, restriction.views, strict=True):
             factor.solve(given, result, transposed)
         if not transposed:
-            stack.result *= stack.chi
-        stack.add_to(x)
+            restriction.result *= restriction.chi
+        restriction.add_to(x)
 
     def _residual(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
         (self.matrix.multTranspose if transposed else self.matrix.mult)(x, self._work)
         self._work.aypx(-1.0, r)
         return self._work
 
-    def _space(self, rows: Rows, halo_rows: Blocks) -> LocalSpace:
+    def _space(self, rows: BlockRows, halo_rows: BlockMatrix) -> LocalSpace:
         if self.settings.coarse_space == "pou":
-            return PolynomialSpace(rows, self.decomposition, self._surroundings.geometry)
+            return PolynomialSpace(rows, self.decomposition, self._context.geometry)
         every = list(self.decomposition)
         return SpectralSpace(
-            rows, halo_rows, self.decomposition, every, self.settings, self._surroundings
+            rows, halo_rows, self.decomposition, every, self.settings, self._context
         )
 
-    def _factorise(self, subdomain: Subdomain, local: Blocks) -> Factor:
-        with self._surroundings.clock("local factors"):
+    def _factorise(self, subdomain: Subdomain, local: BlockMatrix) -> Factor:
+        with self._context.clock("local factors"):
             settings = self.settings
             return factorise(
                 local,
@@ -161,20 +163,20 @@ class Hybrid:
                 prefix=self._sub_prefix,
             )
 
-    def _require_room(self, rows: Rows, halo_rows: Blocks) -> None:
+    def _require_room(self, rows: BlockRows, halo_rows: BlockMatrix) -> None:
         """Factorise the first subdomain, and refuse if the others would not fit in memory."""
-        given = self._surroundings
+        given = self._context
         self._sub_prefix = given.prefix + "sub_" if given.has_options("sub_") else None
         needed = 0.0
         with together(rows.comm):
             for first in list(self.decomposition)[:1]:
                 self._factors.append(self._factorise(first, halo_rows.principal(first.nodes)))
-                others = len(self._stack.chi) / self._factors[0].size - 1
+                others = len(self._restriction.chi) / self._factors[0].size - 1
                 needed = 0.7 * others * self._factors[0].bytes()
         require_memory(rows.comm, needed, "The local factors")
 
-    def _build_coarse(self, rows: Rows, images: list[np.ndarray]) -> None:
-        clock, size = self._surroundings.clock, rows.blocks.block_size
+    def _build_coarse(self, rows: BlockRows, images: list[np.ndarray]) -> None:
+        clock, size = self._context.clock, rows.blocks.block_size
         with clock("coarse matrix"):
             columns = ownership(rows.comm, sum(basis.shape[1] for basis in self._bases))
             if columns[-1] == 0:
@@ -186,14 +188,16 @@ class Hybrid:
                 if width:
                     nodes = self.decomposition.halo.nodes[subdomain.nodes]
                     Z.append(
-                        Piece(column, nodes[: subdomain.support], basis.reshape(-1, size, width))
+                        ColumnBlock(
+                            column, nodes[: subdomain.support], basis.reshape(-1, size, width)
+                        )
                     )
-                    BZ.append(Piece(column, nodes, image.reshape(-1, size, width)))
+                    BZ.append(ColumnBlock(column, nodes, image.reshape(-1, size, width)))
                 column += width
             matrix = galerkin_matrix(rows.comm, rows.offsets, Z, BZ)
         with clock("coarse factors"):
-            prefix = self._surroundings.prefix + "coarse_"
-            self._coarse = CoarseCorrection(matrix, self._bases, self._stack, prefix)
+            prefix = self._context.prefix + "coarse_"
+            self._coarse = CoarseCorrection(matrix, self._bases, self._restriction, prefix)
 
     def _release(self, keep_factors: bool) -> None:
         if self._coarse:

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.petsc_lu import control_mumps
-from cdmsgfem.preconditioner.stack import Stack
+from cdmsgfem.preconditioner.decomposition.restriction import Restriction
+from cdmsgfem.preconditioner.sparse.petsc_lu import control_mumps
 from cdmsgfem.runtime.parallel import anywhere
 
 WORKSPACE_PERCENT = (50, 1000)
@@ -17,9 +17,9 @@ class CoarseCorrection:
     """``bases`` holds each subdomain's dense block of Z. Takes over the matrix ZᵀBZ."""
 
     def __init__(
-        self, matrix: PETSc.Mat, bases: list[np.ndarray], stack: Stack, prefix: str
+        self, matrix: PETSc.Mat, bases: list[np.ndarray], restriction: Restriction, prefix: str
     ) -> None:
-        self._stack = stack
+        self._restriction = restriction
         self.dimension = matrix.getSize()[0]
         try:
             self.ksp = _factorised(matrix, prefix)
@@ -27,7 +27,12 @@ class CoarseCorrection:
         finally:
             matrix.destroy()
         ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
-        parts = zip(bases, stack.split(stack.given), stack.split(stack.result), strict=True)
+        parts = zip(
+            bases,
+            restriction.split(restriction.given),
+            restriction.split(restriction.result),
+            strict=True,
+        )
         self._blocks = [
             (basis, given[: len(basis)], result[: len(basis)], slice(*ends[j : j + 2]))
             for j, (basis, given, result) in enumerate(parts)
@@ -36,16 +41,16 @@ class CoarseCorrection:
 
     def add(self, residual: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """x += Z (ZᵀBZ)⁻¹ Zᵀ residual, or the same with Bᵀ."""
-        self._stack.restrict(residual)
+        self._restriction.restrict(residual)
         with self._load as load:
             for basis, given, _, columns in self._blocks:
                 np.dot(given, basis, out=load[columns])
         (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._load, self._solution)
-        self._stack.result[:] = 0.0
+        self._restriction.result[:] = 0.0
         with self._solution as solution:
             for basis, _, result, columns in self._blocks:
                 np.dot(basis, solution[columns], out=result)
-        self._stack.add_to(x)
+        self._restriction.add_to(x)
 
     def destroy(self) -> None:
         for item in (self.ksp, self._solution, self._load):

@@ -12,11 +12,11 @@ from contextlib import closing
 
 import numpy as np
 
-from cdmsgfem.preconditioner.blocks import pattern, unknowns_of
-from cdmsgfem.preconditioner.energy import laplacian
-from cdmsgfem.preconditioner.factor import Factor, factorise
-from cdmsgfem.preconditioner.kernels import LANES
-from cdmsgfem.preconditioner.pencil import Pencil, RitzSpace, Wanted
+from cdmsgfem.preconditioner.coarse.eigenproblem import Eigenproblem, RitzSpace, Selection
+from cdmsgfem.preconditioner.coarse.energy import laplacian
+from cdmsgfem.preconditioner.sparse.blocks import pattern, unknowns_of
+from cdmsgfem.preconditioner.sparse.factor import Factor, factorise
+from cdmsgfem.preconditioner.sparse.kernels import LANES
 
 BLOCK, ROUGH_BLOCK = 8, 16
 BAND_LAYERS = 3
@@ -29,17 +29,17 @@ UNSATURATED = 0.7
 
 
 def davidson(
-    pencil: Pencil, factor: Factor, wanted: Wanted, rough: bool = False
+    eigenproblem: Eigenproblem, factor: Factor, wanted: Selection, rough: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Approximations to the wanted μ, descending, and their eigenvectors."""
-    extension = _HarmonicExtension(pencil, factor)
+    extension = _HarmonicExtension(eigenproblem, factor)
     block = max(ROUGH_BLOCK if rough else BLOCK, _with_guards(wanted.count or 0))
-    space = RitzSpace(pencil)
-    if pencil.rim <= 2 * (FEWEST_SWEEPS + 1) * block:
-        space.add(extension(np.eye(pencil.rim)))
+    space = RitzSpace(eigenproblem)
+    if eigenproblem.rim <= 2 * (FEWEST_SWEEPS + 1) * block:
+        space.add(extension(np.eye(eigenproblem.rim)))
         mu, coefficients = space.solve()
     else:
-        with closing(_BandSmoother(pencil)) as smooth:
+        with closing(_BandSmoother(eigenproblem)) as smooth:
             space.add(extension(smooth.start(block)))
             mu, coefficients = space.solve()
             locked = 0
@@ -71,7 +71,7 @@ def _locked(before: np.ndarray, mu: np.ndarray, most: int) -> int:
     return int(rising.argmax()) // LANES * LANES
 
 
-def _settled(before: np.ndarray, mu: np.ndarray, wanted: Wanted) -> bool:
+def _settled(before: np.ndarray, mu: np.ndarray, wanted: Selection) -> bool:
     count = wanted.among(mu)
     watched = min(count + (wanted.count is None), len(mu))
     if count == len(mu) > len(before) or watched > len(before):
@@ -83,9 +83,9 @@ def _settled(before: np.ndarray, mu: np.ndarray, wanted: Wanted) -> bool:
 class _HarmonicExtension:
     """H and Hᵀ."""
 
-    def __init__(self, pencil: Pencil, factor: Factor) -> None:
+    def __init__(self, eigenproblem: Eigenproblem, factor: Factor) -> None:
         self._factor = factor
-        self._coupling = pencil.matrix[: pencil.interior, pencil.interior :]
+        self._coupling = eigenproblem.matrix[: eigenproblem.interior, eigenproblem.interior :]
         self._transposed = self._coupling.to_scipy().T
 
     def __call__(self, rim: np.ndarray) -> np.ndarray:
@@ -105,23 +105,27 @@ class _HarmonicExtension:
 class _BandSmoother:
     """The rim values of the Neumann solution on the band, for a load on the rim."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        graph = pattern(pencil.matrix.index)
-        inside = np.arange(graph.shape[0]) >= pencil.interior
+    def __init__(self, eigenproblem: Eigenproblem) -> None:
+        graph = pattern(eigenproblem.matrix.index)
+        inside = np.arange(graph.shape[0]) >= eigenproblem.interior
         for _ in range(BAND_LAYERS - 1):
             inside = inside | graph @ inside
         nodes = np.flatnonzero(inside)
-        unknowns = unknowns_of(nodes, pencil.matrix.block_size)
-        constant = np.ones(pencil.size) if pencil.constant is None else pencil.constant
-        mass = BAND_SHIFT * pencil.diagonal + np.abs(pencil.energy.times(constant) * constant)
+        unknowns = unknowns_of(nodes, eigenproblem.matrix.block_size)
+        constant = (
+            np.ones(eigenproblem.size) if eigenproblem.constant is None else eigenproblem.constant
+        )
+        mass = BAND_SHIFT * eigenproblem.diagonal + np.abs(
+            eigenproblem.energy.times(constant) * constant
+        )
         band = laplacian(
-            pencil.energy.principal(nodes),
+            eigenproblem.energy.principal(nodes),
             mass[unknowns],
-            None if pencil.constant is None else constant[unknowns],
+            None if eigenproblem.constant is None else constant[unknowns],
         )
         self._factor = factorise(band, len(nodes))
-        self._constant = constant[-pencil.rim :]
-        self._scale = np.sqrt(pencil.diagonal[-pencil.rim :, None])
+        self._constant = constant[-eigenproblem.rim :]
+        self._scale = np.sqrt(eigenproblem.diagonal[-eigenproblem.rim :, None])
         self._random = np.random.default_rng(0)
 
     def __call__(self, loads: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from cdmsgfem.runtime.exchange import owners
 
 
-class Piece(NamedTuple):
+class ColumnBlock(NamedTuple):
     """Consecutive columns from ``column`` on: ``values[k]`` holds their rows of ``nodes[k]``."""
 
     column: int
@@ -22,7 +22,7 @@ class Piece(NamedTuple):
 
 
 def galerkin_matrix(
-    comm: MPI.Comm, offsets: np.ndarray, Z: list[Piece], BZ: list[Piece]
+    comm: MPI.Comm, offsets: np.ndarray, Z: list[ColumnBlock], BZ: list[ColumnBlock]
 ) -> PETSc.Mat:
     """Each rank adds the products over the nodes that it owns. Empties the list ``BZ``."""
     size = (sum(piece.values.shape[2] for piece in Z), PETSc.DETERMINE)
@@ -53,31 +53,31 @@ def galerkin_matrix(
     return matrix
 
 
-def _columns(piece: Piece) -> np.ndarray:
+def _columns(piece: ColumnBlock) -> np.ndarray:
     return np.arange(piece.column, piece.column + piece.values.shape[2], dtype=PETSc.IntType)
 
 
-def _product(left: Piece, right: Piece, position: np.ndarray) -> np.ndarray:
+def _product(left: ColumnBlock, right: ColumnBlock, position: np.ndarray) -> np.ndarray:
     shared = np.flatnonzero(position >= 0)
     a, b = left.values.take(shared, axis=0), right.values.take(position[shared], axis=0)
     return a.reshape(-1, a.shape[2]).T @ b.reshape(-1, b.shape[2])
 
 
-def _at_owners(comm: MPI.Comm, offsets: np.ndarray, pieces: list[Piece]) -> list[Piece]:
+def _at_owners(comm: MPI.Comm, offsets: np.ndarray, pieces: list[ColumnBlock]) -> list[ColumnBlock]:
     """The parts of all ranks' pieces on the owned nodes, in local numbers. Empties the list."""
-    parcels: list[list[Piece]] = [[] for _ in range(comm.size)]
+    parcels: list[list[ColumnBlock]] = [[] for _ in range(comm.size)]
     while pieces:
         column, nodes, values = pieces.pop()
         ranks = owners(offsets, nodes)
         lowest, highest = ranks.min(), ranks.max()
         for rank in [lowest] if lowest == highest else np.unique(ranks):
             kept = slice(None) if lowest == highest else ranks == rank
-            parcels[rank].append(Piece(column, nodes[kept] - offsets[rank], values[kept]))
+            parcels[rank].append(ColumnBlock(column, nodes[kept] - offsets[rank], values[kept]))
     own, parcels[comm.rank] = parcels[comm.rank], []
     return own + [piece for parcel in comm.alltoall(parcels) for piece in parcel]
 
 
-def _incidence(pieces: list[Piece], owned: int) -> sp.csr_array:
+def _incidence(pieces: list[ColumnBlock], owned: int) -> sp.csr_array:
     indices = np.concatenate([np.empty(0, int), *(piece.nodes for piece in pieces)])
     indptr = np.cumsum([0, *(len(piece.nodes) for piece in pieces)])
     return sp.csr_array((np.ones(len(indices), bool), indices, indptr), (len(pieces), owned))

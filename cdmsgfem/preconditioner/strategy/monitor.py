@@ -14,14 +14,14 @@ STALL_WINDOW = 200
 PLATEAU = 25
 
 
-class Patience(NamedTuple):
+class IterationBudget(NamedTuple):
     """After ``warm_up`` iterations, stop if the current rate projects more than ``budget``."""
 
     warm_up: float
     budget: float
 
 
-class Watch:
+class RateMonitor:
     """Records a KSP's residual norms between ``start`` and ``stop``, and judges their rate."""
 
     def __init__(self, ksp: PETSc.KSP) -> None:
@@ -30,9 +30,9 @@ class Watch:
         ksp.addConvergenceTest(self._test, prepend=True)
 
     def start(
-        self, patience: Patience | None, each_iteration: Callable[[float], None] | None = None
+        self, budget: IterationBudget | None, each_iteration: Callable[[float], None] | None = None
     ) -> None:
-        self._patience, self._each_iteration = patience, each_iteration
+        self._budget, self._each_iteration = budget, each_iteration
         self.norms, self.slow, self._active = [], False, True
 
     def stop(self) -> None:
@@ -48,10 +48,10 @@ class Watch:
         if not goal < norm < math.inf:
             return PETSc.KSP.ConvergedReason.ITERATING
         rest = sum(early > 0.5 * self.norms[0] for early in self.norms[1 : PLATEAU + 1])
-        if self._patience and (used := k - rest) >= self._patience.warm_up:
+        if self._budget and (used := k - rest) >= self._budget.warm_up:
             window = used - used // 2
             rate = math.log(self.norms[k - window] / norm) / window
-            self.slow = rate * (self._patience.budget - used) < math.log(norm / goal) or rate <= 0
+            self.slow = rate * (self._budget.budget - used) < math.log(norm / goal) or rate <= 0
         if k >= STALL_WINDOW and norm > 0.999 * self.norms[k - STALL_WINDOW]:
             self.slow = True
         # "Converged" makes PETSc form the iterate quietly; the caller checks the true residual.

@@ -13,18 +13,18 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner import kernels
+from cdmsgfem.preconditioner.sparse import kernels
 
 
 @dataclass(frozen=True)
-class Blocks:
+class BlockMatrix:
     """A block matrix. ``index`` holds positions in ``values``, so that slicing copies no block."""
 
     index: sp.csr_array
     values: np.ndarray
 
     @classmethod
-    def of(cls, matrix: sp.sparray, block_size: int) -> Blocks:
+    def of(cls, matrix: sp.sparray, block_size: int) -> BlockMatrix:
         """A SciPy matrix, cut into blocks. Explicit zeros stay in the pattern."""
         shape = (matrix.shape[0] // block_size, matrix.shape[1] // block_size)
         if block_size == 1 or matrix.shape[0] == 0:
@@ -40,10 +40,10 @@ class Blocks:
     def block_size(self) -> int:
         return self.values.shape[1]
 
-    def __getitem__(self, key: tuple[slice, slice]) -> Blocks:
-        return Blocks(self.index[key], self.values)
+    def __getitem__(self, key: tuple[slice, slice]) -> BlockMatrix:
+        return BlockMatrix(self.index[key], self.values)
 
-    def principal(self, nodes: np.ndarray, scratch: np.ndarray | None = None) -> Blocks:
+    def principal(self, nodes: np.ndarray, scratch: np.ndarray | None = None) -> BlockMatrix:
         """The submatrix on some nodes, in their order.
 
         Given ``scratch``, which holds −1 for every column and is left so, the cost does not
@@ -59,7 +59,7 @@ class Blocks:
         indptr = np.searchsorted(kept, rows.indptr).astype(np.int32)
         index = sp.csr_array((rows.data[kept], columns[kept], indptr), shape=(len(nodes),) * 2)
         index.sort_indices()
-        return Blocks(index, self.values)
+        return BlockMatrix(index, self.values)
 
     @cached_property
     def struct(self) -> np.ndarray:
@@ -72,7 +72,7 @@ class Blocks:
         return kernels.struct(index.shape[0], index.indptr, index.indices, index.data, self.values)
 
     def times(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Ax, or WAWx for one weight per node. Rows that x lacks at its end count as zero."""
+        """Ax, or WAWx for one weight per node. BlockRows that x lacks at its end count as zero."""
         size, width = self.block_size, 1 if x.ndim == 1 else x.shape[1]
         y = np.empty((size * self.index.shape[0], *x.shape[1:]))
         x = np.ascontiguousarray(x, dtype=float)
@@ -98,9 +98,11 @@ class Blocks:
         """A copy of the blocks, row by row."""
         return self.values.take(self.index.data, axis=0)
 
-    def with_entries(self, entries: np.ndarray) -> Blocks:
+    def with_entries(self, entries: np.ndarray) -> BlockMatrix:
         """The same pattern with other blocks, given row by row."""
-        return Blocks(numbered(self.index.indices, self.index.indptr, self.index.shape), entries)
+        return BlockMatrix(
+            numbered(self.index.indices, self.index.indptr, self.index.shape), entries
+        )
 
     def block_rows(self) -> np.ndarray:
         """The row of each block."""

@@ -1,0 +1,1 @@
+"""The coarse space: energies, the eigenproblem, its two solvers, and the Galerkin product."""

@@ -1,0 +1,1 @@
+"""The partition, the overlap, the halo exchange and the partition of unity."""

@@ -1,0 +1,1 @@
+"""The preconditioners, each behind the same small interface."""

@@ -1,0 +1,1 @@
+"""Which method to start with, and when to strengthen it."""
