@@ -5,7 +5,7 @@ VENV := $(if $(filter auto,$(STACK)),.venv,.venv-$(STACK))
 BIN := $(VENV)/bin
 RANKS ?= 2
 
-.PHONY: env test test-openmpi test-wheel demo lint check-package
+.PHONY: env test test-openmpi test-wheel test-sanitized demo lint check-package
 
 env:
 	@PYTHON="$(PYTHON)" python3 scripts/environment.py $(VENV) --stack $(STACK)
@@ -17,6 +17,12 @@ test: env
 
 test-openmpi test-wheel:
 	$(MAKE) test STACK=$(@:test-%=%)
+
+# The sanitizers' runtime comes with the system's GCC.
+test-sanitized: env
+	CC=/usr/bin/gcc LD_PRELOAD=$$(/usr/bin/gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
+	CDMSGFEM_CFLAGS="-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
+	$(BIN)/python -m pytest -s tests/test_kernels.py
 
 demo: env
 	PATH="$(CURDIR)/$(BIN):$$PATH" mpiexec -n $(RANKS) $(BIN)/python demos/pipes_demo.py

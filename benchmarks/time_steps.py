@@ -20,7 +20,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import cdmsgfem as cd
-from cdmsgfem.preconditioner.kernels import without_subnormals
+from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
 
 COMM = MPI.COMM_WORLD
 GAMMA = 1 - 0.5**0.5

@@ -13,7 +13,7 @@ from cdmsgfem.output.plots import plot
 from cdmsgfem.output.probes import Probes
 from cdmsgfem.output.solution import Solution
 from cdmsgfem.output.spectrum import SubdomainView
-from cdmsgfem.preconditioner.pc import MSGFEM
+from cdmsgfem.preconditioner.standalone import MSGFEM
 from cdmsgfem.problem import ConvectionDiffusion, Discretization, discretize
 from cdmsgfem.report import Report
 from cdmsgfem.results.budget import Budget

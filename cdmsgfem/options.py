@@ -10,6 +10,7 @@ from typing import Any
 from cdmsgfem.errors import InputError
 
 CHOICES = {
+    "method": ("auto", "msgfem", "schur", "schwarz", "amg"),
     "partition": ("graph", "boxes"),
     "coarse_space": ("spectral", "pou", "none"),
     "energy": ("form", "matrix"),
@@ -19,6 +20,17 @@ CHOICES = {
     "stop": ("residual", "preconditioned"),
 }
 LEAST_COUNTS = {"subdomains": 1, "overlap": 1, "oversampling": 0, "eigenvectors": 1}
+_EIGENPROBLEM = ("threshold", "eigenvectors", "energy", "eigensolver")
+# Under "auto", any of these at other than its default selects the two-level method.
+_SHAPE_THE_COARSE_SPACE = (*_EIGENPROBLEM, "coarse_space", "subdomains", "oversampling")
+_MEANINGLESS = {
+    "schwarz": _EIGENPROBLEM,
+    "schur": (*_EIGENPROBLEM, "overlap", "oversampling"),
+    "amg": (
+        *_EIGENPROBLEM,
+        *("overlap", "oversampling", "subdomains", "partition", "local_solver", "drop_tolerance"),
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,8 @@ class Options:
     local_solver: str = "auto"
     iteration: str = "gmres"
     stop: str = "residual"
+    method: str = "auto"
+    drop_tolerance: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -58,6 +72,27 @@ class Options:
                     f"{name} has no meaning with coarse_space={self.coarse_space!r}: "
                     "leave it out, or use coarse_space='spectral'."
                 )
+        self._check_drop_tolerance()
+        meaningless = _MEANINGLESS.get(self.method, ())
+        if meaningless and self.coarse_space != "none":
+            meaningless += ("coarse_space",)
+        for name in _changed(self, meaningless):
+            raise InputError(
+                f"{name} has no meaning with method={self.method!r}: leave it out, or use "
+                "method='msgfem'."
+            )
+
+    def _check_drop_tolerance(self) -> None:
+        value = self.drop_tolerance
+        if value is None:
+            return
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < 1:
+            raise InputError(f"drop_tolerance must be at least 0 and below 1, not {value!r}.")
+        if value and self.local_solver == "lu":
+            raise InputError(
+                "local_solver='lu' keeps exact factors, so drop_tolerance has no meaning: give one."
+            )
+        object.__setattr__(self, "drop_tolerance", float(value))
 
     @classmethod
     def paper(cls, **changes: Any) -> Options:
@@ -73,7 +108,19 @@ class Options:
         spectral = changes.get("coarse_space", "spectral") == "spectral"
         if spectral and changes.get("eigenvectors") is None:
             settings["threshold"] = 2.0
+        if changes.get("drop_tolerance"):
+            del settings["local_solver"]
         return cls(**settings | changes)
+
+
+def selected_method(options: Options) -> str:
+    """The method that the options ask for, by name or by shaping its coarse space."""
+    shaped = options.method == "auto" and _changed(options, _SHAPE_THE_COARSE_SPACE)
+    return "msgfem" if shaped else options.method
+
+
+def _changed(options: Options, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if getattr(options, name) != getattr(Options, name)]
 
 
 def checked_count(name: str, value: Any, least: int) -> int:

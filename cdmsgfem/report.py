@@ -29,7 +29,8 @@ class Report:
     reason: str = ""
     ranks: int = 1
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> list[tuple[str, str]]:
+        """The labels and values of the table."""
         return [
             ("converged", f"{'yes' if self.converged else 'NO'}: {self.reason}"),
             ("method", self.method),
@@ -45,10 +46,10 @@ class Report:
         ]
 
     def __str__(self) -> str:
-        return text_table(self._rows())
+        return text_table(self.rows())
 
     def _repr_html_(self) -> str:
-        return html_table(self._rows())
+        return html_table(self.rows())
 
 
 def text_table(rows: list[tuple[str, str]]) -> str:

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from model_problem import Model, distance, largest, square
 
 import cdmsgfem as cd
-from cdmsgfem.preconditioner.methods.msgfem import TwoLevelSchwarz
+from cdmsgfem.preconditioner.methods.schwarz import Schwarz
 
 mpi = pytest.mark.mpi
 families = pytest.mark.parametrize("family", ["Lagrange", "DG"])
@@ -152,7 +152,7 @@ def test_an_error_on_one_rank_reaches_all(comm, monkeypatch):
     problem = model.problem()
     with monkeypatch.context() as patch:
         if comm.rank == comm.size - 1:
-            patch.setattr(TwoLevelSchwarz, "_factorise", exhausted)
+            patch.setattr(Schwarz, "_factorise", exhausted)
         with pytest.raises(MemoryError, match="no room"):
             problem.solve()
     assert model.error(problem.solve()) < 1e-6

@@ -5,19 +5,26 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse import csgraph
 
-from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.preconditioner.coarse.energy import laplacian
-from cdmsgfem.preconditioner.sparse import kernels
-from cdmsgfem.preconditioner.sparse.block_lu import BlockLU
-from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
-from cdmsgfem.preconditioner.sparse.factor import factorise
+from cdmsgfem.preconditioner.decomposition.local_solver import factorise
+from cdmsgfem.preconditioner.decomposition.subdomains import ball_sizes
+from cdmsgfem.preconditioner.settings import Factoring
+from cdmsgfem.preconditioner.sparse import compiler, kernels
+from cdmsgfem.preconditioner.sparse.block_lu import BlockLU, Dropping, OverBudget, TinyPivot
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, unknowns_of
+from cdmsgfem.preconditioner.sparse.ordering import Ordering, in_whole_tiles, order_nodes
 
+# A node's unknowns, and the nodes of a tile.
+shapes = st.sampled_from([(1, 4), (2, 2), (3, 1), (4, 1)])
 cases = given(
     seed=st.integers(0, 10**6),
-    nodes=st.integers(1, 40),
-    size=st.sampled_from([1, 3, 4]),
+    nodes=st.integers(1, 60),
+    shape=shapes,
     width=st.sampled_from([1, 2, 8, 11]),
+    kind=st.sampled_from(["dissection", "rcm"]),
 )
 
 
@@ -30,62 +37,118 @@ def random_matrix(rng, nodes, size):
     return dense, BlockMatrix.of(sp.csr_array(dense), size)
 
 
-@settings(max_examples=40)
+def grid(n, dimension=2):
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    plane = sp.kronsum(line, line)
+    return BlockMatrix.of(sp.csr_array(plane if dimension == 2 else sp.kronsum(plane, line)), 1)
+
+
+def ordered(blocks, kind="dissection", tile=4, nodes=None):
+    return order_nodes(blocks, [np.arange(nodes or blocks.index.shape[0])], kind, tile)
+
+
+def solved(factor, b, transposed=False):
+    x = np.empty_like(b)
+    factor.solve(b, x, transposed)
+    return x
+
+
+@settings(max_examples=60)
 @cases
-def test_exact_solves_on_a_leading_submatrix(seed, nodes, size, width):
-    rng = np.random.default_rng(seed)
-    dense, blocks = random_matrix(rng, nodes + 3, size)
-    leading, b = dense[: nodes * size, : nodes * size], rng.random((nodes * size, width))
-    factor, x = BlockLU(blocks, nodes, None), np.empty_like(b)
+def test_factors_are_exact_without_dropping_in_any_units(seed, nodes, shape, width, kind):
+    rng, (size, tile) = np.random.default_rng(seed), shape
+    dense, _ = random_matrix(rng, nodes + 3, size)
+    unit, load = 10.0 ** rng.integers(-60, 60, 2)
+    blocks = BlockMatrix.of(sp.csr_array(unit * dense), size)
+    leading = dense[: nodes * size, : nodes * size]
+    b = rng.random((nodes * size, width)[: 1 + (width > 1)])
     for single, tolerance in [(False, 1e-13), (True, 1e-6)]:
-        assert factor.factorise(blocks, single)
+        factor = BlockLU(blocks, ordered(blocks, kind, tile, nodes), Dropping(0.0, single))
         for transposed, matrix in [(False, leading), (True, leading.T)]:
-            factor.solve(b, x, transposed)
+            x = solved(factor, load * b, transposed) * unit / load
             np.testing.assert_allclose(x, np.linalg.solve(matrix, b), atol=tolerance)
 
 
-def dense_block_ilu(dense, size, level):
-    """The product of the ILU factors, with fill levels by the textbook sum rule."""
+def dense_threshold_factors(dense, size, tolerance):
+    """The product of the factors, by the rule as the manual states it."""
     nodes = len(dense) // size
-    A = dense.reshape(nodes, size, nodes, size).transpose(0, 2, 1, 3).copy()
-    levels = np.where(np.abs(A).sum(axis=(2, 3)) > 0, 0.0, np.inf)
-    for k in range(nodes):
-        levels[levels > level] = np.inf
-        rest = slice(k + 1, None)
-        levels[rest, rest] = np.minimum(
-            levels[rest, rest], levels[rest, [k]] + levels[[k], rest] + 1
-        )
-    kept = (levels <= level)[:, :, None, None]
-    for k in range(nodes):
-        A[k + 1 :, k] = A[k + 1 :, k] @ np.linalg.inv(A[k, k])
-        A[k + 1 :, k + 1 :] -= A[k + 1 :, [k]] @ A[[k], k + 1 :]
-        A *= kept
-    both = A.transpose(0, 2, 1, 3).reshape(dense.shape)
-    below = np.kron(np.tri(nodes, k=-1), np.ones((size, size)))
-    return (both * below + np.eye(len(dense))) @ (both * (1 - below))
+    A = dense.reshape(nodes, size, nodes, size).transpose(0, 2, 1, 3)
+    lower, upper = np.zeros((2, *A.shape))
+    for i in range(nodes):
+        row = np.linalg.solve(A[i, i], A[i])
+        for k in range(i):
+            if np.linalg.norm(row[k]) > tolerance:
+                lower[i, k] = A[i, i] @ row[k]
+                row[k + 1 :] -= row[k] @ upper[k, k + 1 :]
+        lower[i, i] = A[i, i] @ row[i]
+        upper[i, i:] = np.linalg.solve(row[i], row[i:])
+        upper[i, np.linalg.norm(upper[i], axis=(1, 2)) <= tolerance] = 0
+    L, U = (part.transpose(0, 2, 1, 3).reshape(dense.shape) for part in (lower, upper))
+    return L @ U
+
+
+@settings(max_examples=40)
+@cases
+def test_incomplete_factors_follow_the_threshold_rule(seed, nodes, shape, width, kind):
+    rng, (size, tile) = np.random.default_rng(seed), shape
+    dense, blocks = random_matrix(rng, tile * (nodes // tile + 1), size)
+    tolerance, ordering = 10 ** rng.uniform(-3, -0.7), ordered(blocks, kind, tile)
+    order, b = unknowns_of(ordering.nodes, size), rng.random((len(dense), width))
+    product = dense_threshold_factors(dense[np.ix_(order, order)], size * tile, tolerance)
+    factor = BlockLU(blocks, ordering, Dropping(tolerance))
+    for transposed, matrix in [(False, product), (True, product.T)]:
+        x = solved(factor, b, transposed)
+        np.testing.assert_allclose(matrix @ x[order], b[order], atol=1e-12)
 
 
 @settings(max_examples=30)
 @cases
-def test_incomplete_factors_follow_the_level_rule(seed, nodes, size, width):
-    rng = np.random.default_rng(seed)
-    dense, blocks = random_matrix(rng, nodes, size)
-    level = seed % 4
-    factor, b = BlockLU(blocks, nodes, level), rng.random((nodes * size, width))
-    assert factor.factorise(blocks, single=False)
-    x = np.empty_like(b)
-    factor.solve(b, x)
-    order = (size * factor._order[:, None] + np.arange(size)).ravel()
-    product = dense_block_ilu(dense[np.ix_(order, order)], size, level)
-    np.testing.assert_allclose(product @ x[order], b[order], atol=1e-12)
+def test_partial_factors_leave_the_schur_complement(seed, nodes, shape, width, kind):
+    rng, (size, tile) = np.random.default_rng(seed), shape
+    dense, blocks = random_matrix(rng, nodes + width, size)
+    inner = ordered(blocks, kind, tile, nodes).nodes
+    order = np.concatenate([inner, in_whole_tiles(nodes + np.arange(width), tile)])
+    factor = BlockLU(blocks, Ordering(order, tile), Dropping(), len(inner) // tile)
+    schur, b = factor.schur_complement().to_scipy().toarray(), rng.random(len(dense))
+    for transposed in (False, True):
+        y, x = factor.forward(b, transposed), np.empty_like(b)
+        y[-len(schur) :] = np.linalg.solve(schur.T if transposed else schur, y[-len(schur) :])
+        factor.backward(y, x, transposed)
+        np.testing.assert_allclose((dense.T if transposed else dense) @ x, b, atol=1e-12)
+
+
+def test_dissection_of_a_grid_has_the_fill_of_theory():
+    """George's order of a k × k grid has 31/4 k² log₂ k entries in L, and a band has k³."""
+    k, blocks = 256, grid(256)
+    ordering = ordered(blocks)
+    assert np.array_equal(np.sort(ordering.nodes), np.arange(k * k))
+    assert ordering.separator <= k + 3
+    assert BlockLU(blocks, ordering, Dropping()).entries() < 2 * 31 / 4 * k**2 * np.log2(k)
+
+
+def test_a_budget_stops_the_factors_or_loosens_them():
+    blocks = grid(32, dimension=3)
+    ordering = ordered(blocks, "rcm")
+    for budget in ({"fill": 20}, {"work": 100}):
+        with pytest.raises(OverBudget):
+            BlockLU(blocks, ordering, Dropping(1e-5, True, **budget))
+    factor = BlockLU(blocks, ordering, Dropping(1e-5, True, fill=20, loosest=0.1))
+    assert factor.loosest_used > 1e-5 and factor.entries() <= 21 * blocks.index.nnz
+
+
+def test_storage_grows_beyond_its_first_estimate():
+    blocks = grid(16, dimension=3)
+    factor, b = BlockLU(blocks, ordered(blocks, "rcm"), Dropping()), np.ones(16**3)
+    assert factor.entries() > 40 * blocks.index.nnz
+    np.testing.assert_allclose(blocks.times(solved(factor, b)), b, atol=1e-11)
 
 
 @settings(max_examples=30)
 @cases
-def test_products_and_the_graph_laplacian(seed, nodes, size, width):
-    rng = np.random.default_rng(seed)
+def test_products_and_the_graph_laplacian(seed, nodes, shape, width, kind):
+    rng, size = np.random.default_rng(seed), shape[0]
     dense, blocks = random_matrix(rng, nodes, size)
-    x, weights = rng.random((nodes * size, width)), rng.integers(0, 3, nodes) / 2
+    x, weights = rng.random((nodes * size, width + seed % 2)), rng.integers(0, 3, nodes) / 2
     W = np.diag(np.repeat(weights, size))
     np.testing.assert_allclose(blocks.times(x, weights), W @ dense @ W @ x, atol=1e-12)
     np.testing.assert_allclose(blocks.times(x[:size]), dense[:, :size] @ x[:size], atol=1e-12)
@@ -99,27 +162,91 @@ def test_products_and_the_graph_laplacian(seed, nodes, size, width):
     assert np.linalg.eigvalsh(energy)[0] > -1e-12
 
 
+@settings(max_examples=30)
+@given(seed=st.integers(0, 10**6), nodes=st.integers(1, 60), radius=st.integers(1, 4))
+def test_submatrices_layers_and_pieces(seed, nodes, radius):
+    rng = np.random.default_rng(seed)
+    dense, blocks = random_matrix(rng, nodes, 1)
+    some = rng.permutation(nodes)[: nodes // 2 + 1]
+    assert np.array_equal(blocks.principal(some).to_scipy().toarray(), dense[np.ix_(some, some)])
+    distances = csgraph.shortest_path(sp.csr_array(dense != 0), unweighted=True)
+    assert np.array_equal(ball_sizes(blocks, some, radius), (distances[some] <= radius).sum(axis=1))
+    labels = np.empty(nodes, dtype=np.int32)
+    kernels.library("graphs").connected_pieces(blocks.structure, 1, nodes, labels)
+    assert np.array_equal(labels, np.isfinite(distances).argmax(axis=1))
+
+
 @pytest.mark.parametrize("diagonal", [0.0, 1e-17])
-def test_a_bad_pivot_is_mended_by_pivoting(diagonal):
-    matrix = sp.csr_array(([diagonal, 1.0, 1.0, diagonal], [0, 1, 0, 1], [0, 2, 4]))
-    factor, x = factorise(BlockMatrix.of(matrix, 1), 2), np.empty(2)
-    factor.solve(np.array([2.0, 3.0]), x)
+def test_a_bad_pivot_is_detected_and_mended_by_pivoting(diagonal):
+    """The exchange is between two blocks, where our factors do not pivot."""
+    dense = np.kron([[diagonal, 1.0], [1.0, diagonal]], np.eye(4) + 0.1)
+    entries = sp.csr_array(np.ones((8, 8)))
+    entries.data[:] = dense.ravel()
+    blocks, b = BlockMatrix.of(entries, 4), np.arange(8.0)
+    for single in (False, True):
+        with pytest.raises(TinyPivot):
+            BlockLU(blocks, ordered(blocks, tile=1), Dropping(1e-3, single))
+    factor = factorise(blocks, 2, Factoring(Dropping(1e-3, True)))
+    np.testing.assert_allclose(dense @ solved(factor, b), b, atol=1e-12)
     factor.destroy()
-    np.testing.assert_allclose(x, [3.0, 2.0])
 
 
-def test_single_precision_is_given_up_where_it_is_too_inaccurate():
-    conductance = np.r_[1e-9, 1 + np.arange(20) / 7, 1e-9]
-    diagonals = [-conductance[1:-1], conductance[1:] + conductance[:-1], -conductance[1:-1]]
-    floating = sp.diags_array(diagonals, offsets=[-1, 0, 1])
-    anchored = floating + sp.eye_array(21)
-    assert "double" in str(factorise(BlockMatrix.of(floating, 1), 21, single=True))
-    assert "single" in str(factorise(BlockMatrix.of(anchored, 1), 21, single=True))
+def test_the_tolerance_tightens_on_an_island_of_high_contrast():
+    def tolerance(leak):
+        floating = laplacian(grid(40), np.zeros(1600)).to_scipy()
+        blocks = BlockMatrix.of(floating + leak * sp.eye_array(1600), 1)
+        factor = factorise(blocks, 1600, Factoring(Dropping(1e-3, True), "rcm", 4, accuracy=0.3))
+        np.testing.assert_allclose(solved(factor, np.full(1600, leak)), 1, atol=0.3)
+        return factor.dropping.tolerance
+
+    assert tolerance(0.1) == 1e-3 and tolerance(1e-8) <= 1e-5
 
 
 def test_a_singular_matrix_is_refused():
     with pytest.raises(ConvergenceError, match="even with pivoting"):
-        factorise(BlockMatrix.of(sp.csr_array(np.ones((3, 3))), 1), 3)
+        factorise(BlockMatrix.of(sp.csr_array(np.ones((3, 3))), 1), 3, Factoring(tile=4))
+
+
+def test_a_wrong_array_raises():
+    blocks = grid(4)
+    factor, good = BlockLU(blocks, ordered(blocks), Dropping()), np.ones(16)
+    frozen = good.copy()
+    frozen.flags.writeable = False
+    for b, x in [
+        (good.astype(np.float32), good),
+        (good.astype(int), good),
+        (np.ones(32)[::2], good),
+        (good, frozen),
+        (good[:15], good),
+        (good, good[:15]),
+        (np.ones((16, 2)), np.ones((16, 3))),
+        (np.ones((16, 2), order="F"), np.ones((16, 2))),
+    ]:
+        with pytest.raises((TypeError, ValueError), match="must be|needs"):
+            factor.solve(b, x)
+    stray = grid(4)
+    stray.index.indices[-1] = 16
+    for mistake in (
+        lambda: stray.times(good),
+        lambda: blocks.times(good, weights=good[:15]),
+        lambda: blocks.principal(np.array([16])),
+        lambda: order_nodes(blocks, [np.array([1, 1])], "rcm", 1),
+        lambda: BlockLU(blocks, Ordering(np.array([0, 1, 2, 99]), 4), Dropping()),
+        lambda: BlockLU(blocks, Ordering(np.array([0, 1, 2, 2]), 4), Dropping()),
+    ):
+        with pytest.raises(ValueError, match="A kernel needs"):
+            mistake()
+    with pytest.raises(TypeError, match="Matrix structure"):
+        kernels.library("blocks", B=1).multiply(good, good, 16, good, 1)
+
+
+def test_wide_indices_are_converted_with_a_check():
+    narrow = grid(4).to_scipy()
+    wide = narrow.copy()
+    wide.indices, wide.indptr = wide.indices.astype(np.int64), wide.indptr.astype(np.int64)
+    assert np.array_equal(BlockMatrix.of(wide, 1).times(np.arange(16.0)), narrow @ np.arange(16.0))
+    with pytest.raises(InputError, match="more ranks"):
+        kernels.indices(np.array([2**31]))
 
 
 def test_subnormal_numbers_come_back_after_an_error():
@@ -127,3 +254,11 @@ def test_subnormal_numbers_come_back_after_an_error():
     with pytest.raises(ZeroDivisionError), kernels.without_subnormals():
         raise ZeroDivisionError
     assert tiny * 1e-15 > 0
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in compiler.FOLDER.glob("*.c")))
+def test_the_kernels_compile_without_warnings(name, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CDMSGFEM_CFLAGS", "-O1 -Werror")
+    kernels.Library(name, single=True, B=3, TILE=1)
+    assert len(list(tmp_path.glob(f"cdmsgfem/{name}-*.so"))) == 1

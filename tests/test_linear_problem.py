@@ -1,6 +1,5 @@
 """LinearProblem as a drop-in for DOLFINx's class, against direct solves."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -141,16 +140,6 @@ def test_displays_as_a_table():
     assert "not yet" in problem._repr_html_()
     problem.solve()
     assert "<table>" in problem._repr_html_() and "625" in repr(problem)
-
-
-@pytest.mark.parametrize("kind", ["vector", "mixed"])
-def test_systems_are_refused(kind):
-    scalar = basix.ufl.element("Lagrange", "triangle", 1)
-    pair = basix.ufl.mixed_element([scalar] * 2)
-    V = fem.functionspace(square(2), pair if kind == "mixed" else ("Lagrange", 1, (2,)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    with pytest.raises(cd.InputError, match="Vector-valued and mixed spaces are not supported"):
-        cd.LinearProblem(dot(u, v) * dx, v[0] * dx)
 
 
 def test_other_mistakes_are_refused():

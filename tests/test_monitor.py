@@ -2,7 +2,8 @@
 
 import pytest
 
-from cdmsgfem.preconditioner.strategy.monitor import IterationBudget, RateMonitor
+from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
+from cdmsgfem.preconditioner.tuning import Allowance
 
 
 class Playback:
@@ -28,6 +29,6 @@ class Playback:
 def test_only_a_slow_iteration_is_given_up(digits, gives_up_at):
     ksp = Playback()
     monitor = RateMonitor(ksp)
-    monitor.start(IterationBudget(15, 40))
+    monitor.start(Allowance(15, 8, 4, plateau=25))
     stops = (k for k in range(100) if ksp.test(ksp, k, 10.0 ** -digits(k)))
     assert next(stops, None) == gives_up_at

@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.decomposition import partition
-from cdmsgfem.preconditioner.sparse import metis
+from cdmsgfem.preconditioner.decomposition import metis, partition
 
 
 def grid(nx, ny):

@@ -38,6 +38,8 @@ DATA = {
 }
 SWITCHES = ("--json", "--paper", "--advective", "--budget")
 OPTION_HELP = {
+    "method": "the preconditioner",
+    "drop_tolerance": "the size below which the factors drop an entry; 0 makes them exact",
     "subdomains": "their number on all ranks together",
     "partition": "how to cut the mesh into subdomains",
     "overlap": "layers of cells by which subdomains overlap",

@@ -37,7 +37,9 @@ class CellRecords:
         return cls(
             nodes=mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape),
             coordinates=mesh.geometry.x[:, : mesh.geometry.dim][nodes],
-            unknowns=V.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape),
+            unknowns=unrolled(
+                V, V.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+            ),
             values=[_cell_values(function)[:owned] for function in coefficients],
             marks=[_marks(mesh, integral)[:owned] for integral in integrals],
         )
@@ -51,6 +53,12 @@ class CellRecords:
             [rows(values) for values in self.values],
             [rows(marks) for marks in self.marks],
         )
+
+
+def unrolled(V: fem.FunctionSpace, blocks: np.ndarray) -> np.ndarray:
+    """Each cell's unknowns, from its blocks of a vector space's components."""
+    size = V.dofmap.bs
+    return (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])
 
 
 def cell_facets(mesh: Mesh) -> np.ndarray:

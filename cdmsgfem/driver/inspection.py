@@ -11,17 +11,19 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from cdmsgfem.driver.linear_problem import LinearProblem
+from cdmsgfem.driver.linear_problem import LinearProblem, preconditioner_inputs
 from cdmsgfem.driver.solve import linear_problem
 from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options, checked_count
 from cdmsgfem.output.plots import plot
 from cdmsgfem.output.spectrum import SubdomainView
 from cdmsgfem.preconditioner.coarse.basis import SpectralSpace
-from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain
-from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.sparse.factor import factorise
+from cdmsgfem.preconditioner.decomposition.local_solver import factorise
+from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain, decompose
+from cdmsgfem.preconditioner.settings import CoarseSpace, Factoring, Settings
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.preconditioner.strategy.plan import Sizes, overlapping
+from cdmsgfem.preconditioner.strategy.singularity import vectors_of
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.report import html_table, text_table
 from cdmsgfem.runtime.exchange import owners, route
@@ -56,12 +58,17 @@ class Inspection:
 
     def __init__(self, problem: LinearProblem, options: Options | None) -> None:
         self._problem, self._V = problem, problem.u.function_space
-        matrix, own_options, self._context = problem._for_inspection(options)
+        matrix, own_options, self._context = preconditioner_inputs(problem, options)
         geometry = self._context.geometry
         assert geometry is not None
         self._rows = rows = BlockRows.of(matrix, geometry.block_size)
-        self._settings = Settings.choose(own_options, rows, geometry)
-        self._decomposition = Decomposition(rows, self._settings, geometry, self._context.clock)
+        self._near_null = vectors_of(matrix.getNearNullSpace(), matrix.getLocalSize()[0])
+        self._options = own_options = replace(own_options, method="msgfem")
+        stages = overlapping(own_options, Sizes.of(rows), self._context)
+        self._settings = next(s for s, _, _ in stages if not (s.coarse and s.coarse.rough))
+        self._decomposition, self._halo_rows = decompose(
+            rows, self._settings.layout, geometry, self._context.clock
+        )
         self._first = int(self._decomposition.offsets[rows.comm.rank])
         self.subdomains = self._decomposition.total
         cores = [subdomain.core for subdomain in self._decomposition]
@@ -76,14 +83,18 @@ class Inspection:
         It has the eigenpairs that the options select, or else the first ``eigenvectors`` ones.
         """
         index, comm = self._index(which), self._rows.comm
-        settings = self._settings
+        options, coarse = self._options, self._settings.coarse
         if eigenvectors is not None:
             count = checked_count("eigenvectors", eigenvectors, 1)
-            settings = replace(settings, threshold=None, eigenvectors=count)
-        elif settings.coarse_space != "spectral":
+            energy = options.energy or "matrix"
+            coarse = CoarseSpace("spectral", None, count, energy, options.eigensolver)
+        elif options.coarse_space != "spectral":
             raise InputError("These options select no eigenpairs: ask for some with eigenvectors=.")
         mine = [s for j, s in enumerate(self._decomposition, self._first) if j == index]
-        values, vectors = self._eigenpairs(mine, settings)
+        exact = Factoring(tile=self._settings.factoring.tile)
+        values, vectors = self._eigenpairs(
+            mine, replace(self._settings, factoring=exact, coarse=coarse)
+        )
         values = np.concatenate(comm.allgather(values))
 
         nothing = np.empty(0, dtype=int)
@@ -120,25 +131,24 @@ class Inspection:
         return html_table(self._table())
 
     def _table(self) -> list[tuple[str, str]]:
-        settings = self._settings
+        coarse, layout = self._settings.coarse, self._settings.layout
         return [
-            ("method", str(settings)),
-            ("subdomains", f"{self.subdomains:,}, by {settings.partition}"),
-            ("overlap", f"{settings.overlap}"),
-            ("oversampling", f"{settings.oversampling}"),
+            ("method", f"two levels, {coarse}" if coarse else "one level"),
+            ("subdomains", f"{self.subdomains:,}, by {layout.partition}"),
+            ("overlap", f"{layout.overlap}"),
+            ("oversampling", f"{layout.oversampling}"),
         ]
 
     def _eigenpairs(
         self, mine: list[Subdomain], settings: Settings
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows, decomposition = self._rows, self._decomposition
-        halo_rows = decomposition.halo.blocks(rows.blocks)
-        space = SpectralSpace(rows, halo_rows, decomposition, mine, settings, self._context)
+        rows, halo, halo_rows = self._rows, self._decomposition.halo, self._halo_rows
+        space = SpectralSpace(halo_rows, self._near_null, halo, mine, settings, self._context)
         pairs = np.empty(0), np.empty((0, 0))
         with together(rows.comm), single_threaded():
             for subdomain in mine:
                 local = halo_rows.principal(subdomain.nodes)
-                factor = factorise(local, subdomain.interior)
+                factor = factorise(local, subdomain.interior, settings.factoring)
                 try:
                     pairs = space.eigenpairs(subdomain, local, factor)
                 finally:

@@ -1,4 +1,4 @@
-"""A drop-in for DOLFINx's ``LinearProblem`` on scalar problems."""
+"""A drop-in for DOLFINx's ``LinearProblem``."""
 
 from __future__ import annotations
 
@@ -21,15 +21,16 @@ from cdmsgfem.driver.system import AssembledForm, assemble_load, check_condition
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.settings import check_needs
+from cdmsgfem.preconditioner.strategy.plan import check_needs
 from cdmsgfem.report import Report, html_table, text_table
+from cdmsgfem.runtime.assembly import filled
 from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import Clock
 
 
 class LinearProblem:
-    """Find u with a(u, v) = L(v) for all v, by GMRES with the MS-GFEM preconditioner.
+    """Find u with a(u, v) = L(v) for all v, by GMRES with a preconditioner that suits a.
 
     ``energy`` is a symmetric, positive semi-definite form for the local eigenproblems; without
     it, the energy comes from the matrix. The other keywords are as in DOLFINx. Each ``solve``
@@ -85,7 +86,6 @@ class LinearProblem:
         self.L = fem.form(L, **self._compilation)
         with self._clock("assembly"):
             self._operators = [self._operator(form, kind) for form in (a, P) if form is not None]
-        self.a, self.A = self._operators[0].form, self._operators[0].matrix
         self.preconditioner = None if P is None else self._operators[1].form
         self.P_mat = None if P is None else self._operators[1].matrix
         self.b, self.x = self._vector(), self._vector()
@@ -102,6 +102,16 @@ class LinearProblem:
             self.P_mat,
         )
         self._cleanup.callback(self._solver.destroy)
+
+    @property
+    def a(self) -> fem.Form:
+        """The compiled bilinear form."""
+        return self._operators[0].form
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """Its matrix."""
+        return self._operators[0].matrix
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -146,30 +156,24 @@ class LinearProblem:
     def _rows(self) -> list[tuple[str, str]]:
         element, mesh = self._V.ufl_element(), self._V.mesh
         kind = "discontinuous" if element.discontinuous else "continuous"
+        if (species := element.reference_value_size) > 1:
+            kind = f"{species} components"
         rows = [
             ("space", f"{kind}, degree {element.degree}, on {mesh.topology.cell_name()} cells"),
             ("strong conditions", f"{len(self.bcs or [])}"),
         ]
-        unknowns = ("unknowns", f"{self._V.dofmap.index_map.size_global:,}")
-        return rows + (self.report._rows() if self.report else [unknowns, ("solved", "not yet")])
-
-    def _for_inspection(self, options: Options | None) -> tuple[PETSc.Mat, Options, Context]:
-        check_controls(options, 0.5, 1)
-        self._assemble_matrices()
-        options = options or self._solver.options
-        check_needs(options, True, self._context.neumann is not None)
-        return self.P_mat or self.A, options, replace(self._context, clock=Clock())
-
-    def _one_shot(self) -> fem.Function:
-        self._assemble_matrices()
-        assemble_load(self.b, self.L, self.a, self.bcs or [])
-        self.report = self._solver.apply_once(self.b, self.x)
-        return _filled(self.u, self.x)
+        unknowns = (
+            "unknowns",
+            f"{self._V.dofmap.index_map.size_global * self._V.dofmap.index_map_bs:,}",
+        )
+        return rows + (self.report.rows() if self.report else [unknowns, ("solved", "not yet")])
 
     def _operator(self, form: ufl.Form, kind: str | None) -> AssembledForm:
         operator = AssembledForm(form, kind, **self._compilation)
         self._cleanup.callback(operator.matrix.destroy)
-        if not self._V.element.interpolation_ident:  # the constant is not the vector of ones
+        element = self._V.ufl_element()
+        scalar = not element.is_mixed and not element.reference_value_shape
+        if scalar and not self._V.element.interpolation_ident:  # the constant is not all ones
             one = fem.Function(self._V)
             one.interpolate(lambda x: np.ones(x.shape[1]))
             with destroying(operator.matrix.createVecRight()) as vector:
@@ -200,7 +204,25 @@ class LinearProblem:
         return _filled(u, x)
 
 
+def one_shot(problem: LinearProblem) -> fem.Function:
+    """One application of the preconditioner to the right-hand side."""
+    problem._assemble_matrices()
+    assemble_load(problem.b, problem.L, problem.a, problem.bcs or [])
+    problem.report = problem._solver.apply_once(problem.b, problem.x)
+    return _filled(problem.u, problem.x)
+
+
+def preconditioner_inputs(
+    problem: LinearProblem, options: Options | None
+) -> tuple[PETSc.Mat, Options, Context]:
+    """The present matrix, the options unless others are given, and a context with a new clock."""
+    check_controls(options, 0.5, 1)
+    problem._assemble_matrices()
+    options = options or problem._solver.options
+    check_needs(options, problem._context)
+    return problem.P_mat or problem.A, options, replace(problem._context, clock=Clock())
+
+
 def _filled(u: fem.Function, x: PETSc.Vec) -> fem.Function:
-    u.x.array[: x.getLocalSize()] = x.array_r
-    u.x.scatter_forward()
-    return u
+    x.ghostUpdate()
+    return filled(u, x.array_r)

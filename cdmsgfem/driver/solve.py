@@ -7,7 +7,7 @@ from functools import partial
 
 from dolfinx import fem
 
-from cdmsgfem.driver.linear_problem import LinearProblem
+from cdmsgfem.driver.linear_problem import LinearProblem, one_shot
 from cdmsgfem.driver.solver import check_controls
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.options import Options
@@ -57,11 +57,16 @@ def approximate(
     Its error falls with more eigenvectors and more oversampling. Collective.
     """
     check_controls(options, 0.5, 1)
-    if options in (None, Options()):
-        options = Options(local_solver="lu")  # rules out the cheap one-level start
+    options = options or Options()
+    if options.method == "auto":
+        # The factors' error would add to that of the approximation, with no iteration to mend it.
+        exact = options.local_solver == "auto" and options.drop_tolerance is None
+        options = replace(
+            options, method="msgfem", local_solver="lu" if exact else options.local_solver
+        )
     model = Model(pde, scheme, degree, penalty)
     with destroying(_problem_of(model, options)) as problem:
-        u = problem._one_shot()
+        u = one_shot(problem)
     balance = Balance(Ledger(model), model.snapshot(), None)
     return Solution(u, problem.report, None, extrema(u), balance)
 

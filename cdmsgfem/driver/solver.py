@@ -8,19 +8,20 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from cdmsgfem.driver.iteration import Iteration
-from cdmsgfem.driver.residual import Residual
-from cdmsgfem.driver.steered import Steered
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.settings import check_needs
+from cdmsgfem.preconditioner.pc import StrategyPC
+from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
+from cdmsgfem.preconditioner.strategy.iteration import RESTART, Iteration
 from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
+from cdmsgfem.preconditioner.strategy.plan import check_needs
+from cdmsgfem.preconditioner.strategy.residual import Residual
+from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import warn
 
-RESTART = 100
 RIGHT_PRECONDITIONED = ("gmres", "fgmres", "lgmres", "dgmres", "bcgs", "bcgsl", "gcr", "tfqmr")
 
 
@@ -54,10 +55,11 @@ class Solver:
         self.ksp = PETSc.KSP().create(matrix.comm)
         try:
             self.ksp.setOptionsPrefix(prefix)
-            self.ksp.setOperators(matrix, preconditioning_matrix)
+            self._operators = matrix, preconditioning_matrix or matrix
+            self.ksp.setOperators(*self._operators)
             self.ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e10, max_it=max_iterations)
             with database.lent(prefix, self._entries):
-                self._configure(Steered(options, context), context)
+                self._configure(StrategyPC(options, context), context)
             self._monitor = RateMonitor(self.ksp)
         except BaseException:
             self.ksp.destroy()
@@ -65,7 +67,9 @@ class Solver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> Report:
         """Solve Bx = b or Bᵀx = b. On a ConvergenceError, x holds the best iterate."""
-        ksp, matrix = self.ksp, self.ksp.getOperators()[0]
+        ksp, matrix = self.ksp, self._operators[0]
+        if ksp.getOperators() != self._operators:  # as an explicit transpose leaves them
+            ksp.setOperators(*self._operators)
         rtol, atol, _, max_iterations = ksp.getTolerances()
         if rtol == atol == 0:
             raise InputError("ksp_rtol and ksp_atol are both zero: give one a positive value.")
@@ -75,16 +79,21 @@ class Solver:
         if not guess or residual.is_trivial or not residual.update(x) < 1:
             x.zeroEntries()
         # PETSc's preconditioners make their inner solvers, and read their options, only now.
-        late = {} if self._steered else self._entries
+        late = {} if self._ours else self._entries
         # The KSP sees only corrections, so an absolute tolerance becomes a relative one.
         wanted = min(max(rtol, atol / (residual.reference or 1.0)), 0.5)
         ksp.setTolerances(rtol=wanted, atol=0.0)
-        iteration = Iteration(ksp, self._monitor, self._steered, self._clock, transposed)
+        true_residual = self._ours is None or self._ours.options.stop == "residual"
+        iteration = Iteration(ksp, self._monitor, transposed, true_residual)
         try:
             ksp.setInitialGuessNonzero(False)
             ksp.setErrorIfNotConverged(False)  # we raise instead, with the report
-            with closing(residual), database.lent(ksp.getOptionsPrefix(), late):
-                reason = iteration.run(residual, x)
+            with (
+                self._clock("iteration"),
+                closing(residual),
+                database.lent(ksp.getOptionsPrefix(), late),
+            ):
+                reason = iteration.run(residual, x, self._set_up())
         except ConvergenceError as error:
             error.report = self._report(iteration, False, str(error))
             raise
@@ -95,49 +104,73 @@ class Solver:
 
     def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """x = Mb, the multiscale approximation. The report does not call that converged."""
-        iteration = Iteration(self.ksp, self._monitor, self._steered, self._clock, False)
-        with closing(Residual(self.ksp.getOperators()[0], b, False)) as residual:
-            iteration.step_once(residual, x)
+        iteration = Iteration(self.ksp, self._monitor)
+        with self._clock("iteration"), closing(Residual(self._operators[0], b, False)) as residual:
+            iteration.step_once(residual, x, self._set_up())
         return self._report(iteration, False, "a one-shot approximation, with no iteration")
 
     def destroy(self) -> None:
         self.ksp.destroy()
 
     @property
-    def _steered(self) -> Steered | None:
+    def _ours(self) -> StrategyPC | None:
         pc = self.ksp.getPC()
         context = pc.getPythonContext() if pc.getType() == "python" else None
-        return context if isinstance(context, Steered) else None
+        return context if isinstance(context, StrategyPC) else None
 
-    def _configure(self, steered: Steered, context: Context) -> None:
+    def _set_up(self) -> Strategy | None:
+        if self._ours:
+            return self._ours.prepared(self.ksp.getPC())
+        with self._clock("preconditioner"):
+            self.ksp.setUp()
+        return None
+
+    def _configure(self, ours: StrategyPC, context: Context) -> None:
         ksp, pc = self.ksp, self.ksp.getPC()
         prefix = ksp.getOptionsPrefix()
         entries = database.under(prefix)
-        steered.setFromOptions(pc)
-        self.options = options = steered.options
-        check_needs(options, context.geometry is not None, context.neumann is not None)
+        ours.setFromOptions(pc)
+        self.options = options = ours.options
+        check_needs(options, context)
 
         ksp.setType(options.iteration)
         ksp.setGMRESRestart(RESTART)
         pc.setType("python")
-        pc.setPythonContext(steered)
+        pc.setPythonContext(ours)
         if entries.get("pc_python_type") == "cdmsgfem.MSGFEM":
             PETSc.Options(prefix).delValue("pc_python_type")  # it would replace ours by a bare one
         # Without refinement, classical Gram-Schmidt stalls on a left-preconditioned system.
         refined = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
         left = options.stop == "preconditioned" and options.iteration == "gmres"
+        changes: dict[str, Any] = refined if left and not refined.keys() & entries else {}
+        if "ksp_use_explicittranspose" in entries:  # it would swap the matrix under our factors
+            changes["ksp_use_explicittranspose"] = False
         try:
-            with database.lent(prefix, refined if left and not refined.keys() & entries else {}):
+            with database.lent(prefix, changes):
                 ksp.setFromOptions()
         except PETSc.Error as error:
             raise InputError(f"PETSc refused petsc_options: {error}") from error
 
+        if self._ours and ksp.getType() in (*NO_ITERATION, *NEEDS_SYMMETRY):
+            if ksp.getType() in NEEDS_SYMMETRY:
+                warn(
+                    self._comm,
+                    f"ksp_type {ksp.getType()} needs a symmetric preconditioner, which ours is "
+                    "not, so GMRES takes its place. Leave out ksp_type.",
+                )
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(RESTART)
+        if entries.get("ksp_norm_type") == "none" and self._ours:
+            raise InputError(
+                "ksp_norm_type none leaves nothing to judge the rate of convergence by: leave it "
+                "out. For a fixed number of sweeps, use cdmsgfem.MSGFEM in a KSP of your own."
+            )
         if options.stop == "residual" and not {"ksp_pc_side", "ksp_norm_type"} & entries.keys():
             if ksp.getType() in RIGHT_PRECONDITIONED:
                 ksp.setPCSide(PETSc.PC.Side.RIGHT)
             elif ksp.getType() == "richardson":
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        if self._steered is None:
+        if self._ours is None:
             warn(
                 self._comm,
                 f"petsc_options replace the MS-GFEM preconditioner by {pc.getType()!r}. "
@@ -150,15 +183,15 @@ class Solver:
         self.ksp.setConvergedReason(reasons.CONVERGED_RTOL if converged else reasons.DIVERGED_NULL)
         timings = self._clock.collect(self._comm)
         solving = timings["iteration"] = timings.pop("iteration", 0.0)
-        steered = self._steered
+        ours = self._ours
         return Report(
             converged=converged,
             iterations=iteration.count,
             residual=float(iteration.residual),
             history=tuple(map(float, iteration.history)),
-            unknowns=self.ksp.getOperators()[0].getSize()[0],
-            subdomains=steered.subdomains if steered else 0,
-            coarse_dimension=steered.coarse_dimension if steered else 0,
+            unknowns=self._operators[0].getSize()[0],
+            subdomains=ours.subdomains if ours else 0,
+            coarse_dimension=ours.coarse_dimension if ours else 0,
             setup_seconds=sum(t for k, t in timings.items() if k not in ("iteration", "assembly")),
             solve_seconds=solving,
             timings=timings,

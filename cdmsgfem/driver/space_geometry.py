@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem, mesh
 
-from cdmsgfem.runtime.exchange import Request, group_by, ownership
 from cdmsgfem.runtime.parallel import anywhere
 
 
 class SpaceGeometry:
-    """A node is a cell of a discontinuous space, or else a single unknown."""
+    """A node is a cell of a discontinuous space, or else the unknowns at one point."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._V, self._comm = V, V.mesh.comm
@@ -24,41 +22,26 @@ class SpaceGeometry:
             dofs // size != self._node_of_cell[:, None]
         )
         self.cellwise = not anywhere(self._comm, scattered)
-        self.block_size = size if self.cellwise else 1
+        self.block_size = V.dofmap.bs * (size if self.cellwise else 1)
+        self.scalar = not V.ufl_element().is_mixed and not V.ufl_element().reference_value_shape
 
     def points(self) -> np.ndarray:
         V = self._V
-        if V.element.interpolation_ident:
+        if not V.ufl_element().is_mixed and V.element.interpolation_ident:
             points = V.tabulate_dof_coordinates()
-        else:  # the unknowns are moments, and lie nowhere in particular
+        else:  # the unknowns are moments or of several elements, and DOLFINx gives no points
             cells = np.arange(len(V.dofmap.list), dtype=np.int32)
             V.mesh.topology.create_connectivity(self.dimension, self.dimension)
             points = np.empty((V.dofmap.list.max(initial=-1) + 1, 3))
             points[V.dofmap.list] = mesh.compute_midpoints(V.mesh, self.dimension, cells)[:, None]
-        return points[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
+        owned = points[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
+        return np.repeat(owned, V.dofmap.bs, axis=0)
 
-    def neighbours(self) -> sp.csr_array | None:
-        """Simplices that share a vertex. Those that share a face make too thin a layer."""
-        topology, comm = self._V.mesh.topology, self._comm
+    def vertices(self) -> np.ndarray | None:
+        """Those of a discontinuous space's simplices, whose faces make too thin a layer."""
+        topology = self._V.mesh.topology
         if not self.cellwise or topology.cell_name() not in ("triangle", "tetrahedron"):
             return None
-        corners, vertex_map = self.dimension + 1, topology.index_map(0)
-        local = topology.connectivity(self.dimension, 0).array.reshape(-1, corners)
-        vertices = vertex_map.local_to_global(local[np.argsort(self._node_of_cell)].ravel())
-        nodes, offsets = ownership(comm, self._cells), ownership(comm, vertex_map.size_local)
-        mine = np.repeat(nodes[comm.rank] + np.arange(self._cells), corners)
-        around = group_by(comm, offsets, vertices, mine, nodes[-1])
-
-        needed, position = np.unique(vertices, return_inverse=True)
-        marks, touching, indptr = Request(comm, offsets, needed).sparse(around)
-        reached, touching = np.unique(touching, return_inverse=True)
-        starts = corners * np.arange(self._cells + 1)
-        cell_to_vertex = sp.csr_array(
-            (np.ones(len(position), bool), position, starts), shape=(self._cells, len(needed))
-        )
-        graph = cell_to_vertex @ sp.csr_array(
-            (marks, touching, indptr), (len(needed), len(reached))
-        )
-        return sp.csr_array(
-            (graph.data, reached[graph.indices], graph.indptr), shape=(self._cells, nodes[-1])
-        )
+        local = topology.connectivity(self.dimension, 0).array.reshape(-1, self.dimension + 1)
+        by_node = local[np.argsort(self._node_of_cell)]
+        return topology.index_map(0).local_to_global(by_node.ravel()).reshape(by_node.shape)

@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh
 
-from cdmsgfem.driver.cell_records import CellRecords, cell_facets, set_cell_values
+from cdmsgfem.driver.cell_records import CellRecords, cell_facets, set_cell_values, unrolled
 from cdmsgfem.errors import InputError
 from cdmsgfem.runtime.exchange import Request, group_by, ownership
 
@@ -49,7 +49,7 @@ class FormEnergy:
         comm = self._V.mesh.comm
         owned = CellRecords.of(self._V, self._form.coefficients(), self._integrals)
         cell_offsets = ownership(comm, len(owned.nodes))
-        offsets = ownership(comm, self._V.dofmap.index_map.size_local)
+        offsets = ownership(comm, self._V.dofmap.index_map.size_local * self._V.dofmap.bs)
         numbers = cell_offsets[comm.rank] + np.arange(len(owned.nodes))
         # Each cell is filed under its first unknown.
         filed = group_by(comm, offsets, owned.unknowns[:, 0], numbers, cell_offsets[-1])
@@ -112,8 +112,8 @@ class FormEnergy:
         form = fem.create_form(self._compiled, [V, V], submesh, domains, coefficients, constants)
 
         assembled = fem.assemble_matrix(form).to_scipy().tocoo()
-        number = np.empty(V.dofmap.index_map.size_local, dtype=np.int32)
-        number[V.dofmap.list] = dofs[order]
+        number = np.empty(assembled.shape[0], dtype=np.int32)
+        number[unrolled(V, V.dofmap.list)] = dofs[order]
         diagonal = np.arange(size, dtype=np.int32)  # stored even where the form is silent
         rows, columns = (np.append(number[i], diagonal) for i in (assembled.row, assembled.col))
         return sp.csr_array(

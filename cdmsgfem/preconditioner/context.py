@@ -11,7 +11,10 @@ from cdmsgfem.runtime.progress import Clock
 
 @dataclass
 class Context:
-    """A bare matrix comes with no ``geometry`` and no ``neumann`` source."""
+    """A bare matrix comes with no ``geometry`` and no ``neumann`` source.
+
+    The inner solvers take the PETSc options under the ``prefix``.
+    """
 
     clock: Clock = field(default_factory=Clock)
     geometry: Geometry | None = None
@@ -20,4 +23,4 @@ class Context:
 
     def has_options(self, *inner: str) -> bool:
         """Whether PETSc's database holds options for one of these inner solvers."""
-        return any(database.under(self.prefix + name) for name in inner)
+        return any(database.names(self.prefix + name) for name in inner)

@@ -25,6 +25,14 @@ def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.nda
     return [_all_to_all(comm, array[order], counts) for array in arrays]
 
 
+def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' rows, on every rank."""
+    counts = np.array(comm.allgather(len(rows)))
+    whole = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Allgatherv(np.ascontiguousarray(rows), [whole, counts * int(np.prod(rows.shape[1:]))])
+    return whole
+
+
 def group_by(
     comm: MPI.Comm, offsets: np.ndarray, keys: np.ndarray, items: np.ndarray, item_count: int
 ) -> sp.csr_array:
@@ -48,17 +56,21 @@ class Request:
         """The wanted rows of an array."""
         return _all_to_all(self._comm, owned[self._asked], self._asked_counts)
 
-    def sparse(self, owned: sp.csr_array, values: np.ndarray | None = None) -> tuple:
+    def sparse(
+        self, owned: sp.csr_array, values: np.ndarray | None = None, names: np.ndarray | None = None
+    ) -> tuple:
         """The wanted rows of a CSR matrix, as (values, indices, indptr).
 
         With ``values``, the matrix holds positions in that array, whose rows travel instead.
+        With ``names``, so do its columns.
         """
         rows = owned[self._asked]
+        columns = rows.indices if names is None else names[rows.indices]
         counts = np.diff(rows.indptr[np.concatenate([[0], np.cumsum(self._asked_counts)])])
         lengths = _all_to_all(self._comm, np.diff(rows.indptr).astype(np.int64), self._asked_counts)
         return (
             _all_to_all(self._comm, rows.data if values is None else values[rows.data], counts),
-            _all_to_all(self._comm, rows.indices.astype(np.int64), counts),
+            _all_to_all(self._comm, columns.astype(np.int64), counts),
             np.concatenate([[0], np.cumsum(lengths)]),
         )
 

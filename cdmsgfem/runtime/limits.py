@@ -50,7 +50,14 @@ def require_memory(comm: MPI.Comm, bytes_on_this_rank: float, what: str) -> None
 def spare_memory(comm: MPI.Comm) -> float:
     """The bytes that every rank could still take, if all took as many. Collective."""
     ranks, room = _on_this_node(comm, 1)
-    return comm.allreduce(room / ranks, op=MPI.MIN)
+    rooms, usage = [room / ranks], psutil.Process().memory_info()
+    for kind, used in (
+        (resource.RLIMIT_AS, usage.vms),
+        (resource.RLIMIT_DATA, getattr(usage, "data", 0)),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            rooms.append(limit - used)
+    return comm.allreduce(min(rooms), op=MPI.MIN)
 
 
 def require_mesh(comm: MPI.Comm, cells: float, what: str) -> None:
@@ -73,9 +80,10 @@ def require_space(mesh: Mesh, degree: int, discontinuous: bool) -> None:
 
 
 def require_fit(V: fem.FunctionSpace) -> None:
-    """Refuse a scalar space whose matrix cannot fit in memory or in the indices. Collective."""
-    element = V.ufl_element()
-    _require_matrix(V.mesh, V.dofmap.index_map.size_local, element.dim, element.discontinuous)
+    """Refuse a space whose matrix cannot fit in memory or in the indices. Collective."""
+    element, unknowns = V.ufl_element(), V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    per_cell = V.dofmap.list.shape[1] * V.dofmap.bs
+    _require_matrix(V.mesh, unknowns, per_cell, element.discontinuous)
 
 
 def _require_matrix(mesh: Mesh, unknowns: int, per_cell: int, discontinuous: bool) -> None:

@@ -11,7 +11,7 @@ from cdmsgfem.driver.solver import Solver
 from cdmsgfem.driver.space_geometry import SpaceGeometry
 from cdmsgfem.driver.submeshes import FormEnergy
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner.surroundings import Surroundings
+from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.problem.model import Model
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.progress import Clock
@@ -26,10 +26,10 @@ class StageSolver:
         self, matrix: PETSc.Mat, model: Model, options: Options, rtol: float, max_iterations: int
     ) -> None:
         self.clock, self._rtol = Clock(), rtol
-        surroundings = Surroundings(self.clock, SpaceGeometry(model.V))
+        context = Context(self.clock, SpaceGeometry(model.V))
         if options.energy == "form":
-            surroundings.neumann = FormEnergy(model.forms.energy, model.V, None, None)
-        self._solver = Solver(matrix, surroundings, options, rtol, max_iterations)
+            context.neumann = FormEnergy(model.forms.energy, model.V, None, None)
+        self._solver = Solver(matrix, context, options, rtol, max_iterations)
         self._solver.ksp.setInitialGuessNonzero(True)
         self._sum: Report | None = None
 

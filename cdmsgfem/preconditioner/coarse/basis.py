@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.coarse.davidson import davidson
 from cdmsgfem.preconditioner.coarse.eigenproblem import (
     Eigenproblem,
@@ -18,11 +19,12 @@ from cdmsgfem.preconditioner.coarse.energy import excess, laplacian
 from cdmsgfem.preconditioner.coarse.mixed import mixed
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.geometry import Geometry
-from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain
-from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.decomposition.halo import Halo
+from cdmsgfem.preconditioner.decomposition.local_solver import Factor
+from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain
+from cdmsgfem.preconditioner.settings import Factoring, Settings
+from cdmsgfem.preconditioner.sparse.block_lu import Dropping
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, unknowns_of
-from cdmsgfem.preconditioner.sparse.factor import Factor
-from cdmsgfem.preconditioner.sparse.rows import BlockRows
 
 
 class SpectralSpace:
@@ -30,30 +32,34 @@ class SpectralSpace:
 
     def __init__(
         self,
-        rows: BlockRows,
-        halo_rows: BlockMatrix,
-        decomposition: Decomposition,
+        rows: BlockMatrix,
+        near_null: np.ndarray | None,
+        halo: Halo,
         subdomains: list[Subdomain],
         settings: Settings,
         context: Context,
     ) -> None:
-        clock, neumann = context.clock, context.neumann
-        self._settings, self._clock = settings, clock
+        """``rows`` are the halo's. ``near_null`` has the owned rows of the given vectors."""
+        assert settings.coarse is not None
+        self._coarse, self._clock = settings.coarse, context.clock
+        self._band = _band_factoring(settings.factoring)
         self._prefix = context.prefix if context.has_options("eps_", "st_") else None
-        self._wanted = Selection(settings.threshold, settings.eigenvectors)
-        self._size = size = rows.blocks.block_size
-        halo = decomposition.halo
-        self._constant = None
-        if rows.constant is not None:
-            self._constant = halo.dense(rows.constant.reshape(-1, size)).ravel()
+        self._wanted = Selection(self._coarse.threshold, self._coarse.eigenvectors)
+        self._size = size = rows.block_size
+        self._constant = self._given = None
+        if near_null is not None:
+            given = halo.dense(near_null.reshape(-1, size, near_null.shape[1]))
+            self._given = given if given.shape[2] > 1 else None
+            total = given.sum(axis=2).ravel()
+            self._constant = np.where(np.abs(total) > 1e-12, total, 0.0)
         self._energies: Iterator[sp.csr_array] | None = None
-        with clock("energy"):
-            if settings.energy == "form" and neumann is not None:
+        with self._clock("energy"):
+            if self._coarse.energy == "form" and context.neumann is not None:
                 unknowns = [unknowns_of(halo.nodes[s.nodes], size) for s in subdomains]
-                self._energies = neumann.matrices(unknowns)
+                self._energies = context.neumann.matrices(unknowns)
             else:
-                owned = excess(halo_rows[: rows.owned, :], self._constant)
-                self._mass = halo.dense(owned.reshape(-1, size)).ravel()
+                owned = excess(rows, self._constant).reshape(-1, size)[: halo.owned]
+                self._mass = halo.dense(owned).ravel()
 
     def eigenpairs(
         self, subdomain: Subdomain, matrix: BlockMatrix, factor: Factor
@@ -72,31 +78,34 @@ class SpectralSpace:
             chi[: subdomain.support] = subdomain.chi
             eigenproblem = Eigenproblem(matrix, energy, chi, subdomain.interior, constant)
         with self._clock("eigensolves"):
-            if self._settings.eigensolver == "mixed":
+            if self._coarse.eigensolver == "mixed":
                 mu, vectors = mixed(eigenproblem, self._wanted, self._prefix)
             else:
-                mu, vectors = davidson(eigenproblem, factor, self._wanted, self._settings.rough)
+                mu, vectors = davidson(
+                    eigenproblem, factor, self._wanted, self._band, self._coarse.rough
+                )
         return eigenvalues(mu), vectors
 
     def __call__(self, subdomain: Subdomain, matrix: BlockMatrix, factor: Factor) -> np.ndarray:
-        return self.eigenpairs(subdomain, matrix, factor)[1]
+        vectors = self.eigenpairs(subdomain, matrix, factor)[1]
+        if self._given is None:
+            return vectors
+        # The energy can vanish on only one of several near-null vectors, their sum.
+        given = self._given[subdomain.nodes].reshape(len(vectors), -1)
+        return np.hstack([vectors, _is_coupled(matrix)[:, None] * given])
 
 
 class PolynomialSpace:
     """The constant on each subdomain, and the coordinates where there are any."""
 
-    def __init__(
-        self, rows: BlockRows, decomposition: Decomposition, geometry: Geometry | None
-    ) -> None:
-        size = rows.blocks.block_size
-        points = geometry.points() if geometry else np.empty((size * rows.owned, 0))
-        self._points = decomposition.halo.dense(points.reshape(rows.owned, size, points.shape[1]))
+    def __init__(self, halo: Halo, size: int, geometry: Geometry | None) -> None:
+        points = geometry.points() if geometry else np.empty((size * halo.owned, 0))
+        self._points = halo.dense(points.reshape(halo.owned, size, points.shape[1]))
 
     def __call__(self, subdomain: Subdomain, matrix: BlockMatrix, factor: Factor) -> np.ndarray:
         points = np.concatenate(self._points[subdomain.nodes])
-        entries = matrix.to_scipy().tocsr()
-        coupled = abs(entries).sum(axis=1) > np.abs(entries.diagonal())  # not strongly fixed
-        return coupled[:, None] * np.column_stack([np.ones(len(points)), points - points.mean(0)])
+        polynomials = np.column_stack([np.ones(len(points)), points - points.mean(0)])
+        return _is_coupled(matrix)[:, None] * polynomials
 
 
 def localised(subdomain: Subdomain, matrix: BlockMatrix, vectors: np.ndarray) -> np.ndarray:
@@ -112,3 +121,16 @@ def localised(subdomain: Subdomain, matrix: BlockMatrix, vectors: np.ndarray) ->
     weight = np.abs(matrix.diagonal()[: len(basis)])
     weight = np.where(weight > 0, weight, weight.max() or 1.0)
     return basis @ orthonormaliser(basis.T @ (weight[:, None] * basis))
+
+
+def _is_coupled(matrix: BlockMatrix) -> np.ndarray:
+    """Which unknowns are not strongly fixed."""
+    entries = matrix.to_scipy().tocsr()
+    return abs(entries).sum(axis=1) > np.abs(entries.diagonal())
+
+
+def _band_factoring(interior: Factoring) -> Factoring:
+    """A smoother needs no accuracy, but exact local solves keep it exact too."""
+    if not interior.dropping.tolerance:
+        return interior
+    return Factoring(Dropping(tuning.BAND_TOLERANCE, single=True), "rcm", interior.tile)

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.decomposition.restriction import Restriction
-from cdmsgfem.preconditioner.sparse.petsc_lu import control_mumps
-from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
 
-WORKSPACE_PERCENT = (50, 1000)
+# Tiny subdomains can give dependent vectors, whose pivots are set aside.
+NULL_PIVOT = 1e-13
 
 
 class CoarseCorrection:
@@ -22,7 +22,13 @@ class CoarseCorrection:
         self._restriction = restriction
         self.dimension = matrix.getSize()[0]
         try:
-            self.ksp = _factorised(matrix, prefix)
+            ksp = direct_solver(matrix, prefix, null_pivot=NULL_PIVOT)
+            if ksp is None:
+                raise ConvergenceError(
+                    f"The factorisation of the coarse matrix, of size {self.dimension:,}, failed. "
+                    "Make it smaller: use fewer subdomains, or fewer coarse vectors in each."
+                )
+            self.ksp = ksp
             self._solution, self._load = matrix.createVecs()
         finally:
             matrix.destroy()
@@ -55,29 +61,3 @@ class CoarseCorrection:
     def destroy(self) -> None:
         for item in (self.ksp, self._solution, self._load):
             item.destroy()
-
-
-def _factorised(matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
-    for workspace in WORKSPACE_PERCENT:
-        ksp = PETSc.KSP().create(matrix.comm)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        pc = ksp.getPC()
-        pc.setType("lu")
-        pc.setFactorSolverType("mumps")
-        ksp.setFromOptions()
-        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
-            # Tiny subdomains can give dependent vectors, so null pivots (24) are set aside.
-            control_mumps(pc, 1, {14: workspace, 24: 1})
-            factors = pc.getFactorMatrix()
-            factors.setMumpsCntl(3, 1e-13)
-            factors.destroy()
-        ksp.setUp()
-        if not anywhere(matrix.comm.tompi4py(), pc.getFailedReason()):
-            return ksp
-        ksp.destroy()
-    raise ConvergenceError(
-        f"The factorisation of the coarse matrix, of size {matrix.getSize()[0]:,}, failed. "
-        "Make it smaller: use fewer subdomains, or fewer coarse vectors in each."
-    )

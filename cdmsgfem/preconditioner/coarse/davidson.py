@@ -12,47 +12,43 @@ from contextlib import closing
 
 import numpy as np
 
+from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.coarse.eigenproblem import Eigenproblem, RitzSpace, Selection
 from cdmsgfem.preconditioner.coarse.energy import laplacian
+from cdmsgfem.preconditioner.decomposition.local_solver import Factor, factorise
+from cdmsgfem.preconditioner.settings import Factoring
 from cdmsgfem.preconditioner.sparse.blocks import pattern, unknowns_of
-from cdmsgfem.preconditioner.sparse.factor import Factor, factorise
 from cdmsgfem.preconditioner.sparse.kernels import LANES
-
-BLOCK, ROUGH_BLOCK = 8, 16
-BAND_LAYERS = 3
-BAND_SHIFT = 1e-6
-FEWEST_SWEEPS, MOST_SWEEPS = 2, 12
-# A Ritz value has settled when a sweep raises it by less than this factor.
-SETTLED = 1.25
-# A rough iteration ends as soon as the wanted vectors are at most this share of the space.
-UNSATURATED = 0.7
 
 
 def davidson(
-    eigenproblem: Eigenproblem, factor: Factor, wanted: Selection, rough: bool = False
+    eigenproblem: Eigenproblem, factor: Factor, wanted: Selection, band: Factoring, rough: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Approximations to the wanted μ, descending, and their eigenvectors."""
+    """Approximations to the wanted μ, descending, and their eigenvectors.
+
+    ``band`` says how to factorise the smoother.
+    """
     extension = _HarmonicExtension(eigenproblem, factor)
-    block = max(ROUGH_BLOCK if rough else BLOCK, _with_guards(wanted.count or 0))
+    block = max(tuning.ROUGH_BLOCK if rough else tuning.BLOCK, _with_guards(wanted.count or 0))
     space = RitzSpace(eigenproblem)
-    if eigenproblem.rim <= 2 * (FEWEST_SWEEPS + 1) * block:
+    if eigenproblem.rim <= 2 * (tuning.FEWEST_SWEEPS + 1) * block:
         space.add(extension(np.eye(eigenproblem.rim)))
         mu, coefficients = space.solve()
     else:
-        with closing(_BandSmoother(eigenproblem)) as smooth:
+        with closing(_BandSmoother(eigenproblem, band)) as smooth:
             space.add(extension(smooth.start(block)))
             mu, coefficients = space.solve()
             locked = 0
-            for sweep in range(1, MOST_SWEEPS + 1):
+            for sweep in range(1, tuning.MOST_SWEEPS + 1):
                 if sweep > 1 or not rough:
                     block = max(block, _with_guards(wanted.among(mu)))
                 residuals = space.residuals(mu[locked:block], coefficients[:, locked:block])
                 fresh = smooth.noise(block - locked - residuals.shape[1])
                 space.add(extension(smooth(np.hstack([extension.transposed(residuals), fresh]))))
                 before, (mu, coefficients) = mu, space.solve()
-                if rough and wanted.among(mu) <= UNSATURATED * len(space):
+                if rough and sweep == 1 and _suffices(before, mu, wanted):
                     break
-                if sweep >= FEWEST_SWEEPS and _settled(before, mu, wanted):
+                if sweep >= tuning.FEWEST_SWEEPS and _settled(before, mu, wanted):
                     break
                 locked = _locked(before, mu, block - LANES)
     count = wanted.among(mu)
@@ -67,8 +63,14 @@ def _with_guards(count: int) -> int:
 def _locked(before: np.ndarray, mu: np.ndarray, most: int) -> int:
     """How many leading Ritz values have settled and need no more corrections, in whole lanes."""
     count = min(len(before), len(mu), most)
-    rising = np.append(mu[:count] > SETTLED * before[:count], True)
+    rising = np.append(mu[:count] > tuning.SETTLED * before[:count], True)
     return int(rising.argmax()) // LANES * LANES
+
+
+def _suffices(before: np.ndarray, mu: np.ndarray, wanted: Selection) -> bool:
+    """Whether the space has vectors to spare, and the count of the wanted ones has slowed."""
+    count = wanted.among(mu)
+    return count <= min(tuning.UNSATURATED * len(mu), tuning.GROWTH * wanted.among(before))
 
 
 def _settled(before: np.ndarray, mu: np.ndarray, wanted: Selection) -> bool:
@@ -77,7 +79,7 @@ def _settled(before: np.ndarray, mu: np.ndarray, wanted: Selection) -> bool:
     if count == len(mu) > len(before) or watched > len(before):
         return False
     floor = 0.5 * wanted.least_mu
-    return bool(np.all(mu[:watched] <= SETTLED * np.maximum(before[:watched], floor)))
+    return bool(np.all(mu[:watched] <= tuning.SETTLED * np.maximum(before[:watched], floor)))
 
 
 class _HarmonicExtension:
@@ -105,17 +107,17 @@ class _HarmonicExtension:
 class _BandSmoother:
     """The rim values of the Neumann solution on the band, for a load on the rim."""
 
-    def __init__(self, eigenproblem: Eigenproblem) -> None:
+    def __init__(self, eigenproblem: Eigenproblem, factoring: Factoring) -> None:
         graph = pattern(eigenproblem.matrix.index)
         inside = np.arange(graph.shape[0]) >= eigenproblem.interior
-        for _ in range(BAND_LAYERS - 1):
+        for _ in range(tuning.BAND_LAYERS - 1):
             inside = inside | graph @ inside
         nodes = np.flatnonzero(inside)
         unknowns = unknowns_of(nodes, eigenproblem.matrix.block_size)
         constant = (
             np.ones(eigenproblem.size) if eigenproblem.constant is None else eigenproblem.constant
         )
-        mass = BAND_SHIFT * eigenproblem.diagonal + np.abs(
+        mass = tuning.BAND_SHIFT * eigenproblem.diagonal + np.abs(
             eigenproblem.energy.times(constant) * constant
         )
         band = laplacian(
@@ -123,7 +125,7 @@ class _BandSmoother:
             mass[unknowns],
             None if eigenproblem.constant is None else constant[unknowns],
         )
-        self._factor = factorise(band, len(nodes))
+        self._factor = factorise(band, len(nodes), factoring)
         self._constant = constant[-eigenproblem.rim :]
         self._scale = np.sqrt(eigenproblem.diagonal[-eigenproblem.rim :, None])
         self._random = np.random.default_rng(0)

@@ -22,7 +22,7 @@ from slepc4py import SLEPc
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.coarse.eigenproblem import SHIFT, Eigenproblem, RitzSpace, Selection
 from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
-from cdmsgfem.preconditioner.sparse.petsc_lu import control_mumps, dense_view
+from cdmsgfem.preconditioner.sparse.petsc_lu import PRIVATE_PREFIX, control_mumps, dense_view
 from cdmsgfem.runtime.parallel import destroying
 
 # The tolerance is absolute, since P may have a low rank. Small eigenvalues get a second pass.
@@ -108,6 +108,7 @@ def _factorised(
 ) -> SLEPc.EPS:
     for workspace in WORKSPACE_PERCENT:
         eps = SLEPc.EPS().create(PETSc.COMM_SELF)
+        eps.setOptionsPrefix(prefix or PRIVATE_PREFIX)
         eps.setOperators(left, saddle)
         # The saddle matrix is indefinite and P is singular: neither is an inner product.
         eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
@@ -128,7 +129,6 @@ def _factorised(
         pc.setFactorSolverType("mumps")
         control_mumps(pc, 2 * eigenproblem.matrix.block_size, {12: 1, 14: workspace})
         if prefix is not None:
-            eps.setOptionsPrefix(prefix)
             eps.setFromOptions()
         try:
             eps.setUp()

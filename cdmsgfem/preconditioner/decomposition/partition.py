@@ -10,9 +10,20 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from cdmsgfem.preconditioner.sparse.metis import metis_labels
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry
+from cdmsgfem.preconditioner.decomposition.metis import metis_labels
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import route
+from cdmsgfem.runtime.parallel import anywhere
+
+
+def partition(rows: BlockRows, count: int, kind: str, geometry: Geometry | None) -> np.ndarray:
+    """A subdomain for each owned node, by the matrix's ``"graph"`` or in ``"boxes"``."""
+    if kind == "graph" or geometry is None:
+        return graph_labels(rows, count)
+    points = geometry.points()
+    centres = points.reshape(rows.owned, rows.block_size, points.shape[1]).mean(axis=1)
+    return box_labels(rows.comm, centres, count)
 
 
 def graph_labels(rows: BlockRows, count: int) -> np.ndarray:
@@ -25,7 +36,7 @@ def graph_labels(rows: BlockRows, count: int) -> np.ndarray:
     spare = np.cumsum(np.maximum(sizes - 1, 0))
     ends = np.concatenate([[0], busy + np.round((count - busy[-1]) * spare / spare[-1])])
     first, last = ends[rows.comm.rank : rows.comm.rank + 2].astype(int)
-    return first + _split(rows.owned_part(rows.blocks.index), int(last - first))
+    return first + _split(rows.blocks.index[:, : rows.owned], int(last - first))
 
 
 def _split(matrix: sp.csr_array, count: int) -> np.ndarray:
@@ -72,5 +83,7 @@ def collect(rows: BlockRows, labels: np.ndarray, count: int) -> tuple[np.ndarray
     claims = np.bincount(labels, minlength=count).astype(np.int64) * comm.size + comm.rank
     comm.Allreduce(MPI.IN_PLACE, claims, op=MPI.MAX)
     nodes = rows.first + np.arange(rows.owned)
-    nodes, labels = route(comm, claims[labels] % comm.size, nodes, labels.astype(np.int64))
-    return nodes, np.unique(labels, return_inverse=True)[1]
+    ranks = (claims % comm.size)[labels]
+    if anywhere(comm, np.any(ranks != comm.rank)):
+        nodes, labels = route(comm, ranks, nodes, labels.astype(np.int64))
+    return nodes, (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

@@ -1,13 +1,9 @@
-"""Overlapping subdomains, and their partition of unity.
-
-A set of nodes per subdomain is a sparse boolean matrix, so that one product with the graph adds
-a layer to all of a rank's subdomains at once.
-"""
+"""Overlapping subdomains, and their partition of unity."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +11,10 @@ import scipy.sparse as sp
 from cdmsgfem.errors import InputError
 from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.decomposition.halo import Halo
-from cdmsgfem.preconditioner.decomposition.partition import box_labels, collect, graph_labels
-from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.sparse.blocks import pattern
+from cdmsgfem.preconditioner.decomposition.partition import collect, partition
+from cdmsgfem.preconditioner.settings import Overlap
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, graph_structure
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import owners, ownership, route
 from cdmsgfem.runtime.parallel import anywhere
@@ -44,29 +41,8 @@ class Subdomain:
 class Decomposition:
     """This rank's subdomains. They depend on the matrix's pattern, and not on its values."""
 
-    def __init__(
-        self, rows: BlockRows, settings: Settings, geometry: Geometry | None, clock: Clock
-    ) -> None:
-        with clock("partition"):
-            seeds, labels = collect(rows, _labels(rows, settings, geometry), settings.subdomains)
-            count = int(labels.max(initial=-1)) + 1
-            self.offsets = ownership(rows.comm, count)
-        with clock("overlap"):
-            neighbours = geometry.neighbours() if geometry else None
-            graph = rows.blocks.index if neighbours is None else neighbours
-            self.halo = Halo(rows, graph, seeds, settings.overlap + settings.oversampling + 1)
-            graph = self.halo.graph(graph)
-            coupling = graph if neighbours is None else self.halo.graph(rows.blocks.index)
-
-            where = (labels.astype(np.int32), self.halo.local(seeds))
-            core = sp.csr_array((np.ones(len(seeds), bool), where), (count, len(self.halo.nodes)))
-            omega, last = _grown(core, core, graph, settings.overlap)
-            star, _ = _grown(omega, last, graph, settings.oversampling)
-            rim = _edge(star, coupling)
-            weight = _distance_to_cut(omega, graph, 2 * settings.overlap)
-            if settings.half_layer:
-                weight = weight + 0.5 * omega
-            self._subdomains = list(_split(star, core, rim, self._normalised(rows, weight, rim)))
+    def __init__(self, offsets: np.ndarray, halo: Halo, subdomains: list[Subdomain]) -> None:
+        self.offsets, self.halo, self._subdomains = offsets, halo, subdomains
 
     def __iter__(self) -> Iterator[Subdomain]:
         return iter(self._subdomains)
@@ -78,65 +54,72 @@ class Decomposition:
     def total(self) -> int:
         return int(self.offsets[-1])
 
-    def _normalised(self, rows: BlockRows, weight: sp.csr_array, rim: sp.csr_array) -> sp.csr_array:
-        """χⱼ = wⱼ / Σₖ wₖ, with the sum over all ranks, and wⱼ = 0 on the rim."""
-        chi = (weight - weight.multiply(rim)).astype(float)
-        total = np.bincount(chi.indices, chi.data, minlength=chi.shape[1]).astype(float)
-        ghosts = self.halo.nodes[rows.owned :]
-        nodes, shares = route(rows.comm, owners(rows.offsets, ghosts), ghosts, total[rows.owned :])
-        total = total[: rows.owned] + np.bincount(nodes - rows.first, shares, rows.owned)
-        if anywhere(rows.comm, np.any(total == 0)):
-            raise InputError("The matrix couples beyond the subdomains' overlap: raise overlap.")
-        chi.data /= self.halo.dense(total)[chi.indices]
-        return chi
+
+def decompose(
+    rows: BlockRows, layout: Overlap, geometry: Geometry | None, clock: Clock
+) -> tuple[Decomposition, BlockMatrix]:
+    """The subdomains, and the matrix's rows on their halo. Collective."""
+    with clock("partition"):
+        labels = partition(rows, layout.subdomains, layout.partition, geometry)
+        seeds, labels = collect(rows, labels, layout.subdomains)
+        offsets = ownership(rows.comm, int(labels.max(initial=-1)) + 1)
+    with clock("overlap"):
+        vertices = geometry.vertices() if geometry and layout.by_vertices else None
+        halo = Halo(rows, seeds, layout.overlap + layout.oversampling + 1, vertices)
+        matrix = halo.blocks(rows)
+        by_label = halo.local(seeds)[np.argsort(labels, kind="stable")]
+        cores = np.split(by_label, np.cumsum(np.bincount(labels)))[:-1]
+        grown = list(
+            _grown(matrix, None if vertices is None else halo.dense(vertices), cores, layout)
+        )
+        return Decomposition(offsets, halo, _normalised(rows, halo, grown)), matrix
 
 
-def _labels(rows: BlockRows, settings: Settings, geometry: Geometry | None) -> np.ndarray:
-    if settings.partition == "graph" or geometry is None:
-        return graph_labels(rows, settings.subdomains)
-    points = geometry.points()
-    centres = points.reshape(rows.owned, rows.blocks.block_size, points.shape[1]).mean(axis=1)
-    return box_labels(rows.comm, centres, settings.subdomains)
+def ball_sizes(matrix: BlockMatrix, centres: np.ndarray, radius: int) -> np.ndarray:
+    """The number of nodes within so many layers of each centre."""
+    balls = _grown(matrix, None, list(centres[:, None]), Overlap(len(centres), overlap=radius))
+    return np.array([len(ball.nodes) for ball in balls])
 
 
 def _grown(
-    sets: sp.csr_array, frontier: sp.csr_array, graph: sp.csr_array, layers: int
-) -> tuple[sp.csr_array, sp.csr_array]:
-    """The sets with more layers, and the last layer."""
-    for _ in range(layers):
-        frontier = (frontier @ graph) > sets
-        sets = sets + frontier
-    return sets, frontier
-
-
-def _edge(sets: sp.csr_array, graph: sp.csr_array) -> sp.csr_array:
-    """The members that have a neighbour outside their set."""
-    return sets.multiply(((sets @ graph) > sets) @ graph)
-
-
-def _distance_to_cut(omega: sp.csr_array, graph: sp.csr_array, most: int) -> sp.csr_array:
-    """The number of layers between a node and the outside of ω, up to ``most``."""
-    frontier = _edge(omega, graph)
-    deeper = omega > frontier
-    distance = deeper.astype(np.int32)
-    for _ in range(most - 1):
-        frontier = deeper.multiply(frontier @ graph)
-        deeper = deeper > frontier
-        distance = distance + deeper
-    return distance
-
-
-def _split(
-    star: sp.csr_array, core: sp.csr_array, rim: sp.csr_array, chi: sp.csr_array
+    matrix: BlockMatrix, vertices: np.ndarray | None, cores: list[np.ndarray], layout: Overlap
 ) -> Iterator[Subdomain]:
-    between = star > (rim + pattern(chi))
-    for matrix in (chi, between, rim):
-        matrix.sort_indices()
-    for j in range(star.shape[0]):
-        support, rest, edge, own = (
-            m.indices[m.indptr[j] : m.indptr[j + 1]] for m in (chi, between, rim, core)
+    """Subdomains whose χ is the distance to the cut of ω, and zero on the rim."""
+    library, size = kernels.library("graphs"), matrix.index.shape[1]
+    if vertices is None:
+        joints, members = matrix.structure, sp.csr_array((0, 0))
+    else:
+        numbers = np.unique(vertices, return_inverse=True)[1].ravel()
+        starts = vertices.shape[1] * np.arange(len(vertices) + 1)
+        shape = (len(vertices), numbers.max(initial=-1) + 1)
+        incidence = sp.csr_array((np.ones(len(numbers), dtype=bool), numbers, starts), shape)
+        joints, members = graph_structure(incidence), incidence.T.tocsr()
+    passed = np.zeros(members.shape[0], dtype=np.uint8)
+    layers = library.Layers(joints=joints, members=graph_structure(members), passed=passed)
+    nodes, depth, queue, level = np.full((4, size), -1, dtype=np.int32)
+    rim = np.empty(size, dtype=np.uint8)
+    widths = layout.overlap, layout.oversampling
+    for core in cores:
+        nodes[: len(core)] = core
+        arguments = nodes, len(core), *widths, depth, rim, level, queue
+        order = np.argsort(
+            nodes[: library.grow(matrix.structure, layers, *arguments)], kind="stable"
         )
-        weights = chi.data[chi.indptr[j] : chi.indptr[j + 1]]
-        yield Subdomain(
-            np.concatenate([support, rest, edge]), weights, len(support) + len(rest), own
-        )
+        star, weight, on_rim = nodes[order], depth[order] + 0.5 * layout.half_layer, rim[order] > 0
+        support = (weight > 0) & ~on_rim
+        parts = star[support], star[~support & ~on_rim], star[on_rim]
+        yield Subdomain(np.concatenate(parts), weight[support], len(star) - len(parts[2]), core)
+
+
+def _normalised(rows: BlockRows, halo: Halo, subdomains: list[Subdomain]) -> list[Subdomain]:
+    """χⱼ = wⱼ / Σₖ wₖ, with the sum over all ranks."""
+    total = np.zeros(len(halo.nodes))
+    for subdomain in subdomains:
+        total[subdomain.nodes[: subdomain.support]] += subdomain.chi
+    ghosts = halo.nodes[rows.owned :]
+    nodes, shares = route(rows.comm, owners(rows.offsets, ghosts), ghosts, total[rows.owned :])
+    total = total[: rows.owned] + np.bincount(nodes - rows.first, shares, rows.owned)
+    if anywhere(rows.comm, np.any(total == 0)):
+        raise InputError("The matrix couples beyond the subdomains' overlap: raise overlap.")
+    total = halo.dense(total)
+    return [replace(s, chi=s.chi / total[s.nodes[: s.support]]) for s in subdomains]

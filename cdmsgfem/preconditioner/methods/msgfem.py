@@ -1,4 +1,4 @@
-"""The two-level hybrid restricted additive Schwarz preconditioner."""
+"""Two levels: the hybrid restricted additive Schwarz method with an MS-GFEM coarse space."""
 
 from __future__ import annotations
 
@@ -11,55 +11,32 @@ from cdmsgfem.preconditioner.coarse.basis import PolynomialSpace, SpectralSpace,
 from cdmsgfem.preconditioner.coarse.correction import CoarseCorrection
 from cdmsgfem.preconditioner.coarse.galerkin import ColumnBlock, galerkin_matrix
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.decomposition.restriction import Restriction
-from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain
+from cdmsgfem.preconditioner.decomposition.local_solver import Factor
+from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain
+from cdmsgfem.preconditioner.methods.base import Method, Operator
+from cdmsgfem.preconditioner.methods.schwarz import Schwarz
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
-from cdmsgfem.preconditioner.sparse.factor import Factor, factorise
-from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import ownership
-from cdmsgfem.runtime.limits import require_memory
-from cdmsgfem.runtime.parallel import together
-from cdmsgfem.runtime.progress import progress_bar
 
 LocalSpace = Callable[[Subdomain, BlockMatrix, Factor], np.ndarray]
 
 
-class TwoLevelSchwarz:
+class TwoLevelSchwarz(Method):
     """x = Σ Rⱼᵀ χⱼ Bⱼ⁻¹ Rⱼ r, then x += Z (ZᵀBZ)⁻¹ Zᵀ (r − Bx).
 
-    Construction finds the subdomains; ``update`` does all that depends on the matrix's values.
+    An update for new values alone keeps the basis Z.
     """
 
-    def __init__(
-        self, matrix: PETSc.Mat, rows: BlockRows, settings: Settings, context: Context
-    ) -> None:
-        self.settings, self._context = settings, context
-        clock = context.clock
-        self.decomposition = Decomposition(rows, settings, context.geometry, clock)
-        with clock("overlap"):
-            self._restriction = Restriction(matrix, self.decomposition, rows.blocks.block_size)
-        self._work = matrix.createVecLeft()
-        self._factors: list[Factor] = []
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._schwarz = Schwarz(context)
         self._bases: list[np.ndarray] = []
         self._coarse: CoarseCorrection | None = None
-        self.basis_is_stale = False
-
-    @property
-    def subdomains(self) -> int:
-        return self.decomposition.total
-
-    @property
-    def coarse_dimension(self) -> int:
-        return self._coarse.dimension if self._coarse else 0
-
-    def __str__(self) -> str:
-        name = "one level, LU" if self.subdomains == 1 and self.settings.fill is None else None
-        return (name or str(self.settings)) + (", basis reused" if self.basis_is_stale else "")
+        self._settings: Settings | None = None
 
     def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.zeroEntries()
-        self._add_schwarz(r, x)
+        self._schwarz.apply(r, x)
         if self._coarse:
             self._coarse.add(self._residual(r, x), x)
 
@@ -68,140 +45,87 @@ class TwoLevelSchwarz:
         if self._coarse:
             self._coarse.add(r, x, transposed=True)
             r = self._residual(r, x, transposed=True)
-        self._add_schwarz(r, x, transposed=True)
+        self._schwarz.add(r, x, transposed=True)
 
-    def update(
-        self,
-        matrix: PETSc.Mat,
-        rows: BlockRows,
-        keep_factors: bool = False,
-        keep_basis: bool = False,
-    ) -> None:
-        """Make the local factors, the coarse basis and the coarse matrix, less what is kept."""
-        clock, comm = self._context.clock, rows.comm
-        self.matrix = matrix
-        self._release(keep_factors)
-        with clock("extraction"):
-            halo_rows = self.decomposition.halo.blocks(rows.blocks)
-        two_level = self.settings.coarse_space != "none"
-        self.basis_is_stale = keep_basis and self.settings.coarse_space == "spectral"
-        space = self._space(rows, halo_rows) if two_level and not keep_basis else None
-        if space:
-            self._bases = []
-        if not keep_factors:
-            self._require_room(rows, halo_rows)
+    def update(self, operator: Operator, settings: Settings) -> None:
+        assert settings.coarse is not None
+        keep_basis = settings == self._settings and operator is not self._operator
+        self.is_stale = keep_basis and settings.coarse.kind == "spectral"
+        self._operator: Operator = operator
+        self._settings = settings
+        self._release()
+        halo_rows = self._schwarz.halo_rows(operator, settings)
+        self.subdomains = self._schwarz.subdomains
+        space = None if keep_basis else self._space(halo_rows, settings)
+        self._bases, images = self._bases if keep_basis else [], []
 
-        images = []
-        scratch = np.full(halo_rows.index.shape[1], -1, dtype=np.int32)
-        bar = progress_bar(comm, "subdomains", len(self.decomposition), "subdomain")
-        with clock("waiting"), together(comm), bar:
-            for j, subdomain in enumerate(self.decomposition):
-                with clock("extraction"):
-                    local = halo_rows.principal(subdomain.nodes, scratch)
-                if j == len(self._factors):
-                    self._factors.append(self._factorise(subdomain, local))
-                with clock("coarse matrix"):
-                    if space:
-                        vectors = space(subdomain, local, self._factors[j])
-                        self._bases.append(localised(subdomain, local, vectors))
-                    if two_level:
-                        images.append(local.times(self._bases[j]))
-                bar.update()
-        del halo_rows, space
-        if two_level:
-            self._build_coarse(rows, images)
+        def visit(j: int, subdomain: Subdomain, local: BlockMatrix, factor: Factor) -> None:
+            with self.context.clock("coarse matrix"):
+                if space:
+                    self._bases.append(localised(subdomain, local, space(subdomain, local, factor)))
+                images.append(local.times(self._bases[j]))
 
-    def view_details(self, viewer: PETSc.Viewer) -> None:
-        settings = self.settings
-        viewer.printfASCII(
-            f"{settings.partition} partition, overlap {settings.overlap}, "
-            f"oversampling {settings.oversampling}\n"
-        )
-        if self._factors:
-            viewer.printfASCII(f"local solver ({self._context.prefix}sub_): {self._factors[0]}\n")
+        self._schwarz.factorise(operator, halo_rows, visit)
+        halo_rows = space = None  # type: ignore[assignment]
+        self._build_coarse(images)
+
+    def __str__(self) -> str:
+        assert self._settings is not None
+        if self.subdomains == 1:
+            return str(self._schwarz)
+        reused = ", basis reused" * self.is_stale
+        return f"two levels, {self._schwarz.describe_factors()}, {self._settings.coarse}{reused}"
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._schwarz.view(viewer)
         if self._coarse:
             self._coarse.ksp.view(viewer)
 
     def destroy(self) -> None:
-        self._release(keep_factors=False)
-        self._restriction.destroy()
-        self._work.destroy()
-
-    def _add_schwarz(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        restriction = self._restriction
-        restriction.restrict(r)
-        if transposed:
-            restriction.given *= restriction.chi
-        for factor, (given, result) in zip(self._factors, restriction.views, strict=True):
-            factor.solve(given, result, transposed)
-        if not transposed:
-            restriction.result *= restriction.chi
-        restriction.add_to(x)
+        self._release()
+        self._schwarz.destroy()
 
     def _residual(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
-        (self.matrix.multTranspose if transposed else self.matrix.mult)(x, self._work)
+        matrix = self._operator.matrix
+        (matrix.multTranspose if transposed else matrix.mult)(x, self._work)
         self._work.aypx(-1.0, r)
         return self._work
 
-    def _space(self, rows: BlockRows, halo_rows: BlockMatrix) -> LocalSpace:
-        if self.settings.coarse_space == "pou":
-            return PolynomialSpace(rows, self.decomposition, self._context.geometry)
-        every = list(self.decomposition)
+    def _space(self, halo_rows: BlockMatrix, settings: Settings) -> LocalSpace:
+        decomposition, near_null = self._schwarz.decomposition, self._operator.near_null
+        if settings.coarse and settings.coarse.kind == "pou":
+            return PolynomialSpace(decomposition.halo, halo_rows.block_size, self.context.geometry)
+        every = list(decomposition)
         return SpectralSpace(
-            rows, halo_rows, self.decomposition, every, self.settings, self._context
+            halo_rows, near_null, decomposition.halo, every, settings, self.context
         )
 
-    def _factorise(self, subdomain: Subdomain, local: BlockMatrix) -> Factor:
-        with self._context.clock("local factors"):
-            settings = self.settings
-            return factorise(
-                local,
-                subdomain.interior,
-                fill=settings.fill,
-                single=settings.single,
-                pivoting=settings.pivoting,
-                prefix=self._sub_prefix,
-            )
-
-    def _require_room(self, rows: BlockRows, halo_rows: BlockMatrix) -> None:
-        """Factorise the first subdomain, and refuse if the others would not fit in memory."""
-        given = self._context
-        self._sub_prefix = given.prefix + "sub_" if given.has_options("sub_") else None
-        needed = 0.0
-        with together(rows.comm):
-            for first in list(self.decomposition)[:1]:
-                self._factors.append(self._factorise(first, halo_rows.principal(first.nodes)))
-                others = len(self._restriction.chi) / self._factors[0].size - 1
-                needed = 0.7 * others * self._factors[0].bytes()
-        require_memory(rows.comm, needed, "The local factors")
-
-    def _build_coarse(self, rows: BlockRows, images: list[np.ndarray]) -> None:
-        clock, size = self._context.clock, rows.blocks.block_size
+    def _build_coarse(self, images: list[np.ndarray]) -> None:
+        clock, decomposition = self.context.clock, self._schwarz.decomposition
+        comm, size = self._operator.matrix.comm.tompi4py(), self._operator.block_size
         with clock("coarse matrix"):
-            columns = ownership(rows.comm, sum(basis.shape[1] for basis in self._bases))
+            columns = ownership(comm, sum(basis.shape[1] for basis in self._bases))
             if columns[-1] == 0:
                 return
-            Z, BZ, column = [], [], int(columns[rows.comm.rank])
+            Z, BZ, column = [], [], int(columns[comm.rank])
             images.reverse()
-            for subdomain, basis in zip(self.decomposition, self._bases, strict=True):
+            for subdomain, basis in zip(decomposition, self._bases, strict=True):
                 image, width = images.pop(), basis.shape[1]
                 if width:
-                    nodes = self.decomposition.halo.nodes[subdomain.nodes]
-                    Z.append(
-                        ColumnBlock(
-                            column, nodes[: subdomain.support], basis.reshape(-1, size, width)
-                        )
-                    )
+                    nodes = decomposition.halo.nodes[subdomain.nodes]
+                    support = nodes[: subdomain.support]
+                    Z.append(ColumnBlock(column, support, basis.reshape(-1, size, width)))
                     BZ.append(ColumnBlock(column, nodes, image.reshape(-1, size, width)))
                 column += width
-            matrix = galerkin_matrix(rows.comm, rows.offsets, Z, BZ)
+            matrix = galerkin_matrix(comm, ownership(comm, decomposition.halo.owned), Z, BZ)
         with clock("coarse factors"):
-            prefix = self._context.prefix + "coarse_"
-            self._coarse = CoarseCorrection(matrix, self._bases, self._restriction, prefix)
+            prefix = self.context.prefix + "coarse_"
+            self._coarse = CoarseCorrection(matrix, self._bases, self._schwarz.restriction, prefix)
+        self._work = self._operator.matrix.createVecLeft()
+        self.coarse_dimension = self._coarse.dimension
 
-    def _release(self, keep_factors: bool) -> None:
+    def _release(self) -> None:
         if self._coarse:
             self._coarse.destroy()
-            self._coarse = None
-        while self._factors and not keep_factors:
-            self._factors.pop().destroy()
+            self._work.destroy()
+        self._coarse, self.coarse_dimension = None, 0

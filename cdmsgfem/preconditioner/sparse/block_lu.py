@@ -1,129 +1,224 @@
-"""Exact or incomplete block LU factors by our own kernels."""
+"""Block LU factors that drop by size, by our own kernels. They are exact at τ = 0."""
 
 from __future__ import annotations
 
-from functools import partial
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse import kernels
-from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
-from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered
+from cdmsgfem.preconditioner.sparse.ordering import PADDING, Ordering
 
-# From this many entries in a row of L on, as in 3D, METIS's ordering saves more than it costs.
-METIS_FROM = 100
+# A vector load may read this many entries beyond a block.
+SLACK = 16
+# The fill is compared with its budget this many times in a large factorisation.
+CHECKS, FEWEST_ROWS = 64, 512
+
+
+class TinyPivot(ArithmeticError):
+    """A pivot was zero, or so small that it is only rounding error."""
+
+
+class OverBudget(MemoryError):
+    """The factors would have more fill, or take more work, than their budget allows."""
+
+
+@dataclass(frozen=True)
+class Dropping:
+    """Blocks whose norm is at most the ``tolerance`` τ, relative to the diagonal, are dropped.
+
+    ``fill`` bounds the factors' entries, and ``work`` their multiplications, for each entry of the
+    matrix. Where the fill so far exceeds its share, τ rises as far as ``loosest``.
+    """
+
+    tolerance: float = 0.0
+    single: bool = False
+    fill: float = math.inf
+    work: float = math.inf
+    loosest: float = 0.0
+
+    def __str__(self) -> str:
+        return f"ILU(τ = {self.tolerance:.2g})" if self.tolerance else "LU"
 
 
 class BlockLU:
-    """The factors of a matrix on its first ``nodes`` nodes, of level ``fill`` or else exact.
+    """The factors of a matrix on the nodes of an ordering.
 
-    Construction only orders the nodes, and counts the entries of exact factors.
+    With ``eliminated``, only so many tiles are pivots, and the others' rows become a Schur
+    complement. That also has columns for the ``ghost_positions`` of the matrix's last columns.
     """
 
-    def __init__(self, matrix: BlockMatrix, nodes: int, fill: int | None) -> None:
-        self._nodes, self._block_size, self._fill = nodes, matrix.block_size, fill
-        self.size, self._single = nodes * matrix.block_size, False
-        self._starts = np.zeros((2, nodes + 1), dtype=np.int64)
-        self._columns: list[np.ndarray | None] = [None, None]
-        self._values: list[np.ndarray | None] = [None, None]
-        self._inverse_diagonal = np.empty(self.size * self._block_size)
-        self._arrange(matrix, "nd" if fill is None else "rcm")
-        if fill is None:
-            self._count_exact(matrix)
-            long_rows = self.row_length() * self._block_size > METIS_FROM
-            if long_rows and PETSc.Sys.hasExternalPackage("metis"):
-                self._arrange(matrix, "metisnd")
-                self._count_exact(matrix)
+    def __init__(
+        self,
+        matrix: BlockMatrix,
+        ordering: Ordering,
+        dropping: Dropping,
+        eliminated: int | None = None,
+        ghost_positions: np.ndarray | None = None,
+    ) -> None:
+        self._order, tile = kernels.indices(ordering.nodes), ordering.tile
+        kernels.require_within(self._order, min(matrix.index.shape), "nodes", least=PADDING)
+        self._rows, self._width = len(self._order) // tile, tile * matrix.block_size
+        self._eliminated = self._rows if eliminated is None else eliminated
+        kernels.require(0 <= self._eliminated <= self._rows == len(self._order) / tile, "tiles")
+        self.size = (int(self._order.max(initial=-1)) + 1) * matrix.block_size
+        self.dropping, self.loosest_used = dropping, dropping.tolerance
+        self._sizes = {"single": dropping.single, "B": matrix.block_size, "TILE": tile}
+        self._solves = kernels.library("solves", **self._sizes)
 
-    def factorise(self, matrix: BlockMatrix, single: bool) -> bool:
-        """Store the factors in single or double precision. Returns whether no pivot vanished."""
-        if self._columns[0] is None:
-            self._find_pattern(matrix, self._fill)
-        self._single, area = single, self._block_size**2
-        padded = kernels.padded(self._block_size)
-        self._values = [None, None]
-        kind = np.float32 if single else np.float64
-        self._values = list(np.empty((2, self._starts[0, -1] * area + padded), dtype=kind))
-        self._factors = self._struct()
-        slots = np.zeros(self._nodes, dtype=np.int32)
-        row = np.empty((np.diff(self._starts).sum(axis=0).max(initial=0) + 2) * padded**2)
-        return bool(self._call("factorise", matrix.struct, self._factors, slots, row))
+        position = np.full(matrix.index.shape[1] + 1, -1, dtype=np.int32)
+        position[self._order] = np.arange(len(self._order), dtype=np.int32)
+        position = position[:-1]  # where the padding went
+        listed = np.count_nonzero(self._order != PADDING)
+        kernels.require(np.count_nonzero(position >= 0) == listed, "each node once")
+        if ghost_positions is not None:
+            kernels.require(np.all(ghost_positions >= len(self._order)), "ghosts after all rows")
+            position[len(position) - len(ghost_positions) :] = ghost_positions
+        self._columns = max(int(position.max(initial=-1)) // tile + 1, self._rows)
+        self._diagonal = np.empty((self._rows, self._width, self._width))
+        self._starts = np.zeros((2, self._rows + 1), dtype=np.int64)
+        self._indices = [np.empty(0, dtype=np.int32)] * 2
+        self._values = [np.empty(0, dtype=self._solves.real)] * 2
+        self._factorise(matrix, position)
 
     def solve(self, b: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """x = B⁻¹b or B⁻ᵀb, for a vector or for columns. x may be b."""
-        width = 1 if b.ndim == 1 else b.shape[1]
-        work = np.empty(self.size * (1 if width == 1 else kernels.LANES))
-        self._call("solve", self._factors, b, x, width, transposed, work)
+        kernels.require(self._eliminated == self._columns, "complete factors")
+        if b.ndim == 1:
+            self.backward(self.forward(b, transposed), x, transposed)
+            return
+        kernels.require(b.ndim == 2 and b.shape == x.shape and len(b) == self.size, "equal shapes")
+        panel = _aligned(self._rows * self._width * kernels.LANES, self._solves.real)
+        if b.size:
+            self._solves.solve_columns(self._structure, b, x, *b.shape, transposed, panel)
 
-    def row_length(self) -> float:
-        """The mean number of blocks in a row of L."""
-        return float(self._starts[0, -1] / self._nodes)
+    def forward(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The forward sweep. Its result ends with the Schur complement's right-hand side."""
+        kernels.require(b.ndim == 1 and len(b) >= self.size, "an entry for each unknown")
+        y = np.empty(self._rows * self._width)
+        self._solves.forward(self._structure, b, y, transposed)
+        return y
+
+    def backward(self, y: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        """The backward sweep, once y ends with the Schur complement's solution."""
+        kernels.require(x.ndim == 1 and len(x) >= self.size, "an entry for each unknown")
+        kernels.require(y.shape == (self._rows * self._width,), "a forward sweep's result")
+        self._solves.backward(self._structure, y, x, transposed)
+
+    def schur_complement(self) -> BlockMatrix:
+        """Its scaled rows. The columns count from the first tile that was not eliminated."""
+        start, width = self._starts[1, self._eliminated :], self._width
+        blocks = self._values[1][start[0] * width**2 : start[-1] * width**2]
+        columns = self._indices[1][start[0] : start[-1]] - self._eliminated
+        shape = (self._rows - self._eliminated, self._columns - self._eliminated)
+        values = blocks.reshape(-1, width, width).transpose(0, 2, 1).astype(float, order="C")
+        return BlockMatrix(numbered(columns, start - start[0], shape), values)
+
+    def entries(self) -> int:
+        """The number of stored entries."""
+        return int(self._starts[:, -1].sum() + self._rows) * self._width**2
 
     def bytes(self) -> float:
         """The memory of the factors."""
-        return float(sum(a.nbytes for a in self._values + self._columns if a is not None))
+        return float(sum(a.nbytes for a in (*self._values, *self._indices, self._diagonal)))
 
     def __str__(self) -> str:
-        return f"block LU, stored in {'single' if self._single else 'double'} precision"
+        precision = "single" if self.dropping.single else "double"
+        return f"block {self.dropping}, stored in {precision} precision"
 
     def destroy(self) -> None:
         """There is no PETSc object to free."""
 
-    def _call(self, name: str, *arguments: np.ndarray | int) -> int:
-        return kernels.call(self._block_size, self._single, name, *arguments)
+    def _factorise(self, matrix: BlockMatrix, position: np.ndarray) -> None:
+        library, width = kernels.library("factors", **self._sizes), self._width
+        products = np.zeros(1, dtype=np.int64)
+        given = matrix.index.nnz * matrix.block_size**2 / width**2
+        budget = self.dropping.fill * given if self._rows else math.inf
+        most_products = int(min(self.dropping.work * max(given, 1) / width, 2**62))
+        row = library.Row(
+            blocks=_aligned(self._columns * width * _padded(width), library.real, np.zeros),
+            seen=np.zeros(self._columns, dtype=np.uint8),
+            pending=np.zeros(self._columns // 64 + 1, dtype=np.uint64),
+            summary=np.zeros(self._columns // 4096 + 1, dtype=np.uint64),
+            right=np.empty(self._columns, dtype=np.int32),
+            products=products,
+            most_products=most_products,
+        )
+        # Memory that is never touched costs nothing, while growing means copying.
+        self._reserve(int(min(budget, 12 * given)) + 64)
+        tolerance, done, step = self.dropping.tolerance, 0, max(self._rows // CHECKS, FEWEST_ROWS)
+        while done < self._rows:
+            goal = min(done + step, self._rows)
+            arguments = self._structure, row, done, goal, tolerance
+            before, done = done, library.factorise(matrix.structure, position, *arguments)
+            if done < 0:
+                raise TinyPivot
+            fill = self._starts[:, done].sum()
+            if fill > budget or products[0] > most_products:
+                raise OverBudget
+            if done < goal:
+                self._reserve(2 * len(self._indices[0]))
+            elif done < self._rows and budget < math.inf:
+                rate = (fill - self._starts[:, before].sum()) / (done - before)
+                excess = rate * (self._rows - done) / max(0.8 * budget - fill, 1)
+                # The fill goes roughly like 1/√τ.
+                wanted = tolerance * float(np.clip(excess, 0.7, 2)) ** 2
+                tolerance = max(min(wanted, self.dropping.loosest), self.dropping.tolerance)
+                self.loosest_used = max(self.loosest_used, tolerance)
+        self._trim()
 
-    def _triangle(self, which: int) -> tuple:
-        return self._starts[which], self._columns[which], self._values[which]
+    def _reserve(self, capacity: int) -> None:
+        area, ends = self._width**2, self._starts.max(axis=1)
+        for k, end in enumerate(ends):
+            try:
+                indices = np.empty(capacity, dtype=np.int32)
+                values = np.empty(capacity * area + SLACK, dtype=self._solves.real)
+            except MemoryError:
+                raise OverBudget from None
+            indices[:end], values[: end * area] = (
+                self._indices[k][:end],
+                self._values[k][: end * area],
+            )
+            self._indices[k], self._values[k] = indices, values
+        self._bind(capacity)
 
-    def _struct(self) -> np.ndarray:
-        lower, upper = self._triangle(0), self._triangle(1)
-        return kernels.struct(
-            self._nodes, self._order, self._rank, *lower, *upper, self._inverse_diagonal
+    def _trim(self) -> None:
+        for k, end in enumerate(self._starts[:, -1]):
+            self._indices[k].resize(end, refcheck=False)
+            self._values[k].resize(end * self._width**2 + SLACK, refcheck=False)
+            self._values[k][-SLACK:] = 0
+        self._bind(0)
+
+    def _bind(self, capacity: int) -> None:
+        triangles = {
+            f"{triangle}_{part}": arrays[k]
+            for k, triangle in enumerate("LU")
+            for part, arrays in (
+                ("start", self._starts),
+                ("columns", self._indices),
+                ("values", self._values),
+            )
+        }
+        self._structure = self._solves.Factors(
+            rows=self._rows,
+            eliminated=self._eliminated,
+            capacity=capacity,
+            order=self._order,
+            G=self._diagonal,
+            **triangles,
         )
 
-    def _arrange(self, matrix: BlockMatrix, ordering: str) -> None:
-        self._order = _ordering(matrix, self._nodes, ordering)
-        self._rank = np.empty_like(self._order)
-        self._rank[self._order] = np.arange(self._nodes, dtype=np.int32)
 
-    def _count_exact(self, matrix: BlockMatrix) -> None:
-        work = np.empty(2 * self._nodes, dtype=np.int32)
-        self._call("exact_pattern", matrix.struct, self._struct(), work)
-
-    def _find_pattern(self, matrix: BlockMatrix, fill: int | None) -> None:
-        work, integers = (
-            np.empty(2 * self._nodes, dtype=np.int32),
-            partial(np.empty, dtype=np.int32),
-        )
-        if fill is None:
-            found = 0
-            self._columns[0] = integers(self._starts[0, -1])
-            self._call("exact_pattern", matrix.struct, self._struct(), work)
-        else:
-            found, room = 1, (1 + fill) * matrix.index.nnz + 1
-            while True:
-                self._columns[1] = columns = integers(room)
-                if self._call(
-                    "incomplete_pattern", matrix.struct, self._struct(), work, fill, room
-                ):
-                    break
-                room *= 4
-            self._columns[1] = columns[: self._starts[1, -1]].copy()
-        self._columns[1 - found] = integers(self._starts[found, -1])
-        # Transposing there and back sorts both triangles.
-        for source in (found, 1 - found):
-            triangles = (kernels.struct(*self._triangle(k)) for k in (source, 1 - source))
-            self._call("transpose_pattern", self._nodes, *triangles)
+def _padded(width: int) -> int:
+    """A bound on the length of a column in whole vectors, for any target."""
+    return 1 << (width - 1).bit_length() if width <= 16 else -(-width // 16) * 16
 
 
-def _ordering(matrix: BlockMatrix, nodes: int, kind: str) -> np.ndarray:
-    index = matrix.index if matrix.index.shape == (nodes, nodes) else matrix.index[:nodes, :nodes]
-    indptr, indices = (a.astype(PETSc.IntType, copy=False) for a in (index.indptr, index.indices))
-    csr = (indptr, indices, np.ones(index.nnz))
-    with destroying(PETSc.Mat().createAIJWithArrays(nodes, csr, comm=PETSc.COMM_SELF)) as graph:
-        rows, columns = graph.getOrdering(kind)
-        order = rows.getIndices().astype(np.int32)
-        rows.destroy()
-        columns.destroy()
-    return order
+def _aligned(length: int, dtype: np.dtype, allocate: Callable = np.empty) -> np.ndarray:
+    """An array that starts a cache line."""
+    array = allocate(length + 16, dtype=dtype)
+    skipped = -array.ctypes.data % 64 // dtype.itemsize
+    return array[skipped : skipped + length]

@@ -6,8 +6,11 @@ single unknown of a continuous one. The preconditioner does all its bookkeeping 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,40 +46,41 @@ class BlockMatrix:
     def __getitem__(self, key: tuple[slice, slice]) -> BlockMatrix:
         return BlockMatrix(self.index[key], self.values)
 
-    def principal(self, nodes: np.ndarray, scratch: np.ndarray | None = None) -> BlockMatrix:
-        """The submatrix on some nodes, in their order.
-
-        Given ``scratch``, which holds −1 for every column and is left so, the cost does not
-        depend on the size of the whole matrix.
-        """
-        if scratch is None:
-            scratch = np.full(self.index.shape[1], -1, dtype=np.int32)
-        rows = self.index[nodes]
-        scratch[nodes] = np.arange(len(nodes))
-        columns = scratch[rows.indices]
-        scratch[nodes] = -1
-        kept = np.flatnonzero(columns >= 0)
-        indptr = np.searchsorted(kept, rows.indptr).astype(np.int32)
-        index = sp.csr_array((rows.data[kept], columns[kept], indptr), shape=(len(nodes),) * 2)
-        index.sort_indices()
+    def principal(self, nodes: np.ndarray) -> BlockMatrix:
+        """The submatrix on some nodes, in their order. Its cost is in proportion to its size."""
+        nodes = kernels.indices(nodes)
+        kernels.require_within(nodes, min(self.index.shape), "nodes")
+        most = int(self.index.indptr[nodes + 1].sum() - self.index.indptr[nodes].sum())
+        start = np.empty(len(nodes) + 1, dtype=np.int32)
+        columns, where = (np.empty(most, dtype=np.int32) for _ in range(2))
+        kernels.library("graphs").principal(
+            self.structure, nodes, len(nodes), self._unnumbered, start, columns, where
+        )
+        kept = slice(start[-1])
+        index = sp.csr_array((where[kept], columns[kept], start), shape=(len(nodes),) * 2)
         return BlockMatrix(index, self.values)
 
     @cached_property
-    def struct(self) -> np.ndarray:
+    def _unnumbered(self) -> np.ndarray:
+        return np.full(self.index.shape[1], -1, dtype=np.int32)
+
+    @cached_property
+    def structure(self) -> kernels.Structure:
         """This matrix for the kernels."""
-        index = self.index
-        index.indptr, index.indices, index.data = (
-            np.ascontiguousarray(a, dtype=np.int32)
-            for a in (index.indptr, index.indices, index.data)
-        )
-        return kernels.struct(index.shape[0], index.indptr, index.indices, index.data, self.values)
+        kernels.require(self.values.shape[1:] == (self.block_size,) * 2, "square blocks")
+        return graph_structure(self.index, self.values)
 
     def times(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Ax, or WAWx for one weight per node. BlockRows that x lacks at its end count as zero."""
-        size, width = self.block_size, 1 if x.ndim == 1 else x.shape[1]
+        """Ax, or WAWx for one weight per node. Rows that x lacks at its end count as zero."""
+        size, width = self.block_size, math.prod(x.shape[1:])
         y = np.empty((size * self.index.shape[0], *x.shape[1:]))
-        x = np.ascontiguousarray(x, dtype=float)
-        kernels.call(size, False, "multiply", self.struct, weights, x, len(x) // size, y, width)
+        arguments = np.ascontiguousarray(x, dtype=float), len(x) // size, y, width
+        library = kernels.library("blocks", B=size)
+        if weights is None:
+            library.multiply(self.structure, *arguments)
+        else:
+            kernels.require(self.index.shape == (len(weights),) * 2, "one weight per node")
+            library.multiply_weighted(self.structure, weights, *arguments)
         return y
 
     @cached_property
@@ -115,18 +119,30 @@ class BlockMatrix:
             return sp.csr_array((entries.ravel(), self.index.indices, self.index.indptr), shape)
         return sp.bsr_array((entries, self.index.indices, self.index.indptr), shape)
 
-    def to_petsc(self) -> PETSc.Mat:
-        """A sequential BAIJ matrix, or AIJ for blocks of one."""
-        size = self.block_size
-        shape = (size * self.index.shape[0], size * self.index.shape[1])
-        csr = (
-            self.index.indptr.astype(PETSc.IntType, copy=False),
-            self.index.indices.astype(PETSc.IntType, copy=False),
-            self.entries().ravel(),
-        )
-        if size == 1:
-            return PETSc.Mat().createAIJ(shape, csr=csr, comm=PETSc.COMM_SELF)
-        return PETSc.Mat().createBAIJ(shape, size, csr=csr, comm=PETSc.COMM_SELF)
+    def to_petsc(self, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:
+        """An AIJ matrix with this block size. Each rank gives its rows, which must be sorted."""
+        entries = self.to_scipy().tocsr()
+        csr = *(a.astype(PETSc.IntType) for a in (entries.indptr, entries.indices)), entries.data
+        return PETSc.Mat().createAIJ((entries.shape,) * 2, self.block_size, csr=csr, comm=comm)
+
+
+def graph_structure(graph: sp.csr_array, values: np.ndarray | None = None) -> kernels.Structure:
+    """A pattern for the kernels; with ``values``, its entries are positions in that array."""
+    start, columns = kernels.indices(graph.indptr), kernels.indices(graph.indices)
+    where = columns[:0] if values is None else kernels.indices(graph.data)
+    ordered = start[0] == 0 and start[-1] <= len(columns) and np.all(start[:-1] <= start[1:])
+    kernels.require(ordered and len(start) == graph.shape[0] + 1, "ascending row starts")
+    kernels.require_within(columns, graph.shape[1], "columns")
+    if values is not None:
+        kernels.require(len(where) == len(columns), "a block for each entry")
+        kernels.require_within(where, len(values), "blocks")
+    return kernels.library("graphs").Matrix(
+        rows=graph.shape[0],
+        start=start,
+        columns=columns,
+        where=where,
+        values=np.empty(0) if values is None else values,
+    )
 
 
 def numbered(indices: np.ndarray, indptr: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:

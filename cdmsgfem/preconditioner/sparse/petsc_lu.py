@@ -1,4 +1,4 @@
-"""A subdomain's solver from PETSc: MUMPS, or whatever the user's options ask for."""
+"""Solvers from PETSc: MUMPS, or whatever the user's options ask for."""
 
 from __future__ import annotations
 
@@ -7,29 +7,32 @@ from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
-from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.parallel import anywhere, destroying
 
+# An inner solver without a prefix would take the options of the user's other solvers.
+PRIVATE_PREFIX = "private_to_cdmsgfem_"
 # PETSc's own test for a zero pivot is absolute, and so would depend on the equation's units.
 ZERO_PIVOT = 1e-300
+# Pivoting can need far more room than MUMPS's analysis foresees.
+WORKSPACE_PERCENT = (50, 1000)
+METIS = 5
 
 
 class PetscLU:
-    """MUMPS's LU with pivoting; or, given a ``prefix``, PETSc's own, under the user's options."""
+    """A subdomain's LU by MUMPS, with pivoting; or, given a ``prefix``, the user's own PC."""
 
-    def __init__(
-        self, blocks: BlockMatrix, fill: int | None = None, prefix: str | None = None
-    ) -> None:
+    def __init__(self, blocks: BlockMatrix, prefix: str | None = None, kind: str = "lu") -> None:
         self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
+        self._is_ours = prefix is None
         with destroying(blocks.to_petsc()) as matrix:
             self.size = matrix.getSize()[0]
+            pc.setOptionsPrefix(prefix or PRIVATE_PREFIX)
             pc.setOperators(matrix)
-            pc.setType("lu" if fill is None else "ilu")
-            if prefix is None:
+            pc.setType(kind)
+            if self._is_ours:
                 pc.setFactorSolverType("mumps")
             else:
                 pc.setFactorPivot(ZERO_PIVOT)
-                pc.setFactorLevels(fill or 0)
-                pc.setOptionsPrefix(prefix)
                 pc.setFromOptions()
             self.is_exact = pc.getType() == "lu"
             if self.is_exact and pc.getFactorSolverType() == "mumps":
@@ -44,7 +47,7 @@ class PetscLU:
             if error.ierr in (71, 73):  # a zero pivot, or no diagonal entry
                 return False
             raise
-        if self.is_exact:  # the factors have no more use for the matrix
+        if self._is_ours:  # only options, such as iterative refinement, would need the matrix
             nothing = PETSc.Mat().createConstantDiagonal(self.size, 1.0, comm=PETSc.COMM_SELF)
             self._pc.setReusePreconditioner(True)
             self._pc.setOperators(nothing)
@@ -74,13 +77,54 @@ class PetscLU:
         self._pc.destroy()
 
 
+def direct_solver(
+    matrix: PETSc.Mat,
+    prefix: str = PRIVATE_PREFIX,
+    block_size: int = 1,
+    controls: dict[int, int] | None = None,
+    null_pivot: float = 0.0,
+) -> PETSc.KSP | None:
+    """MUMPS's factors of a distributed matrix, or ``None`` if it fails. Collective.
+
+    Pivots below ``null_pivot`` times the matrix's norm are set aside.
+    """
+    for workspace in WORKSPACE_PERCENT:
+        ksp = PETSc.KSP().create(matrix.comm)
+        try:
+            ksp.setOptionsPrefix(prefix)
+            ksp.setOperators(matrix)
+            ksp.setType("preonly")
+            pc = ksp.getPC()
+            pc.setType("lu")
+            pc.setFactorSolverType("mumps")
+            ksp.setFromOptions()
+            if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+                control_mumps(
+                    pc, block_size, {14: workspace, 24: null_pivot > 0} | (controls or {})
+                )
+                with destroying(pc.getFactorMatrix()) as factors:
+                    factors.setMumpsCntl(3, null_pivot)
+            with without_subnormals():
+                ksp.setUp()
+        except BaseException:
+            ksp.destroy()
+            raise
+        if not anywhere(matrix.comm.tompi4py(), pc.getFailedReason()):
+            pc.setReusePreconditioner(True)  # or it would follow the matrix, unchecked
+            return ksp
+        ksp.destroy()
+    return None
+
+
 def control_mumps(pc: PETSc.PC, block_size: int, controls: dict[int, int]) -> None:
     """Have MUMPS order whole blocks by METIS, and set more of its ICNTL values."""
-    controls = {7: 5} | ({15: -block_size} if block_size > 1 else {}) | controls
+    controls = {7: METIS} | ({15: -block_size} if block_size > 1 else {}) | controls
     pc.setFactorSetUpSolverType()
     with destroying(pc.getFactorMatrix()) as factors:
+        # PETSc hands on the prefix only to factors that it creates during the set-up.
+        factors.setOptionsPrefix(pc.getOptionsPrefix())
         for number, value in controls.items():
-            factors.setMumpsIcntl(number, value)
+            factors.setMumpsIcntl(number, int(value))
 
 
 def dense_view(columns: np.ndarray) -> PETSc.Mat:

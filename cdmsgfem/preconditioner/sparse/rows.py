@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-import zlib
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -12,37 +12,39 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, pattern
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered, pattern
+from cdmsgfem.preconditioner.sparse.petsc_storage import StoredRows, stored_rows
 from cdmsgfem.runtime.exchange import ownership
-from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.runtime.parallel import anywhere, destroying, together
 
 SAMPLED_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class BlockRows:
-    """The block rows of the owned nodes, with global columns. The global pattern is
-    symmetric, and holds the diagonal.
-
-    ``constant`` holds the owned coefficients of the constant function, unless all are one.
+    """The block rows of the owned nodes. The columns are the owned nodes and then the ``ghosts``,
+    which are ascending global numbers. The global pattern is symmetric, and holds the diagonal.
     """
 
     comm: MPI.Comm
     blocks: BlockMatrix
     offsets: np.ndarray
-    constant: np.ndarray | None
+    ghosts: np.ndarray
 
     @classmethod
-    def of(cls, matrix: PETSc.Mat, block_size: int | None = None) -> BlockRows:
+    def of(cls, matrix: PETSc.Mat, block_size: int) -> BlockRows:
+        """A copy of the entries. Collective."""
         comm = matrix.comm.tompi4py()
-        csr = owned_rows(matrix)
-        block_size = block_size or _block_size(matrix, csr)
-        offsets = ownership(comm, csr.shape[0] // block_size)
-        blocks = BlockMatrix.of(csr, block_size)
-        if not _has_regular_pattern(comm, blocks, offsets[comm.rank]):
-            blocks = BlockMatrix.of(_padded(matrix, csr), block_size)
-        return cls(comm, blocks, offsets, _constant(matrix))
+        offsets = ownership(comm, matrix.getLocalSize()[0] // block_size)
+        with stored_rows(matrix) as stored, together(comm):
+            blocks, ghosts = _full_blocks(stored, block_size) or _any_blocks(stored, block_size)
+        rows = cls(comm, blocks, offsets, ghosts)
+        diagonals, skew, _ = rows._sums
+        if anywhere(comm, diagonals < rows.owned) or comm.allreduce(skew) % 2**64:
+            blocks, ghosts = _any_blocks(_symmetrically_padded(matrix), block_size)
+            rows = cls(comm, blocks, offsets, ghosts)
+        return rows
 
     @property
     def first(self) -> int:
@@ -52,78 +54,83 @@ class BlockRows:
     def owned(self) -> int:
         return self.blocks.index.shape[0]
 
-    def owned_part(self, graph: sp.csr_array) -> sp.csr_array:
-        """The columns of the owned nodes."""
-        return graph[:, self.first : self.first + self.owned]
+    @property
+    def block_size(self) -> int:
+        return self.blocks.block_size
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        """The global number of each column."""
+        return np.concatenate([self.first + np.arange(self.owned), self.ghosts])
 
     def fingerprint(self) -> tuple[int, ...]:
         """Changes when the pattern does."""
-        index = self.blocks.index
-        return (*index.shape, zlib.crc32(index.indptr), zlib.crc32(index.indices))
+        return (*self.blocks.index.shape, self.block_size, self._sums[2])
+
+    @cached_property
+    def _sums(self) -> list[int]:
+        sums = np.empty(3, dtype=np.uint64)
+        kernels.library("graphs").pattern_sums(self.blocks.structure, self.names, sums)
+        return sums.tolist()
 
 
-def check_supported(matrix: PETSc.Mat) -> None:
-    """Refuse what is not a real, square, assembled sparse matrix."""
-    if np.issubdtype(PETSc.ScalarType, np.complexfloating):
-        raise InputError("Complex scalars are not supported: use a real build of PETSc.")
-    kind = matrix.getType()
-    if "aij" not in kind or "sbaij" in kind:
-        raise InputError(
-            f"MS-GFEM reads the entries of an AIJ or BAIJ matrix, but got one of type {kind!r}. "
-            "Matrix-free, nested, dense and half-stored operators are not supported: pass an "
-            "assembled matrix as the preconditioning operator."
-        )
-    rows, columns = matrix.getLocalSize()
-    if anywhere(matrix.comm.tompi4py(), rows != columns):
-        raise InputError("The matrix must be square, with rows and columns distributed alike.")
-
-
-def owned_rows(matrix: PETSc.Mat) -> sp.csr_array:
-    """A copy of this rank's rows."""
-    indptr, indices, values = matrix.getValuesCSR()
-    return sp.csr_array((values, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
-
-
-def _block_size(matrix: PETSc.Mat, csr: sp.csr_array) -> int:
+def find_block_size(matrix: PETSc.Mat) -> int:
     """The matrix's own block size, or else the common length of runs of equal row patterns."""
     if matrix.getBlockSize() > 1:
         return matrix.getBlockSize()
-    sample = csr[:SAMPLED_ROWS]
-    sample.data = np.ones_like(sample.data)
-    changes = np.flatnonzero(np.diff((sample[1:] - sample[:-1]).indptr)) + 1
-    size = math.gcd(csr.shape[0], *changes.tolist())
+    with stored_rows(matrix) as stored:
+        sample = pattern(stored.owned[:SAMPLED_ROWS])
+        changes = np.flatnonzero(np.diff((sample[1:] != sample[:-1]).indptr)) + 1
+    size = math.gcd(matrix.getLocalSize()[0], *changes.tolist())
     size = math.gcd(*matrix.comm.tompi4py().allgather(size))
     return size if 0 < size <= SAMPLED_ROWS // 10 else 1
 
 
-def _has_regular_pattern(comm: MPI.Comm, blocks: BlockMatrix, first: int) -> bool:
-    """Whether the diagonal is there, and Σ f(i) g(j) − f(j) g(i) = 0 for two hashes f and g."""
+def _full_blocks(stored: StoredRows, size: int) -> tuple[BlockMatrix, np.ndarray] | None:
+    """The blocks and the ghost nodes, if all entries of each block are stored."""
+    ghosts = stored.ghosts[::size] // size
+    if not np.array_equal((size * ghosts[:, None] + np.arange(size)).ravel(), stored.ghosts):
+        return None
+    library, nodes = kernels.library("blocks", B=size), stored.owned.shape[0] // size
+    count = (stored.owned.nnz + stored.coupling.nnz) // size**2
+    kernels.indices(np.array([count]))
+    parts = [
+        library.Entries(
+            start=kernels.indices(part.indptr),
+            columns=kernels.indices(part.indices),
+            values=part.data,
+        )
+        for part in (stored.owned, stored.coupling)
+    ]
+    start, columns = np.empty(nodes + 1, dtype=np.int32), np.empty(count, dtype=np.int32)
+    values = np.empty((count, size, size))
+    if not library.read_blocks(nodes, *parts, start, columns, values):
+        return None
+    return BlockMatrix(numbered(columns, start, (nodes, nodes + len(ghosts))), values), ghosts
 
-    def hashed(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        f = nodes.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
-        return f, f ^ (f >> np.uint64(29))
 
-    rows, columns = blocks.block_rows() + first, blocks.index.indices
-    if anywhere(comm, np.count_nonzero(rows == columns) < blocks.index.shape[0]):
-        return False
-    (f_i, g_i), (f_j, g_j) = hashed(rows), hashed(columns)
-    return comm.allreduce(int(f_i @ g_j) - int(f_j @ g_i)) % 2**64 == 0
+def _any_blocks(stored: StoredRows, size: int) -> tuple[BlockMatrix, np.ndarray]:
+    ghosts, node = np.unique(stored.ghosts // size, return_inverse=True)
+    coupling, rows = stored.coupling, stored.owned.shape[0]
+    columns = (size * node + stored.ghosts % size)[coupling.indices]
+    whole_nodes = sp.csr_array(
+        (coupling.data, columns, coupling.indptr), (rows, size * len(ghosts))
+    )
+    return BlockMatrix.of(sp.hstack([stored.owned, whole_nodes], format="csr"), size), ghosts
 
 
-def _padded(matrix: PETSc.Mat, csr: sp.csr_array) -> sp.csr_array:
-    flipped = matrix.transpose(PETSc.Mat())
-    diagonal = sp.eye_array(*csr.shape, k=matrix.getOwnershipRange()[0], dtype=bool)
-    padding, entries = (pattern(owned_rows(flipped)) + diagonal).tocoo(), csr.tocoo()
-    flipped.destroy()
+def _symmetrically_padded(matrix: PETSc.Mat) -> StoredRows:
+    """The rows, with zeros on the diagonal and wherever only the transpose has an entry."""
+    first, last = matrix.getOwnershipRange()
+    with destroying(matrix.transpose(PETSc.Mat())) as flipped:
+        entries, mirrored = (
+            sp.csr_array(m.getValuesCSR()[::-1], (last - first, m.getSize()[1]))
+            for m in (matrix, flipped)
+        )
+    diagonal = sp.eye_array(*entries.shape, k=first, dtype=bool)
+    padding, entries = (pattern(mirrored) + diagonal).tocoo(), entries.tocoo()
     values = np.concatenate([entries.data, np.zeros(padding.nnz)])
     where = (np.concatenate([entries.row, padding.row]), np.concatenate([entries.col, padding.col]))
-    return sp.coo_array((values, where), shape=csr.shape).tocsr()
-
-
-def _constant(matrix: PETSc.Mat) -> np.ndarray | None:
-    space = matrix.getNearNullSpace()
-    if not space or space.hasConstant() or not space.getVecs():
-        return None
-    vector = space.getVecs()[0]
-    values = vector.array_r / vector.norm(PETSc.NormType.INFINITY)
-    return np.where(np.abs(values) > 1e-12, values, 0.0)
+    padded = sp.coo_array((values, where), shape=entries.shape).tocsr()
+    ghosts = np.unique(padded.indices[(padded.indices < first) | (padded.indices >= last)])
+    return StoredRows(padded[:, first:last], padded[:, ghosts], ghosts.astype(np.int64))

@@ -1,191 +1,225 @@
-"""Which preconditioner to use now, and which one next if this one converges slowly.
-
-The rungs are ILU(0) for nearly diagonal matrices; in three dimensions ILU(k), and a direct solve
-of a small problem; the two-level method with rough eigenvectors, then with accurate ones, then
-with ever lower thresholds. Only plain ``Options()`` start below the accurate eigenvectors, and
-only an open threshold tightens.
-"""
+"""The one owner of the preconditioner: it follows the matrix, and moves through the plan."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from enum import Enum, auto
 
 from petsc4py import PETSc
 
-from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
+from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.methods.msgfem import TwoLevelSchwarz
-from cdmsgfem.preconditioner.methods.petsc_pc import PetscPC, block_jacobi, direct
-from cdmsgfem.preconditioner.settings import Settings, check_needs
-from cdmsgfem.preconditioner.sparse.rows import BlockRows, check_supported
-from cdmsgfem.preconditioner.strategy.monitor import IterationBudget
-from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
-
-# Below this size exact factors cost too little to gamble on incomplete ones.
-INCOMPLETE_FROM = 20_000
-# Up to this size a direct solve in 3D costs less than the factors of the overlapping subdomains.
-DIRECT_UP_TO = 1_000_000
-# A mass matrix or reaction that adds this share to the diagonal makes ILU(0) worth a try.
-DOMINANCE = 1e-3
-TIGHTENING = 4.0
-LOWEST_THRESHOLD = 0.02
-
-
-class Stage(Enum):
-    JACOBI = auto()
-    INCOMPLETE = auto()
-    DIRECT = auto()
-    TWO_LEVELS = auto()
+from cdmsgfem.preconditioner.methods import METHODS
+from cdmsgfem.preconditioner.methods.base import Method
+from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.sparse.block_lu import OverBudget, TinyPivot
+from cdmsgfem.preconditioner.strategy.plan import Stage, check_needs, plan
+from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix, check_supported
+from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
+from cdmsgfem.runtime.parallel import anywhere, warn
+from cdmsgfem.runtime.threads import single_threaded
 
 
 class Strategy:
-    """``method`` is the current preconditioner. All methods are collective."""
+    """``method`` is the current preconditioner. All methods are collective.
 
-    def __init__(self, options: Options, context: Context, start_cheaply: bool) -> None:
-        check_needs(options, context.geometry is not None, context.neumann is not None)
-        self.options, self._context = options, context
-        self._start_cheaply = start_cheaply and options == Options()
-        self.method: TwoLevelSchwarz | PetscPC | None = None
-        self._statistics: MatrixStatistics | None = None
-        self._rungs: list[Stage] = []
-        self._fingerprint: tuple[int, ...] = ()
-        self._pace = 0.0
+    ``inner`` holds the PETSc options of the inner solvers, which DOLFINx clears from the database
+    long before those exist.
+    """
+
+    def __init__(self, options: Options, context: Context, inner: Mapping[str, str | None]) -> None:
+        check_needs(options, context)
+        self.options, self._context, self._inner = options, context, inner
+        self._unchecked = list(inner)
+        self.method: Method | None = None
+        self._prepared: PreparedMatrix | None = None
+        self._stages: list[Stage] = []
+        self._built: Settings | None = None
+        self._why = ""
+        self._keeps_factors = False
+        self._pace = self._lost_iterations = 0.0
+
+    def __str__(self) -> str:
+        reused, why = ", factors reused" * self._keeps_factors, f" ({self._why})" * bool(self._why)
+        return f"{self.method}{reused}{why}"
 
     @property
-    def statistics(self) -> MatrixStatistics:
-        assert self._statistics is not None
-        return self._statistics
+    def has_zero_pivots(self) -> bool:
+        return self._prepared is not None and self._prepared.has_zero_pivots
 
-    def set_matrix(self, matrix: PETSc.Mat) -> bool:
-        """Follow the matrix to its present values. Returns whether they were new."""
+    @property
+    def is_singular(self) -> bool:
+        return self._prepared is not None and self._prepared.is_singular
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether ``strengthen`` has anything to offer."""
+        return self._is_stale or len(self._stages) > 1
+
+    def set_matrix(self, matrix: PETSc.Mat, system: PETSc.Mat, may_keep: bool = True) -> bool:
+        """Follow the matrix, which preconditions ``system``. Returns whether its values were new.
+
+        With ``may_keep``, a small change leaves the factors as they are.
+        """
         check_supported(matrix)
         with self._context.clock("analysis"):
             statistics = MatrixStatistics(matrix)
-            before, self._statistics, self._matrix = self._statistics, statistics, matrix
-            if self.method and before and statistics.same_matrix(before):
-                if isinstance(self.method, TwoLevelSchwarz):
-                    self.method.matrix = matrix
-                return False
-            if self.method is None:
-                self._rungs = [*self._cheap_rungs(), Stage.TWO_LEVELS]
-        self._build(keep_factors=False, keep_basis=True)
+            before, self._system = self._prepared, system
+            if self.method and before:
+                unchanged = statistics.distance(self.statistics) <= 100 * EPSILON
+                self.statistics: MatrixStatistics = statistics
+                before.follow(matrix)
+                if unchanged:
+                    return False
+                if may_keep and self._factors_may_serve(statistics.distance(before.statistics)):
+                    self._keeps_factors, self._why = True, ""
+                    return True
+        self.statistics = statistics
+        with self._building():
+            self._why = ""
+            self._renew()
         return True
 
-    def budget(self, digits: float) -> IterationBudget | None:
-        """How many iterations to grant for so many digits; ``None`` on the last rung.
+    def apply(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+        """x = Mr, or Mᵀr."""
+        assert self.method is not None and self._prepared is not None
+        with single_threaded():
+            self._prepared.apply(self.method, r, x, transposed)
 
-        Each budget is about what the next rung would cost, in iterations of this one.
-        """
-        if self._rungs[0] is Stage.JACOBI:
-            return IterationBudget(4, 4 + 6 * digits)
-        if self._rungs[0] is Stage.INCOMPLETE:
-            if self._rungs[1] is Stage.DIRECT:
-                return IterationBudget(60, 60 + 40 * digits)
-            return IterationBudget(150, 100 + 60 * digits)
-        if self._rungs[0] is Stage.DIRECT:
-            return IterationBudget(5, 10)
-        if self._hybrid.basis_is_stale:
-            return IterationBudget(3 + self._pace * digits / 2, 4 + 1.5 * self._pace * digits)
-        return IterationBudget(15, 8 + 4 * digits) if self._can_tighten() else None
+    def allowance(self) -> tuning.Allowance | None:
+        """How long to wait for the current method; ``None`` if there is no other."""
+        if self._keeps_factors:
+            spare = tuning.REFACTORING_ITERATIONS
+            return tuning.Allowance(3 + self._pace, spare + 1, self._pace)
+        if self._is_stale:
+            return tuning.Allowance(3 + 4 * self._pace, 4, 1.5 * self._pace, plateau=25)
+        return self._stages[0].allowance if self.is_adaptive else None
 
     def record(self, iterations: int, digits: float) -> None:
-        """Remember how well a fresh basis did, to judge it by when the matrix has changed."""
-        if (
-            isinstance(self.method, TwoLevelSchwarz)
-            and not self.method.basis_is_stale
-            and digits > 2
-        ):
+        """Note how a solve went, to judge by what has been kept from an earlier matrix."""
+        if self._keeps_factors:
+            self._lost_iterations += max(iterations - 1 - self._pace * digits, 0)
+        elif not self._is_stale and digits > 2:
             self._pace = iterations / digits
 
     def strengthen(self) -> bool:
-        """Move to the next rung. Returns whether there was one."""
-        if len(self._rungs) > 1:
-            del self._rungs[0]
-            self._drop_method()
-        elif not self._hybrid.basis_is_stale:
-            if not self._can_tighten():
-                return False
-            settings = self._hybrid.settings
-            assert settings.threshold is not None
-            threshold = settings.threshold / (1 if settings.rough else TIGHTENING)
-            self._hybrid.settings = replace(settings, threshold=threshold, rough=False)
-        self._build(keep_factors=True, keep_basis=False)
+        """Renew what was kept, or else move to the next stage. Returns whether either could be."""
+        if not self.is_adaptive:
+            return False
+        with self._building():
+            if self._is_stale:
+                self._why = "the matrix has changed too much"
+                (self._renew if self._keeps_factors else self._build)()
+                return True
+            self._why, slow = "the last converged slowly", self._stages.pop(0)
+            try:
+                self._build()
+            except (ConvergenceError, InputError):
+                self._stages, self._why = [slow], "nothing stronger could be built"
+                self._build()
         return True
 
     def destroy(self) -> None:
         self._drop_method()
-        self._statistics = self._matrix = None
+        if self._prepared:
+            self._prepared.destroy()
+        self._prepared = None
 
     @property
-    def _hybrid(self) -> TwoLevelSchwarz:
-        assert isinstance(self.method, TwoLevelSchwarz)
-        return self.method
+    def _is_stale(self) -> bool:
+        return self._keeps_factors or bool(self.method and self.method.is_stale)
 
-    def _can_tighten(self) -> bool:
-        threshold = self._hybrid.settings.threshold
-        free = self.options.threshold is None and self._hybrid.subdomains > 1
-        return free and threshold is not None and threshold / TIGHTENING >= LOWEST_THRESHOLD
-
-    def _cheap_rungs(self) -> list[Stage]:
-        geometry, size = self._context.geometry, self._matrix.getSize()[0]
-        if not (self._start_cheaply and geometry) or size < INCOMPLETE_FROM:
-            return []
-        rungs = [Stage.JACOBI] if self.statistics.dominance() > DOMINANCE else []
-        if geometry.dimension == 3:
-            rungs += (
-                [Stage.INCOMPLETE, Stage.DIRECT] if size <= DIRECT_UP_TO else [Stage.INCOMPLETE]
-            )
-        return rungs
-
-    def _build(self, keep_factors: bool, keep_basis: bool) -> None:
+    @contextmanager
+    def _building(self) -> Iterator[None]:
         try:
-            if self._rungs[0] in (Stage.JACOBI, Stage.DIRECT):
-                built = self._build_stock()
-            else:
-                built = self._build_schwarz(keep_factors, keep_basis)
-            if not built:
-                self.strengthen()
+            context = self._context
+            with (
+                context.clock("analysis"),
+                database.lent(context.prefix, self._inner),
+                single_threaded(),
+            ):
+                yield
+                self._warn_of_unused_options()
         except BaseException:
             self.destroy()  # half a preconditioner must not pass for a whole one
             raise
 
-    def _build_stock(self) -> bool:
-        self._drop_method()
-        given = self._context
-        assert given.geometry is not None
-        with given.clock("local factors"):
-            if self._rungs[0] is Stage.JACOBI:
-                self.method = block_jacobi(self._matrix)
-            else:
-                self.method = direct(self._matrix, given.geometry.block_size)
-        return not self.method.failed
+    def _factors_may_serve(self, change: float) -> bool:
+        # Two levels keep their basis instead, which is what costs the most there.
+        return (
+            self._stages[0].settings.coarse is None
+            and change < tuning.KEEP_FACTORS_WITHIN
+            and self._lost_iterations < tuning.REFACTORING_ITERATIONS
+        )
 
-    def _build_schwarz(self, keep_factors: bool, keep_basis: bool) -> bool:
-        given, incomplete = self._context, self._rungs[0] is Stage.INCOMPLETE
-        with given.clock("analysis"):
-            rows = BlockRows.of(self._matrix, given.geometry.block_size if given.geometry else None)
-            self.statistics.check_not_singular(rows)
-            fingerprint = rows.fingerprint()
-            if not all(rows.comm.allgather(bool(self.method) and fingerprint == self._fingerprint)):
+    def _renew(self) -> None:
+        """Take in the matrix's present values. A new pattern gets a new plan."""
+        options, context, before = self.options, self._context, self._prepared
+        comm = self._system.comm.tompi4py()
+        prepared = PreparedMatrix(self.statistics, self._system, context.geometry, options)
+        self._prepared = prepared
+        if before:
+            before.destroy()
+        traits = [p and (p.fingerprint, p.has_zero_pivots) for p in (before, prepared)]
+        if anywhere(comm, traits[0] != traits[1]):
+            self._drop_method()
+            self._given = replace(context, geometry=None) if prepared.is_permuted else context
+            self._stages = plan(options, prepared, self._given)
+        self._keeps_factors, self._lost_iterations = False, 0.0
+        self._build()
+
+    def _build(self) -> None:
+        """Set up the first stage that can be, and drop those before it."""
+        assert self._prepared is not None
+        operator = self._prepared.operator
+        while True:
+            settings, _, why = self._stages[0]
+            self._why = why or self._why
+            if not (self.method and self._built and settings.shares_structure_with(self._built)):
                 self._drop_method()
-                if incomplete:
-                    settings, given = Settings.incomplete(rows), replace(given, geometry=None)
-                else:
-                    settings = Settings.choose(self.options, rows, given.geometry)
-                    settings = replace(settings, rough=self._start_cheaply)
-                self.method = TwoLevelSchwarz(self._matrix, rows, settings, given)
-                self._fingerprint, keep_factors, keep_basis = fingerprint, False, False
-        try:
-            self._hybrid.update(self._matrix, rows, keep_factors, keep_basis)
-        except ConvergenceError:
-            if not incomplete:
-                raise
-            return False
-        return True
+                self.method, self._built = METHODS[settings.method](self._given), settings
+            try:
+                self.method.update(operator, settings)
+                operator.release_rows()
+                return
+            except (TinyPivot, OverBudget, ConvergenceError) as failure:
+                self._pass_over(failure)
+
+    def _pass_over(self, failure: Exception) -> None:
+        failed = self._stages.pop(0).settings
+        if isinstance(failure, TinyPivot):
+            self._why = "looser factors met a tiny pivot"
+        else:  # a tighter τ, or a larger coarse space, would fail in the same way
+            self._stages = [s for s in self._stages if not s.settings.shares_structure_with(failed)]
+            too_large = isinstance(failure, OverBudget)
+            self._why = "threshold factors would be too large" if too_large else "the last failed"
+        if not isinstance(failure, TinyPivot) or not self._stages:
+            self._drop_method()
+        if self._stages:
+            return
+        if isinstance(failure, OverBudget):
+            raise InputError(
+                "The factors do not fit in memory. Raise drop_tolerance, or use method='auto' or "
+                "method='msgfem', or more machines."
+            ) from None
+        if isinstance(failure, TinyPivot):
+            raise ConvergenceError(
+                "The factors met a zero pivot: the matrix is singular, or it needs the pivoting "
+                "that method='auto' falls back on."
+            ) from None
+        raise failure
+
+    def _warn_of_unused_options(self) -> None:
+        prefix, comm = self._context.prefix, self._system.comm.tompi4py()
+        names, self._unchecked = sorted(self._unchecked), []
+        used = PETSc.Options().used  # it would ignore a prefix
+        if unused := [f"-{prefix}{n}" for n in names if not anywhere(comm, used(prefix + n))]:
+            warn(comm, f"No inner solver took {', '.join(unused)}. The method is: {self}.")
 
     def _drop_method(self) -> None:
         if self.method:
             self.method.destroy()
-            self.method = None
+        self.method = None

@@ -9,6 +9,8 @@ from functools import cache
 import numpy as np
 from petsc4py import PETSc
 
+from cdmsgfem.preconditioner.sparse.petsc_storage import linked_library
+
 METIS_OK = 1
 # With many more parts METIS leaves some empty, and complains on standard output.
 MOST_PARTS = 5000
@@ -35,4 +37,4 @@ def metis_labels(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> np.
 def _k_way() -> Callable[..., int] | None:
     if not PETSc.Sys.hasExternalPackage("metis"):
         return None
-    return getattr(ctypes.CDLL(PETSc.__file__), "METIS_PartGraphKway", None)
+    return getattr(linked_library(), "METIS_PartGraphKway", None)

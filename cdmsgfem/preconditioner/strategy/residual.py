@@ -8,8 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.sparse.rows import owned_rows
+from cdmsgfem.preconditioner.sparse.petsc_storage import absolute
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
+from cdmsgfem.runtime.parallel import destroying
 
 ROUNDING = 16 * EPSILON
 
@@ -22,13 +23,20 @@ class Residual:
     """
 
     def __init__(self, matrix: PETSc.Mat, b: PETSc.Vec, transposed: bool) -> None:
-        self._matrix, self._b, self._transposed = matrix, b, transposed
+        self._matrix, self._transposed = matrix, transposed
         if not math.isfinite(b.norm(PETSc.NormType.N1)):
             raise InputError("The right-hand side has NaN or infinite entries: check the data.")
         statistics = MatrixStatistics(matrix)
         self._fixed = np.flatnonzero(statistics.fixed(transposed))
         self._values = b.array_r[self._fixed] / statistics.diagonal[self._fixed]
         self.vector, self._work = matrix.createVecs()
+        right, left = matrix.getNullSpace(), matrix.getTransposeNullSpace()
+        self._null, unreachable = (left, right) if transposed else (right, left)
+        # As in PETSc, what lies outside the declared range of B is left out of b.
+        self._b = b.copy() if unreachable else b
+        self._owned = [self.vector, self._work, *[self._b] * bool(unreachable)]
+        if unreachable:
+            unreachable.remove(self._b)
         self._work.zeroEntries()
         self.reference = 1.0
         self.reference = self.update(self._work)
@@ -39,7 +47,9 @@ class Residual:
         return self.reference == 0
 
     def update(self, x: PETSc.Vec) -> float:
-        """Give x its fixed values, and return its relative residual."""
+        """Give x its fixed values and no part in the null space. Returns its relative residual."""
+        if self._null:
+            self._null.remove(x)
         with x as values:
             values[self._fixed] = self._values
         self._multiply(self._matrix, x, self.vector)
@@ -50,22 +60,17 @@ class Residual:
 
     def beyond_rounding(self, x: PETSc.Vec) -> float:
         """The relative norm of max(|r| − 16 ε (|B||x| + |b|), 0), for the x last updated."""
-        rows = owned_rows(self._matrix)
-        csr = (rows.indptr, rows.indices, np.abs(rows.data))
-        absolute = PETSc.Mat().createAIJ(self._matrix.getSizes(), csr=csr, comm=self._matrix.comm)
-        size = x.copy()
-        size.abs()
-        self._multiply(absolute, size, self._work)
+        with destroying(absolute(self._matrix)) as entries, destroying(x.copy()) as size:
+            size.abs()
+            self._multiply(entries, size, self._work)
         with self._work as excess:
             noise = ROUNDING * (excess + np.abs(self._b.array_r))
             excess[:] = np.maximum(np.abs(self.vector.array_r) - noise, 0.0)
-        absolute.destroy()
-        size.destroy()
         return self._work.norm() / self.reference
 
     def close(self) -> None:
-        self.vector.destroy()
-        self._work.destroy()
+        for vector in self._owned:
+            vector.destroy()
 
     def _multiply(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         (matrix.multTranspose if self._transposed else matrix.mult)(x, y)

@@ -1,0 +1,64 @@
+"""What every method is given, and what it offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
+
+
+class Operator:
+    """A regular matrix at its present values, with the owned rows of any near-null vectors."""
+
+    def __init__(self, matrix: PETSc.Mat, block_size: int, near_null: np.ndarray | None) -> None:
+        self.matrix, self.block_size, self.near_null = matrix, block_size, near_null
+        self._rows: BlockRows | None = None
+
+    def rows(self) -> BlockRows:
+        """The entries, which are copied from the matrix at most once. Collective."""
+        if self._rows is None:
+            self._rows = BlockRows.of(self.matrix, self.block_size)
+        return self._rows
+
+    def release_rows(self) -> None:
+        """Free the copy."""
+        self._rows = None
+
+
+class Method(ABC):
+    """A fixed linear approximation of B⁻¹. All calls are collective.
+
+    ``is_stale`` says that an update has kept something of an earlier matrix, which a second
+    update with the same operator renews.
+    """
+
+    subdomains = coarse_dimension = 0
+    is_stale = False
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @abstractmethod
+    def update(self, operator: Operator, settings: Settings) -> None:
+        """Set up. Later calls have the first one's pattern, and share its settings' structure."""
+
+    @abstractmethod
+    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        """x = Mr."""
+
+    @abstractmethod
+    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        """x = Mᵀr."""
+
+    @abstractmethod
+    def view(self, viewer: PETSc.Viewer) -> None:
+        """Print each choice."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free the PETSc objects, also after a failed update."""

@@ -1,0 +1,53 @@
+"""MUMPS on the whole matrix: the last resort, and the method for saddle points."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.preconditioner import tuning
+from cdmsgfem.preconditioner.methods.base import Method, Operator
+from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
+from cdmsgfem.runtime.limits import spare_memory
+
+
+class Direct(Method):
+    """x = B⁻¹r. It fails, rather than exceed its share of the memory."""
+
+    subdomains = 1
+    _ksp: PETSc.KSP | None = None
+
+    def update(self, operator: Operator, settings: Settings) -> None:
+        self.destroy()
+        operator.release_rows()
+        megabytes = tuning.SHARE_OF_MEMORY * spare_memory(operator.matrix.comm.tompi4py()) / 1e6
+        with self.context.clock("direct factors"):
+            controls = {23: max(int(megabytes), 1)}
+            self._ksp = direct_solver(
+                operator.matrix, block_size=operator.block_size, controls=controls
+            )
+        if self._ksp is None:
+            raise ConvergenceError(
+                "MUMPS failed too: the matrix is singular, or its factors do not fit in memory."
+            )
+
+    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        assert self._ksp is not None
+        self._ksp.solve(r, x)
+
+    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        assert self._ksp is not None
+        self._ksp.solveTranspose(r, x)
+
+    def __str__(self) -> str:
+        return "direct solve by MUMPS"
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        assert self._ksp is not None
+        self._ksp.view(viewer)
+
+    def destroy(self) -> None:
+        if self._ksp:
+            self._ksp.destroy()
+        self._ksp = None

@@ -1,0 +1,157 @@
+"""The PC for a solver that is not ours, and that may expect any of several things of it."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.options import Options
+from cdmsgfem.preconditioner import database, tuning
+from cdmsgfem.preconditioner.pc import StrategyPC, prefix_of
+from cdmsgfem.preconditioner.strategy.iteration import solve_on_its_own
+from cdmsgfem.preconditioner.strategy.strategy import Strategy
+from cdmsgfem.runtime.parallel import destroying, warn
+
+NO_ITERATION = ("preonly", "none")
+NEEDS_SYMMETRY = (
+    *("cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2"),
+    *("minres", "symmlq", "cr", "pipecr", "nash", "stcg", "gltr", "qcg"),
+)
+# Whoever asked for a direct solve expects more than PETSc's default of five digits.
+DIRECT_RTOL, PETSC_RTOL = 1e-10, 1e-5
+SOLVE_ITERATIONS, TRIAL_ITERATIONS = 1000, 200
+# A claim of convergence is refused if the residual, row by row, exceeds this share of the solution.
+WORST_BACKWARD_ERROR = 1e-2
+
+
+class MSGFEM(StrategyPC):
+    """``-pc_type python -pc_python_type cdmsgfem.MSGFEM``. It needs only the matrix.
+
+    Under a Krylov method it is a fixed linear operator, which a short trial solve has chosen
+    beforehand. Under ``preonly`` it solves to a true residual, unless ``apply_once`` asks for that
+    one linear operator, as inside another preconditioner.
+    """
+
+    def __init__(self, options: Options | None = None, *, apply_once: bool = False) -> None:
+        super().__init__(options)
+        self.apply_once = bool(apply_once)
+        self._rtol: float | None = None
+        self._is_tried = self._was_transposed = self._has_warned = False
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        prefix = prefix_of(pc)
+        entries = database.under(prefix)
+        if "apply_once" in entries:
+            self.apply_once = PETSc.Options(prefix).getBool("apply_once")
+            del entries["apply_once"]
+        self.take_entries(pc, entries)
+        for name in sorted(entries.keys() & {"iteration", "stop"}):
+            advice = "ksp_type" if name == "iteration" else "ksp_norm_type and ksp_pc_side"
+            warn(pc.comm.tompi4py(), f"-{prefix}{name} cannot change your KSP: set {advice}.")
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        # Nothing would correct a single application of factors that belong to another matrix.
+        if self.follow_matrix(pc, may_keep=not self.apply_once):
+            self._is_tried = False
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        kind, rtol = ksp.getType(), ksp.getTolerances()[0]
+        self._rtol = None
+        if kind in NO_ITERATION and not self.apply_once:
+            self._rtol = DIRECT_RTOL if rtol == PETSC_RTOL else rtol or DIRECT_RTOL
+        elif kind in NEEDS_SYMMETRY:
+            if not self._has_warned:
+                warn(
+                    pc.comm.tompi4py(),
+                    f"ksp_type {kind} needs a symmetric preconditioner, which cdmsgfem.MSGFEM is "
+                    "not, so each application is a whole solve. Use ksp_type gmres, or preonly.",
+                )
+            self._rtol, self._has_warned = DIRECT_RTOL, True
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        solved_here, self._rtol = self._rtol is not None, None
+        claimed = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        if claimed and not solved_here and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED:
+            self._check_claim(pc, ksp, b, x)
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._apply(pc, r, x, False, self._rtol)
+
+    def applyTranspose(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._apply(pc, r, x, True, self._rtol)
+
+    def matApply(self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
+        self._apply_to_columns(pc, loads, solutions, False)
+
+    def matApplyTranspose(self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
+        self._apply_to_columns(pc, loads, solutions, True)
+
+    def _apply(
+        self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec, transposed: bool, rtol: float | None
+    ) -> None:
+        strategy, self._was_transposed = self.ready(pc), transposed
+        if rtol is not None:
+            # As with a direct solver, what is solved is the preconditioning matrix.
+            system, matrix = pc.getOperators()
+            matrix = system if system.getNullSpace() else matrix
+            solve_on_its_own(strategy, matrix, r, x, rtol, SOLVE_ITERATIONS, transposed)
+            return
+        if not self._is_tried:
+            _strengthen_by_trial(strategy)
+            self._is_tried = True
+        strategy.apply(r, x, transposed)
+
+    def _apply_to_columns(
+        self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat, transposed: bool
+    ) -> None:
+        """KSPMatSolve under preonly comes here without saying so, and must get solutions."""
+        x, r = pc.getOperators()[1].createVecs()
+        with destroying(x), destroying(r):
+            for k in range(loads.getSize()[1]):
+                loads.getColumnVector(k, r)
+                self._apply(pc, r, x, transposed, None if self.apply_once else DIRECT_RTOL)
+                solutions.getDenseArray()[:, k] = x.array_r
+        solutions.assemble()
+
+    def _check_claim(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """A preconditioner that is huge in one direction makes its norm meaningless."""
+        system, matrix = pc.getOperators()
+        if system != matrix or system.getTransposeNullSpace() or not x.norm():
+            return
+        with destroying(b.duplicate()) as residual:
+            (system.multTranspose if self._was_transposed else system.mult)(x, residual)
+            residual.axpy(-1.0, b)
+            with residual as values:
+                values /= self.ready(pc).statistics.scale
+            error = residual.norm() / x.norm()
+        if not error <= max(WORST_BACKWARD_ERROR, 100 * ksp.getTolerances()[0]):
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+            raise ConvergenceError(
+                f"The preconditioned residual is small, but the true one is {error:.1e} of the "
+                "solution: the matrix is indefinite or singular. Use ksp_pc_side right, or preonly."
+            )
+
+
+def _strengthen_by_trial(strategy: Strategy) -> None:
+    """Solve for a rough, positive source, which excites slow and fast modes alike."""
+    if not (strategy.is_adaptive or strategy.has_zero_pivots):
+        return
+    statistics = strategy.statistics
+    matrix = statistics.matrix
+    x, b = matrix.createVecs()
+    with destroying(x), destroying(b):
+        noise = np.random.default_rng(matrix.comm.rank).random(b.getLocalSize())
+        noise *= ~statistics.fixed()
+        # A singular matrix needs a load within its range.
+        b.array_w[:] = statistics.times(noise) if strategy.is_singular else noise
+        try:
+            solve_on_its_own(strategy, matrix, b, x, tuning.TRIAL_REDUCTION, TRIAL_ITERATIONS)
+        except ConvergenceError:
+            if strategy.method is None:
+                raise
+            if strategy.has_zero_pivots:
+                raise InputError(
+                    "The matrix has zeros on its diagonal, as a saddle point has, and MUMPS could "
+                    "not solve it. Use pc_type fieldsplit, with this PC on a definite block."
+                ) from None

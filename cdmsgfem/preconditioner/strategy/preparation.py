@@ -1,0 +1,139 @@
+"""From the user's matrix to the regular matrix in nodes that the methods are given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.options import Options, selected_method
+from cdmsgfem.preconditioner import tuning
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry
+from cdmsgfem.preconditioner.methods.base import Method, Operator
+from cdmsgfem.preconditioner.sparse.rows import find_block_size
+from cdmsgfem.preconditioner.strategy import singularity, species
+from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
+from cdmsgfem.runtime.parallel import anywhere, destroying
+
+
+def check_supported(matrix: PETSc.Mat) -> None:
+    """Refuse what is not a square, assembled sparse matrix."""
+    kind = matrix.getType()
+    if "aij" not in kind or "sbaij" in kind:
+        raise InputError(
+            f"MS-GFEM reads the entries of an AIJ or BAIJ matrix, but got one of type {kind!r}. "
+            "Matrix-free, nested, dense and half-stored operators are not supported: pass an "
+            "assembled matrix as the preconditioning operator."
+        )
+    rows, columns = matrix.getLocalSize()
+    if anywhere(matrix.comm.tompi4py(), rows != columns):
+        raise InputError("The matrix must be square, with rows and columns distributed alike.")
+
+
+class PreparedMatrix:
+    """The ``operator`` T P B Pᵀ C, and how to apply its preconditioner to B. All is collective.
+
+    P gathers the species of a node, and T and C decouple them. Most matrices need none of the
+    three, and are used as they are. So are all whose options refer to the mesh.
+    """
+
+    def __init__(
+        self,
+        statistics: MatrixStatistics,
+        system: PETSc.Mat,
+        geometry: Geometry | None,
+        options: Options,
+    ) -> None:
+        self.statistics, self._copy = statistics, None
+        self._order: np.ndarray | None = None
+        self._scalings: tuple[np.ndarray, np.ndarray] | None = None
+        try:
+            self._prepare(system, geometry, options)
+        except BaseException:
+            self.destroy()
+            raise
+
+    @property
+    def is_permuted(self) -> bool:
+        return self._order is not None
+
+    def follow(self, matrix: PETSc.Mat) -> None:
+        """Use another matrix with the same values."""
+        self.statistics.matrix = matrix
+        if self._copy is None:
+            self.operator.matrix = matrix
+
+    def apply(self, method: Method, r: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        """x = Pᵀ C M T P r for the method's M, or the transpose of that."""
+        apply: Callable = method.apply_transpose if transposed else method.apply
+        if self._order is None and self._scalings is None:
+            apply(r, x)
+            return
+        order = slice(None) if self._order is None else self._order
+        with destroying(r.duplicate()) as load:
+            load.array_w[:] = self._scaled(r.array_r[order], not transposed, transposed)
+            apply(load, x)
+        with x as values:
+            values[order] = self._scaled(values, transposed, transposed).copy()
+
+    def destroy(self) -> None:
+        if self._copy is not None:
+            self._copy.destroy()
+
+    def _prepare(self, system: PETSc.Mat, geometry: Geometry | None, options: Options) -> None:
+        statistics, matrix = self.statistics, self.statistics.matrix
+        singularity.check_no_zero_rows(statistics)
+        near_null = singularity.vectors_of(matrix.getNearNullSpace(), len(statistics.scale))
+        if near_null is None:
+            near_null = singularity.vectors_of(system.getNearNullSpace(), len(statistics.scale))
+        null = singularity.declared_null_vectors(statistics, system)
+        self.is_singular = null is not None
+        if null is not None:
+            matrix = self._own(singularity.pinned(statistics, null))
+
+        size = geometry.block_size if geometry else find_block_size(matrix)
+        refers_to_mesh = options.partition == "boxes" or options.energy == "form"
+        may_be_species = not refers_to_mesh and not (geometry and geometry.scalar)
+        if may_be_species and size == 1 and (nodes := species.gather_nodes(matrix)):
+            self._order, size = nodes
+            matrix = self._own(species.permuted(matrix, self._order))
+            near_null = None if near_null is None else near_null[self._order]
+        self.operator = Operator(matrix, size, near_null)
+        rows = self.operator.rows()
+        in_nodes = MatrixStatistics(matrix) if self._copy else statistics
+        if null is None and not system.getNullSpace():
+            singularity.check_anchored(in_nodes, rows)
+        self.has_zero_pivots = in_nodes.has_zero_pivots(rows)
+        self.fingerprint = (*rows.fingerprint(), self.is_permuted)
+
+        coupled = may_be_species and size > 1 and not self.has_zero_pivots
+        # Only a coarse level cares what the slow mode is.
+        coarsens = selected_method(options) in ("msgfem", "amg")
+        coarsens |= rows.comm.size > min(tuning.MOST_PARTS.values())
+        if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
+            self._decouple(species.decoupled(rows, in_nodes.fixed()))
+
+    def _decouple(self, result: species.Decoupling | None) -> None:
+        if result is None:
+            return
+        self._scalings, (nodes, size, _) = (result.left, result.right), result.right.shape
+        # The new unknowns have absorbed the equilibrium, so that vector need not be given.
+        near_null, given = np.tile(1.0 * result.slow, nodes)[:, None], self.operator.near_null
+        if given is not None and (count := given.shape[1]) > 1:
+            near_null = np.linalg.solve(result.right, given.reshape(nodes, size, count))
+            near_null = near_null.reshape(-1, count)
+        self.operator = Operator(self._own(result.matrix), size, near_null)
+
+    def _own(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        self.destroy()
+        self._copy = matrix
+        return matrix
+
+    def _scaled(self, values: np.ndarray, by_rows: bool, transposed: bool) -> np.ndarray:
+        if self._scalings is None:
+            return values
+        blocks = self._scalings[0 if by_rows else 1]
+        by_node = values.reshape(blocks.shape[:2])
+        return np.einsum("nji,nj->ni" if transposed else "nij,nj->ni", blocks, by_node).ravel()

@@ -1,0 +1,131 @@
+"""Singular matrices: finding those that were not declared, and regularising those that were."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse import csgraph
+
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
+from cdmsgfem.runtime.exchange import Request
+from cdmsgfem.runtime.parallel import anywhere, destroying
+
+HOW_TO_DECLARE = (
+    "If it is meant to be singular, give the matrix its null space, as by "
+    "A.setNullSpace(PETSc.NullSpace().create(constant=True))."
+)
+
+
+def vectors_of(space: PETSc.NullSpace, rows: int) -> np.ndarray | None:
+    """The owned rows of a space's vectors, each at most 1 in size; ``None`` if it has none."""
+    if not space:
+        return None
+    columns = [np.ones(rows)] * space.hasConstant()
+    for vector in space.getVecs():
+        with destroying(vector):
+            columns.append(vector.array_r / vector.norm(PETSc.NormType.INFINITY))
+    return np.column_stack(columns) if columns else None
+
+
+def declared_null_vectors(statistics: MatrixStatistics, system: PETSc.Mat) -> np.ndarray | None:
+    """The vectors that the matrix, or its transpose, annihilates, of those that are attached to it
+    or to the ``system`` that it preconditions, as a null space of any kind.
+    """
+    comm, rows = system.comm.tompi4py(), len(statistics.scale)
+    for kind in ("getNullSpace", "getTransposeNullSpace", "getNearNullSpace"):
+        for matrix in (system, statistics.matrix):
+            vectors = vectors_of(getattr(matrix, kind)(), rows)
+            if vectors is None:
+                continue
+            transposed = kind == "getTransposeNullSpace"
+            # A declared vector may have been computed, and so be less than exact.
+            noise = (1000 * EPSILON if kind == "getNearNullSpace" else 1e-8) * statistics.scale
+            images = (statistics.times(v.copy(), transposed) for v in vectors.T)
+            null = [not anywhere(comm, np.any(np.abs(image) > noise)) for image in images]
+            if any(null):
+                return vectors[:, null]
+    return None
+
+
+def pinned(statistics: MatrixStatistics, null: np.ndarray) -> PETSc.Mat:
+    """A copy of B with one diagonal entry doubled for each null vector.
+
+    It is regular, and its inverse solves every consistent system with B.
+    """
+    comm, null = statistics.matrix.comm.tompi4py(), null.copy()
+    shift = np.zeros(len(null))
+    for k in range(null.shape[1]):  # elimination with pivoting picks independent rows
+        sizes = np.append(np.abs(null[:, k]) * np.sqrt(statistics.scale), -1.0)
+        row = int(sizes.argmax())
+        owner = comm.allreduce((sizes[row], comm.rank), op=MPI.MAX)[1]
+        pivot = comm.bcast(null[row].copy() if comm.rank == owner else None, root=owner)
+        if comm.rank == owner:
+            shift[row] = np.copysign(statistics.scale[row], statistics.diagonal[row])
+        if pivot[k]:
+            null -= np.outer(null[:, k], pivot / pivot[k])
+    copy = statistics.matrix.duplicate(copy=True)
+    copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    with destroying(copy.createVecLeft()) as diagonal:
+        diagonal.array_w[:] = shift
+        copy.setDiagonal(diagonal, addv=True)
+    return copy
+
+
+def check_no_zero_rows(statistics: MatrixStatistics) -> None:
+    """Raise if a row is zero."""
+    if anywhere(statistics.matrix.comm.tompi4py(), np.any(statistics.scale == 0)):
+        raise ConvergenceError(
+            "The matrix is singular: some of its rows are zero. Look for a region with no "
+            "diffusion, wind or reaction."
+        )
+
+
+def check_anchored(statistics: MatrixStatistics, rows: BlockRows) -> None:
+    """Raise if B or Bᵀ annihilates a constant on a connected piece of the graph."""
+    sums = statistics.row_sums, statistics.times(np.ones(len(statistics.scale)), transposed=True)
+    noise = 1000 * EPSILON * statistics.scale
+    anchors = [np.flatnonzero(np.abs(values) > noise) // rows.block_size for values in sums]
+    if _has_floating_piece(rows, anchors):
+        somewhere = anywhere(rows.comm, len(np.intersect1d(anchors[0], anchors[1])))
+        raise ConvergenceError(
+            f"The problem is singular on {'a piece of ' if somewhere else ''}the domain: "
+            "nothing fixes the level of the solution there. Add a Dirichlet condition, "
+            f"or a reaction term. {HOW_TO_DECLARE}"
+        )
+
+
+def _has_floating_piece(rows: BlockRows, anchors: list[np.ndarray]) -> bool:
+    """Whether, for one of the lists of nodes, a connected piece of the graph holds none of them.
+
+    Stored zeros link nothing: a layer without diffusion cuts off what lies behind it.
+    """
+    comm, columns = rows.comm, len(rows.names)
+    piece = np.empty(columns, dtype=np.int32)
+    kernels.library("graphs").connected_pieces(
+        rows.blocks.structure, rows.block_size**2, columns, piece
+    )
+    roots = np.flatnonzero(piece[: rows.owned] == np.arange(rows.owned, dtype=np.int32))
+
+    # Only the pieces that reach across ranks are gathered, and merged.
+    theirs = Request(comm, rows.offsets, rows.ghosts).dense(rows.names[piece[: rows.owned]])
+    ours = piece[rows.owned :]
+    crossing = np.unique([rows.names[ours], theirs], axis=1)
+    links = np.hstack(comm.allgather(crossing[:, np.isin(crossing[0], rows.names[roots])]))
+    shared, ends = np.unique(links.ravel(), return_inverse=True)
+    joints = sp.coo_array((np.ones(links.shape[1]), ends.reshape(2, -1)), (len(shared),) * 2)
+    merged = csgraph.connected_components(joints, directed=False)[1]
+    mine = (rows.first <= shared) & (shared < rows.first + rows.owned)
+    local, floating = shared[mine] - rows.first, False
+    for nodes in anchors:
+        anchored = np.zeros(rows.owned, dtype=bool)
+        anchored[piece[nodes]] = True
+        held = np.concatenate(comm.allgather(merged[mine][anchored[local]]))
+        anchored[local] = np.isin(merged[mine], held)
+        floating |= not anchored[roots].all()
+    return anywhere(comm, floating)

@@ -1,0 +1,102 @@
+"""Coupled species, in vector and mixed spaces, against direct solves."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import ufl
+from direct import direct_solve
+from dolfinx import fem, mesh
+from matrices import distributed, ksp_of, residual, volumes
+from model_problem import distance, square
+from petsc4py import PETSc
+from ufl import dot, dx, grad
+
+import cdmsgfem as cd
+from cdmsgfem.preconditioner.methods.amg import has_hypre
+from cdmsgfem.runtime.parallel import destroying
+
+pytestmark = pytest.mark.mpi
+P1, P2 = (basix.ufl.element("Lagrange", "triangle", degree) for degree in (1, 2))
+SPACES = {
+    "vector": basix.ufl.blocked_element(P1, shape=(2,)),
+    "mixed": basix.ufl.mixed_element([P1, P1]),
+    "unequal": basix.ufl.mixed_element([P2, P1]),
+}
+
+
+def trapping(kind, rate, n):
+    """A mobile species, fixed on the left, and a trapped one, ten times as much at equilibrium."""
+    domain = square(n)
+    W = fem.functionspace(domain, SPACES[kind])
+    (mobile, trapped), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    energy = (dot(grad(mobile), grad(v)) + 1e-8 * dot(grad(trapped), grad(w))) * dx
+    exchange = fem.Constant(domain, rate) * (mobile - 0.1 * trapped) * (v - w)
+    a = energy + (dot(ufl.as_vector((1.0, 0.5)), grad(mobile)) * v + exchange) * dx
+    left = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-12)
+    dofs = fem.locate_dofs_topological(W.sub(0), 1, left)
+    return a, v * dx, [fem.dirichletbc(0.0, dofs, W.sub(0))], energy
+
+
+@pytest.mark.parametrize("kind", SPACES)
+@pytest.mark.parametrize(
+    "options",
+    [cd.Options(), cd.Options(subdomains=4, energy="form", partition="boxes")],
+    ids=["default", "form energy"],
+)
+def test_a_system_and_its_adjoint(kind, options):
+    a, L, bcs, energy = trapping(kind, 10.0, 10)
+    given = energy if options.energy else None
+    problem = cd.LinearProblem(a, L, bcs=bcs, options=options, energy=given, rtol=1e-10)
+    assert distance(problem.solve(), direct_solve(a, L, bcs)) < 1e-7
+    assert distance(problem.solve_adjoint(L), direct_solve(ufl.adjoint(a), L, bcs)) < 1e-7
+    assert "2 components" in repr(problem)
+    problem.solve()
+    assert problem.report.setup_seconds == 0
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e5, 1e8])
+@pytest.mark.parametrize("kind", ["vector", "mixed"])
+def test_a_fast_exchange_slows_no_method(kind, rate):
+    a, L, bcs, _ = trapping(kind, rate, 48)
+    exact, adjoint = direct_solve(a, L, bcs), direct_solve(ufl.adjoint(a), L, bcs)
+    methods = [{}, {"method": "schwarz"}, {"method": "schur", "drop_tolerance": 1e-5}]
+    for options in [*methods, {"subdomains": 36}, *[{"method": "amg"}] * has_hypre()]:
+        with destroying(cd.LinearProblem(a, L, bcs=bcs, options=cd.Options(**options))) as problem:
+            assert distance(problem.solve(), exact) < 1e-5, options
+            assert problem.report.iterations <= 25, options
+            assert distance(problem.solve_adjoint(L), adjoint) < 1e-5, options
+
+
+def test_the_equilibrium_may_be_attached():
+    a, L, bcs, _ = trapping("mixed", 1e8, 48)
+    problem = cd.LinearProblem(a, L, bcs=bcs, options=cd.Options(subdomains=36))
+    equilibrium = fem.Function(problem.u.function_space)
+    for k, value in enumerate((1.0, 10.0)):
+        equilibrium.sub(k).interpolate(lambda x, value=value: np.full(x.shape[1], value))
+    with destroying(equilibrium.x.petsc_vec.copy()) as vector:
+        vector.normalize()
+        with destroying(PETSc.NullSpace().create(False, [vector], vector.comm)) as space:
+            problem.A.setNearNullSpace(space)
+    assert distance(problem.solve(), direct_solve(a, L, bcs)) < 1e-5
+    assert problem.report.iterations <= 25
+
+
+def test_several_near_null_vectors_all_enter_the_coarse_space():
+    matrix = sp.csr_array(sp.kron(volumes(48), [[1.0, 0.5], [0.5, 1.0]]))
+    options = {"pc_msgfem_subdomains": 36, "pc_msgfem_eigenvectors": 1, "pc_msgfem_overlap": 1}
+    counts = []
+    for attached in (False, True):
+        with distributed(matrix, 2) as (A, x, b), ksp_of(A, ksp_rtol=1e-9, **options) as ksp:
+            vectors = [b.duplicate() for _ in range(2)]
+            for k, vector in enumerate(vectors):
+                vector.array_w[:] = (np.arange(b.getLocalSize()) % 2 == k) / 48
+            with destroying(PETSc.NullSpace().create(False, vectors, A.comm)) as space:
+                if attached:
+                    A.setNearNullSpace(space)
+            for vector in vectors:
+                vector.destroy()
+            ksp.solve(b, x)
+            assert residual(matrix, x, b) < 1e-6
+            counts.append((ksp.its, ksp.getPC().getPythonContext().coarse_dimension))
+    assert counts[1][0] < counts[0][0] and counts[0][1] == 36 and counts[1][1] >= 72
