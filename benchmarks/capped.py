@@ -32,7 +32,7 @@ def run(arguments: list[str], folder: Path, ranks: int, seconds: float, gigabyte
                 return {"failure": f"over {seconds:.0f} s"}
             if _resident(process) > gigabytes * 1e9:
                 return {"failure": f"over {gigabytes:g} GB"}
-            time.sleep(0.25)
+            time.sleep(0.5)
     finally:
         for member in _family(process):
             with suppress(psutil.NoSuchProcess):

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+import user_problems
+from scipy.ndimage import gaussian_filter
+from ufl import cos, pi, sin
 
 import cdmsgfem as cd
 
@@ -38,52 +41,167 @@ def time_step(scale: float) -> cd.ConvectionDiffusion:
     )
 
 
-def vortex(scale: float) -> cd.ConvectionDiffusion:
-    """A cube with closed streamlines round the z-axis, which cross conducting channels.
-
-    A is 1 in the channels, which run along x and end short of the walls, and 10⁻⁶ elsewhere.
-    """
-    n = round(24 * scale ** (1 / 3))
-    domain = cd.meshes.box(n, cell="tetrahedron")
-    x, y, _ = ufl.SpatialCoordinate(domain.mesh)
-    sin, cos, pi = ufl.sin, ufl.cos, ufl.pi
-
-    def diffusion(p: np.ndarray) -> np.ndarray:
-        across = (np.floor(16 * p[1]) % 2 == 1) & (np.floor(16 * p[2]) % 2 == 1)
-        inside = np.all(np.abs(p - 0.5) < 7 / 16, axis=0)
-        return np.where(across & inside, 1.0, 1e-6)
-
-    wind = (sin(pi * x) * cos(pi * y), -cos(pi * x) * sin(pi * y), 0.0)
+def cube(
+    cells: int, scale: float, diffusion: Any, wind: Callable, cell: str = "tetrahedron"
+) -> cd.ConvectionDiffusion:
+    """The unit cube, with f = 1 and u = 0 on its walls."""
+    domain = cd.meshes.box(max(round(cells * scale ** (1 / 3)), 2), cell=cell)
+    velocity = wind(*ufl.SpatialCoordinate(domain.mesh))
     return cd.ConvectionDiffusion(
-        domain, diffusion=diffusion, velocity=wind, source=1.0, dirichlet=0.0
+        domain, diffusion=diffusion, velocity=velocity, source=1.0, dirichlet=0.0
     )
 
 
-class Case(NamedTuple):
-    """``peers`` holds the best settings that ``--tune`` found, and the peers that fail.
+def square(cells: int, scale: float, diffusion: Any, wind: Callable, height: float = 1.0):
+    """A rectangle of unit width, with f = 1 and u = 0 on the left and on the right."""
+    domain = cd.meshes.rectangle(max(round(cells * scale**0.5), 2), corners=((0, 0), (1, height)))
+    x, y = ufl.SpatialCoordinate(domain.mesh)
+    bx, by, _ = wind(x, y / height, 0)
+    walls = {"left": 0.0, "right": 0.0}
+    return cd.ConvectionDiffusion(
+        domain, diffusion=diffusion, velocity=(bx, height * by), source=1.0, dirichlet=walls
+    )
 
-    In 3D the default may do without a coarse space, so ``two_level`` is timed as well.
+
+def swirl(x: Any, y: Any, z: Any) -> tuple:
+    """Closed streamlines round the z-axis."""
+    return sin(pi * x) * cos(pi * y), -cos(pi * x) * sin(pi * y), 0.0
+
+
+def abc(x: Any, y: Any, z: Any) -> tuple:
+    """The Arnold-Beltrami-Childress flow, whose streamlines are chaotic."""
+    return sin(6 * z) + cos(6 * y), sin(6 * x) + cos(6 * z), sin(6 * y) + cos(6 * x)
+
+
+def drift(speed: float) -> Callable:
+    return lambda x, y, z: (speed, 0.0, 0.0)
+
+
+def channels(p: np.ndarray) -> np.ndarray:
+    """1 in channels that run along x and end short of the walls, and 10⁻⁶ elsewhere."""
+    across = (np.floor(16 * p[1]) % 2 == 1) & (np.floor(16 * p[2]) % 2 == 1)
+    return np.where(across & np.all(np.abs(p - 0.5) < 7 / 16, axis=0), 1.0, 1e-6)
+
+
+def blocks(p: np.ndarray) -> np.ndarray:
+    """1 and 10⁻⁶ on a checkerboard of 4³ blocks."""
+    return np.where(np.floor(4 * p).sum(axis=0) % 2 == 0, 1.0, 1e-6)
+
+
+def inclusions(background: float) -> Callable:
+    """1 on a random fifth of 16³ tiles."""
+    tiles = np.random.default_rng(0).random((16,) * 3) < 0.2
+    return lambda p: np.where(tiles[tuple((16 * p).astype(int))], 1.0, background)
+
+
+def log_normal(dimension: int, cells: int, deviation: float) -> Callable:
+    """A permeability whose logarithm is a smooth random field."""
+    field = gaussian_filter(np.random.default_rng(1).standard_normal((cells,) * dimension), 2)
+    field = np.exp(deviation * field / field.std())
+    return lambda p: field[tuple((cells * p[:dimension]).astype(int))]
+
+
+def vortex(scale: float) -> cd.ConvectionDiffusion:
+    return cube(24, scale, channels, swirl)
+
+
+def forms(build: Callable, scheme: str = "dg", degree: int = 1) -> Callable:
+    def system(scale: float) -> tuple:
+        discrete = cd.discretize(build(scale), scheme, degree)
+        return discrete.a, discrete.L, discrete.bcs
+
+    return system
+
+
+def users(name: str, unknowns: int) -> Callable:
+    return lambda scale: user_problems.CASES[name](unknowns * scale)
+
+
+class Case(NamedTuple):
+    """``build`` returns a, L and the strong conditions. ``peers`` has each family of solvers at its
+    best setting, with the likely winner first, since its time caps the others'.
     """
 
-    build: Callable[[float], cd.ConvectionDiffusion]
+    build: Callable[[float], tuple]
     peers: tuple[str, ...]
-    two_level: cd.Options = cd.Options(local_solver="lu")
+    two_level: cd.Options = cd.Options(method="msgfem")
 
 
-CASES = {
-    "checkerboard": Case(checkerboard, ("mumps", "asm:12:6", "asm:24:16", "gamg", "hypre")),
-    "rotating": Case(rotating, ("mumps", "asm:16:6", "asm:24:16", "gamg", "hypre")),
-    "pipes": Case(
-        pipes,
-        ("cdmsgfem:two-level", "mumps", "asm:6:3", "asm:8:4", "gamg", "hypre"),
-        cd.Options(subdomains=64, oversampling=1, eigenvectors=2),
+def peers(first: str, ilu: str, blr: str) -> tuple[str, ...]:
+    named = {"ilu": ilu, "blr": blr}
+    others = ("amf", blr, ilu, "boomer", "hypre:air")
+    return tuple(dict.fromkeys((named.get(first, first), *others)))
+
+
+def planar(first: str, ilu: str = "asm:6:6") -> tuple[str, ...]:
+    return peers(first, ilu, "blr:1e-5")
+
+
+def spatial(first: str, ilu: str = "asm:1:1") -> tuple[str, ...]:
+    return peers(first, ilu, "blr:1e-4")
+
+
+TWO_LEVEL_PIPES = cd.Options(subdomains=64, oversampling=1, eigenvectors=2)
+# The geometric mean is over these.
+STANDARD = {
+    "checkerboard": Case(forms(checkerboard), planar("blr", "asm:12:6")),
+    "rotating": Case(forms(rotating), planar("amf", "asm:24:16")),
+    "supg1": Case(users("supg1", 1_000_000), planar("amf")),
+    "supg2": Case(users("supg2", 500_000), planar("amf")),
+    "upwind": Case(users("upwind", 500_000), planar("amf")),
+    "anisotropy": Case(users("anisotropy", 500_000), planar("boomer")),
+    "contrast": Case(users("contrast", 500_000), (*planar("boomer"), "amf:double")),
+    "pipes": Case(forms(pipes), spatial("ilu", "asm:6:6"), TWO_LEVEL_PIPES),
+    "vortex": Case(forms(vortex), spatial("blr", "asm:6:6")),
+    "tetrahedra": Case(users("tetrahedra", 250_000), spatial("blr")),
+    "abc": Case(forms(lambda s: cube(62, s, 1e-4, abc), "supg"), spatial("ilu")),
+    "inclusions": Case(
+        forms(lambda s: cube(64, s, inclusions(1e-4), drift(0.01)), "supg"), spatial("boomer")
     ),
-    "vortex": Case(
-        vortex,
-        ("cdmsgfem:two-level", "mumps", "asm:6:3", "asm:12:6", "gamg", "hypre"),
-        cd.Options(overlap=1, oversampling=1, threshold=0.125),
-    ),
-    "easy-checkerboard": Case(lambda s: checkerboard(s / 4, 1.0), ("asm:12:6", "gamg:ilu")),
-    "easy-pipes": Case(lambda s: pipes(s / 4, 1.0), ("asm:4:2", "asm:6:3", "gamg:ilu")),
-    "time-step": Case(time_step, ("asm:0:0", "gamg:plain")),
+    "blocks": Case(forms(lambda s: cube(24, s, blocks, swirl)), spatial("ilu", "asm:6:6")),
+    "blocks-supg": Case(forms(lambda s: cube(64, s, blocks, swirl), "supg"), spatial("ilu")),
 }
+# Other schemes, cells and fields.
+FURTHER = {
+    "time-step": Case(forms(time_step), ("asm:0:0", "asm:1:1")),
+    "darcy": Case(
+        forms(lambda s: square(950, s, log_normal(2, 200, 2.5), drift(0.0)), "ccfv"),
+        planar("boomer"),
+    ),
+    "darcy-3d": Case(
+        forms(lambda s: cube(110, s, log_normal(3, 40, 2.0), drift(0.0), "hexahedron"), "ccfv"),
+        spatial("boomer"),
+    ),
+    "stretched": Case(forms(lambda s: square(300, s, 1e-7, swirl, height=1e-2)), planar("amf")),
+    "degree-2": Case(forms(lambda s: square(200, s, 1e-5, swirl), degree=2), planar("amf")),
+    "volumes": Case(
+        forms(lambda s: cube(80, s, 1e-5, swirl, "hexahedron"), "ccfv"), spatial("hypre:air")
+    ),
+    "hexahedra": Case(
+        forms(lambda s: cube(32, s, blocks, swirl, "hexahedron")), spatial("ilu", "asm:3:3")
+    ),
+    "islands": Case(
+        forms(lambda s: cube(56, s, inclusions(1e-6), drift(1e-3)), "supg"), spatial("blr")
+    ),
+}
+# The two-level method at its own sizes, against MUMPS.
+TWO_LEVELS = {
+    "pipes-64": Case(forms(pipes), ("cdmsgfem:two-level", "blr:1e-4"), TWO_LEVEL_PIPES),
+    "mild-pipes-64": Case(
+        forms(lambda s: pipes(s, 1e-3)), ("cdmsgfem:two-level", "blr:1e-4"), TWO_LEVEL_PIPES
+    ),
+    "checkerboard-128": Case(
+        forms(lambda s: checkerboard(s / 4)),
+        ("cdmsgfem:two-level", "blr:1e-5", "amf"),
+        cd.Options(subdomains=128),
+    ),
+    "checkerboard-512": Case(
+        forms(checkerboard), ("cdmsgfem:two-level", "blr:1e-5"), cd.Options(subdomains=512)
+    ),
+}
+EASY = {
+    "easy-checkerboard": Case(forms(lambda s: checkerboard(s / 4, 1.0)), planar("amf")),
+    "easy-pipes": Case(forms(lambda s: pipes(s / 4, 1.0)), spatial("ilu", "asm:6:3")),
+}
+GROUPS = {"standard": STANDARD, "further": FURTHER, "two-level": TWO_LEVELS, "easy": EASY}
+CASES = STANDARD | FURTHER | TWO_LEVELS | EASY

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import statistics
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-NAMES = {"mumps": "MUMPS", "gamg": "GAMG", "hypre": "BoomerAMG", "air": "PyAMG AIR"}
+NAMES = {"mumps": "MUMPS", "gamg": "GAMG", "hypre": "hypre", "air": "PyAMG AIR"}
+NAMES |= {"amf": "MUMPS AMF", "blr": "MUMPS BLR", "boomer": "BoomerAMG"}
 
 
 def label(row: dict) -> str:
     family, *variant = row["solver"].split(":")
     if family == "asm":
-        return f"ASM({variant[1]}) + ILU({variant[0]})"
+        return ", ".join([f"ASM({variant[1]}) + ILU({variant[0]})", *variant[2:]])
     return ", ".join([NAMES.get(family, family), *variant])
 
 
@@ -37,28 +39,49 @@ def table(rows: list[dict]) -> str:
     return "\n".join(lines)
 
 
-def draw(runs: list[list[dict]], path: Path) -> None:
-    """One bar per solver, on one panel per case."""
-    heights = [len(rows) + 1 for rows in runs]
-    figure = Figure(
-        figsize=(8, 0.27 * sum(heights) + 0.45 * len(runs)), dpi=110, layout="constrained"
-    )
-    axes = figure.subplots(len(runs), squeeze=False, height_ratios=heights).ravel()
-    for ax, rows in zip(axes, runs, strict=True):
-        seconds = [0 if "failure" in row else row["seconds"] for row in rows]
-        colours = ["tab:blue" if row["solver"].startswith("cdmsgfem") else "0.7" for row in rows]
-        names = [
-            label(row) + (", serial" if row["ranks"] < rows[0]["ranks"] else "") for row in rows
-        ]
-        bars = ax.barh(range(len(rows)), seconds, color=colours, tick_label=names)
-        notes = [
-            row.get("failure") or f"{row['seconds']:.1f} s, {row['gigabytes']:.1f} GB"
-            for row in rows
-        ]
-        ax.bar_label(bars, notes, padding=3, fontsize=9)
-        ax.set(xlim=(0, 1.3 * max(seconds) or 1), ylim=(len(rows) - 0.4, -0.6), xticks=[])
-        ax.set_title(
-            f"{rows[0]['case']}, {rows[0].get('unknowns', 0):,} unknowns", loc="left", fontsize=10
+def against_the_best(runs: list[list[dict]]) -> list[tuple[dict, dict]]:
+    """Our default and the fastest peer, in the cases where both have solved."""
+    pairs = []
+    for ours, *others in runs:
+        peers = [r for r in others if "failure" not in r and not r["solver"].startswith("cdmsgfem")]
+        if peers and "failure" not in ours:
+            pairs.append((ours, min(peers, key=lambda row: row["seconds"])))
+    return pairs
+
+
+def summary(runs: list[list[dict]]) -> str:
+    """Markdown, with one row for each case, and the geometric mean of the ratios."""
+    lines = [
+        "| Case | Unknowns | Seconds | GB | Best peer | Seconds | GB | Ratio | Steps | Method |",
+        "|---" * 10 + "|",
+    ]
+    ratios = []
+    for ours, peer in against_the_best(runs):
+        ratios.append(ours["seconds"] / peer["seconds"])
+        figures = [f"{row['seconds']:.2f} | {row['gigabytes']:.1f}" for row in (ours, peer)]
+        lines.append(
+            f"| {ours['case']} | {ours['unknowns']:,} | {figures[0]} | {label(peer)} "
+            f"| {figures[1]} | {ratios[-1]:.2f} | {ours['iterations']} | {ours['method']} |"
         )
-        ax.spines[["top", "right", "bottom"]].set_visible(False)
+    mean = f"\n\nGeometric mean: {statistics.geometric_mean(ratios):.2f}" if ratios else ""
+    return "\n".join(lines) + mean
+
+
+def draw(runs: list[list[dict]], path: Path) -> None:
+    """One bar for each case: our time over the best peer's."""
+    pairs = against_the_best(runs)
+    ratios = [ours["seconds"] / peer["seconds"] for ours, peer in pairs]
+    figure = Figure(figsize=(8, 0.3 * len(pairs) + 0.9), dpi=110, layout="constrained")
+    ax = figure.subplots()
+    names = [f"{ours['case']}, {ours['unknowns'] / 1e6:.2f}M" for ours, _ in pairs]
+    colours = ["tab:blue" if ratio <= 1 else "tab:red" for ratio in ratios]
+    bars = ax.barh(range(len(pairs)), ratios, color=colours, tick_label=names)
+    notes = [
+        f"{ratio:.2f} of {label(peer)}" for ratio, (_, peer) in zip(ratios, pairs, strict=True)
+    ]
+    ax.bar_label(bars, notes, padding=3, fontsize=9, bbox={"color": "white", "pad": 1})
+    ax.axvline(1, color="0.4", linewidth=1, zorder=0)
+    ax.set(xlim=(0, 1.45 * max([1, *ratios])), xlabel="our time over the best peer's")
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path)

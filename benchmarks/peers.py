@@ -1,4 +1,16 @@
-"""The solvers that a user could pick instead, from the assembled matrix to a true residual."""
+"""The solvers that a user could pick instead, from the assembled matrix to a true residual.
+
+Each runs in FGMRES(100), with subnormal numbers flushed to zero as they are for us.
+
+amf, amf:double   MUMPS in AMF order, in single precision or in double
+blr:e             MUMPS in METIS order and single precision, with block low-rank compression to e
+mumps[:auto]      MUMPS in double precision, in METIS order or in the one that it picks
+asm:k:o[:n]       restricted additive Schwarz of overlap o with block ILU(k) in RCM order, on one
+                  block per rank or on our own n blocks
+boomer, hypre     BoomerAMG with HMIS and ext+i, or with PETSc's defaults
+hypre:air, air    approximate ideal restriction on block-scaled rows, by hypre or by PyAMG
+gamg[:ilu|plain]  PETSc's aggregation multigrid
+"""
 
 from __future__ import annotations
 
@@ -6,51 +18,77 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from cdmsgfem.preconditioner.decomposition.partition import graph_labels
+from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
+
 RTOL = 1e-8
+# At a high contrast rounding alone leaves about RTOL, which must not count against a solver.
+ACCEPTED = 3e-8
 MAX_ITERATIONS = 10_000
 
-# "asm:k:o" is GMRES(100) with restricted additive Schwarz of overlap o and block ILU(k).
 TUNING = (
-    *("mumps", "mumps:auto"),
+    *("amf", "amf:double", "blr:1e-4", "blr:1e-5", "mumps"),
     *(
         f"asm:{k}:{o}"
-        for k, o in [(0, 0), (1, 1), (2, 1), (4, 2), (6, 3), (8, 4), (12, 6), (16, 6), (24, 16)]
+        for k, o in [(0, 0), (1, 1), (2, 2), (3, 3), (6, 3), (6, 6), (12, 6), (16, 6), (24, 16)]
     ),
-    *("gamg", "gamg:ilu", "gamg:plain", "hypre", "hypre:air"),
+    *("boomer", "hypre", "hypre:air", "gamg", "gamg:ilu", "gamg:plain"),
 )
+BOOMER = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+AIR = BOOMER | {
+    "restriction_type": 1,
+    "strong_threshold": 0.25,
+    "strongthresholdR": 0.02,
+    "P_max": 2,
+    "Adroptol": 1e-4,
+    "grid_sweeps_down": 0,
+    "grid_sweeps_up": 3,
+    "postrelax": "F,F,C",
+}
 
 
 def is_available(peer: str) -> bool:
-    return not peer.startswith("hypre") or PETSc.Sys.hasExternalPackage("hypre")
+    return not peer.startswith(("hypre", "boomer")) or PETSc.Sys.hasExternalPackage("hypre")
 
 
-def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> int:
-    """Solve, and return the number of iterations. A has its block size set."""
+def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, block_size: int) -> int:
+    """Solve, and return the number of iterations."""
     if peer == "air":
         return _air(A, b, x)
     family, *variant = peer.split(":")
-    ksp = PETSc.KSP().create(A.comm)
-    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
-    options = {} if family == "mumps" else gmres
     database = PETSc.Options()
-    for name, value in (options | _options(family, variant, A.getBlockSize())).items():
+    for name, value in _options(family, variant, block_size).items():
         database[name] = value
-    # Block storage pays for its conversion wherever there is fill.
-    blocked = family == "asm" and variant[0] != "0"
-    ksp.setOperators(A.convert("baij", PETSc.Mat()) if blocked else A)
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setType("fgmres")
+    ksp.setGMRESRestart(100)
     ksp.setTolerances(rtol=RTOL, atol=0.0, max_it=MAX_ITERATIONS)
-    ksp.setFromOptions()
-    ksp.solve(b, x)
-    iterations = ksp.getIterationNumber()
-    if ksp.getConvergedReason() > 0 and true_residual(A, b, x) > RTOL:
-        ksp.setType("gmres")  # the estimate was off, or a direct solve needs refinement
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.setInitialGuessNonzero(True)
-        ksp.setTolerances(rtol=RTOL / 2, max_it=max(iterations // 2, 5))
+    with without_subnormals():
+        # Block storage pays for its conversion wherever there is fill.
+        blocked = family == "asm" and variant[0] != "0" and block_size > 1
+        ksp.setOperators(A.convert("baij", PETSc.Mat()) if blocked else A)
+        if peer == "hypre:air":
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(_OnScaledRows(A, block_size))
+        else:
+            ksp.getPC().setFromOptions()
+        if family == "asm" and variant[2:]:
+            _give_our_blocks(ksp.getPC(), A, int(variant[2]), block_size)
         ksp.solve(b, x)
-        iterations += ksp.getIterationNumber()
+        iterations = ksp.getIterationNumber()
+        if ksp.getConvergedReason() > 0 and true_residual(A, b, x) > ACCEPTED:
+            ksp.setInitialGuessNonzero(True)  # the estimate was off
+            ksp.setTolerances(rtol=RTOL, max_it=max(iterations // 2, 5))
+            ksp.solve(b, x)
+            iterations += ksp.getIterationNumber()
     ksp.destroy()
     return iterations
+
+
+def wants_block_size(peer: str) -> bool:
+    """hypre would take a DG cell's unknowns for so many species, which does it harm."""
+    return not peer.startswith(("hypre", "boomer"))
 
 
 def true_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
@@ -62,17 +100,55 @@ def true_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
     return norm
 
 
+class _OnScaledRows:
+    """hypre's cycle for D⁻¹A, applied to D⁻¹r."""
+
+    def __init__(self, A: PETSc.Mat, size: int) -> None:
+        owned = A.getDiagonalBlock().duplicate(copy=True)
+        owned.setBlockSize(size)
+        blocks, (first, last) = (
+            owned.invertBlockDiagonal().reshape(-1, size, size),
+            A.getOwnershipRange(),
+        )
+        count = np.arange(len(blocks) + 1, dtype=PETSc.IntType)
+        shape = (last - first, A.getSize()[1])
+        rows = sp.bsr_array((blocks, first // size + count[:-1], count), shape).tocsr()
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        self._scaling = PETSc.Mat().createAIJ(A.getSizes(), csr=csr, comm=A.comm)
+        self._pc, self._load = PETSc.PC().create(A.comm), A.createVecLeft()
+        self._pc.setOperators(self._scaling.matMult(A))
+        self._pc.setFromOptions()
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._scaling.mult(r, self._load)
+        self._pc.apply(self._load, x)
+
+
+def _give_our_blocks(pc: PETSc.PC, A: PETSc.Mat, count: int, size: int) -> None:
+    rows = BlockRows.of(A, size)
+    labels = graph_labels(rows, count)
+    nodes = (rows.first + np.argsort(labels, kind="stable")).astype(PETSc.IntType)
+    parts = np.split(nodes, np.flatnonzero(np.diff(np.sort(labels))) + 1)
+    grown, cores = (
+        [PETSc.IS().createBlock(size, part, PETSc.COMM_SELF) for part in parts] for _ in range(2)
+    )
+    pc.setASMLocalSubdomains(len(parts), grown, cores)
+
+
 def _options(family: str, variant: list[str], block_size: int) -> dict[str, object]:
-    if family == "mumps":
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": 7 if variant else 5,
-            "mat_mumps_icntl_15": -block_size,
-        }
+    if family in ("mumps", "amf", "blr"):
+        order = 2 if family == "amf" else 7 if variant == ["auto"] else 5
+        options: dict[str, object] = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        options["mat_mumps_icntl_7"] = order
+        if block_size > 1:
+            options["mat_mumps_icntl_15"] = -block_size
+        if family != "mumps" and variant != ["double"]:
+            options["pc_precision"] = "single"
+        if family == "blr":
+            options |= {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": variant[0]}
+        return options
     if family == "asm":
-        fill, overlap = map(int, variant)
+        fill, overlap = map(int, variant[:2])
         return {
             **(
                 {"pc_type": "asm", "pc_asm_overlap": overlap} if overlap else {"pc_type": "bjacobi"}
@@ -86,8 +162,8 @@ def _options(family: str, variant: list[str], block_size: int) -> dict[str, obje
         smoother |= {"mg_levels_ksp_max_it": "1"}
         plain = {"pc_gamg_agg_nsmooths": 0} if variant == ["plain"] else {}
         return {"pc_type": "gamg", **(smoother if variant else {}), **plain}
-    air = {"pc_hypre_boomeramg_restriction_type": 1, "pc_hypre_boomeramg_interp_type": "one-point"}
-    return {"pc_type": "hypre", **(air if variant else {})}
+    tuned = BOOMER if family == "boomer" else AIR if variant else {}
+    return {"pc_type": "hypre", **{f"pc_hypre_boomeramg_{k}": v for k, v in tuned.items()}}
 
 
 def _air(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> int:
@@ -95,7 +171,8 @@ def _air(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> int:
     import pyamg
 
     size = A.getBlockSize()
-    matrix = sp.csr_array(A.getValuesCSR()[::-1], shape=A.getSize())
+    starts, columns, values = A.getValuesCSR()  # PyAMG takes only 32-bit indices
+    matrix = sp.csr_array((values, columns.astype(np.int32), starts.astype(np.int32)), A.getSize())
     blocks = pyamg.util.utils.get_block_diag(matrix, size, inv_flag=True)
     count = np.arange(len(blocks) + 1, dtype=np.int32)
     scaling = sp.bsr_array((blocks, count[:-1], count)).tocsr()

@@ -1,4 +1,7 @@
-"""The paper's 3D pipe case at reduced size, solved three ways: mpiexec -n 2 python pipes_demo.py"""
+"""The paper's 3D pipe case at reduced size, by two levels and by the default method.
+
+mpiexec -n 2 python pipes_demo.py
+"""
 
 import argparse
 from pathlib import Path
@@ -6,8 +9,9 @@ from pathlib import Path
 import cdmsgfem as cd
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--h", type=float, default=0.25, help="cell size; the full case has 0.1165")
-parser.add_argument("--subdomains", type=int, default=16)
+parser.add_argument("--h", type=float, default=0.15, help="cell size; the full case has 0.1165")
+parser.add_argument("--subdomains", type=int, default=32)
+parser.add_argument("--paper", action="store_true", help="also with exact factors and SLEPc")
 parser.add_argument("--output", type=Path, default=Path("results"))
 args = parser.parse_args()
 args.output.mkdir(parents=True, exist_ok=True)
@@ -15,27 +19,28 @@ args.output.mkdir(parents=True, exist_ok=True)
 pde = cd.gallery.pipes(args.h, a_min=1e-6)
 settings = {"subdomains": args.subdomains, "oversampling": 1, "eigenvectors": 2}
 paths = {
-    "fast path": cd.Options.paper(eigensolver="davidson", energy="matrix", **settings),
-    "paper's path": cd.Options.paper(**settings),
+    "two levels": cd.Options(**settings),
     "default options": cd.Options(),
 }
+if args.paper:
+    paths["paper's path"] = cd.Options.paper(**settings)
 solutions = {name: cd.solve(pde, options=options, rtol=1e-10) for name, options in paths.items()}
 
-fast = solutions["fast path"]
+fast = solutions["two levels"]
 field, picture = args.output / "pipes.pvd", args.output / "pipes_solution.png"
 fast.save(field)
 mean = fast.u.x.petsc_vec.sum() / fast.report.unknowns  # a few stagnant cells would set the scale
 fast.plot(picture, title="Pipes, a_min = 1e-6 (colours clipped)", vmin=0, vmax=4 * mean)
 
 reports = [solution.report for solution in solutions.values()]
-reference = solutions["paper's path"].u.x.petsc_vec
+reference = fast.u.x.petsc_vec
 distances = [(s.u.x.petsc_vec - reference).norm() / reference.norm() for s in solutions.values()]
 phases = dict.fromkeys(phase for report in reports for phase in report.timings)
 rows = {
     "": list(paths),
     "iterations": [report.iterations for report in reports],
     "true residual": [f"{report.residual:.1e}" for report in reports],
-    "distance from paper's": [f"{distance:.1e}" for distance in distances],
+    "distance from the first": [f"{distance:.1e}" for distance in distances],
     "subdomains": [report.subdomains for report in reports],
     "coarse dimension": [report.coarse_dimension for report in reports],
     "set-up (s)": [f"{report.setup_seconds:.2f}" for report in reports],

@@ -151,7 +151,7 @@ def test_the_kept_mesh_of_the_pipes_gets_the_new_diffusion(demo):
 
 def test_the_pipe_demo_agrees_with_itself_on_two_ranks(tmp_path):
     flags = "--h", 0.7, "--subdomains", 8, "--output", tmp_path
-    process = run_python(ROOT / "demos" / "pipes_demo.py", *flags, ranks=2)
+    process = run_python(ROOT / "demos" / "pipes_demo.py", "--paper", *flags, ranks=2)
     assert process.returncode == 0, process.stderr
     (line,) = (line for line in process.stdout.splitlines() if line.startswith("distance"))
     assert max(map(float, line.split()[-3:])) < 1e-6
