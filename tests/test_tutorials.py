@@ -60,4 +60,4 @@ def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
     shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
     assert sum("image/png" in data for data in shown) == 4
     assert sum("<table>" in data.get("text/html", "") for data in shown) == 2
-    assert "subdomain" in str(notebook.cells[-1].outputs[0])
+    assert "factors" in str(notebook.cells[-1].outputs[0])

@@ -27,6 +27,7 @@ from cdmsgfem.preconditioner.sparse.ordering import order_nodes
 from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
 from cdmsgfem.runtime.exchange import gathered
 from cdmsgfem.runtime.parallel import destroying, together
+from cdmsgfem.runtime.progress import progress_bar
 
 
 class Schur(Method):
@@ -49,9 +50,15 @@ class Schur(Method):
                 kind, tile = settings.factoring.ordering, settings.factoring.tile
                 self._order = interface_last(rows, labels, kind, tile)
         order = self._order
-        with clock("waiting"), together(comm), clock("local factors"):
+        bar = progress_bar(comm, "factors", len(order.ordering.nodes) // order.ordering.tile, "row")
+        with bar, clock("waiting"), together(comm), clock("local factors"):
             self._factor = factor = BlockLU(
-                rows.blocks, order.ordering, dropping, order.eliminated, order.ghost_positions
+                rows.blocks,
+                order.ordering,
+                dropping,
+                order.eliminated,
+                order.ghost_positions,
+                bar.update,
             )
         self._loosest = max(comm.allgather(factor.loosest_used))
         entries = comm.allreduce(rows.blocks.values.size)

@@ -49,6 +49,7 @@ class BlockLU:
 
     With ``eliminated``, only so many tiles are pivots, and the others' rows become a Schur
     complement. That also has columns for the ``ghost_positions`` of the matrix's last columns.
+    ``advance`` hears of each batch of tiles that is done.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class BlockLU:
         dropping: Dropping,
         eliminated: int | None = None,
         ghost_positions: np.ndarray | None = None,
+        advance: Callable[[int], object] = lambda rows: None,
     ) -> None:
         self._order, tile = kernels.indices(ordering.nodes), ordering.tile
         kernels.require_within(self._order, min(matrix.index.shape), "nodes", least=PADDING)
@@ -82,7 +84,7 @@ class BlockLU:
         self._starts = np.zeros((2, self._rows + 1), dtype=np.int64)
         self._indices = [np.empty(0, dtype=np.int32)] * 2
         self._values = [np.empty(0, dtype=self._solves.real)] * 2
-        self._factorise(matrix, position)
+        self._factorise(matrix, position, advance)
 
     def solve(self, b: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """x = B⁻¹b or B⁻ᵀb, for a vector or for columns. x may be b."""
@@ -132,7 +134,7 @@ class BlockLU:
     def destroy(self) -> None:
         """There is no PETSc object to free."""
 
-    def _factorise(self, matrix: BlockMatrix, position: np.ndarray) -> None:
+    def _factorise(self, matrix: BlockMatrix, position: np.ndarray, advance: Callable) -> None:
         library, width = kernels.library("factors", **self._sizes), self._width
         products = np.zeros(1, dtype=np.int64)
         given = matrix.index.nnz * matrix.block_size**2 / width**2
@@ -156,6 +158,7 @@ class BlockLU:
             before, done = done, library.factorise(matrix.structure, position, *arguments)
             if done < 0:
                 raise TinyPivot
+            advance(done - before)
             fill = self._starts[:, done].sum()
             if fill > budget or products[0] > most_products:
                 raise OverBudget
