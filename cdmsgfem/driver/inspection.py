@@ -64,7 +64,7 @@ class Inspection:
         self._rows = rows = BlockRows.of(matrix, geometry.block_size)
         self._near_null = vectors_of(matrix.getNearNullSpace(), matrix.getLocalSize()[0])
         self._options = own_options = replace(own_options, method="msgfem")
-        stages = overlapping(own_options, Sizes.of(rows), self._context)
+        stages = overlapping(own_options, Sizes.of(rows, geometry), self._context)
         self._settings = next(s for s, _, _ in stages if not (s.coarse and s.coarse.rough))
         self._decomposition, self._halo_rows = decompose(
             rows, self._settings.layout, geometry, self._context.clock

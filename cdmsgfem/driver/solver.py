@@ -110,6 +110,8 @@ class Solver:
         return self._report(iteration, False, "a one-shot approximation, with no iteration")
 
     def destroy(self) -> None:
+        if self.ksp:  # some ranks alone may still hold the PC, which would then outlive the KSP
+            self.ksp.reset()
         self.ksp.destroy()
 
     @property

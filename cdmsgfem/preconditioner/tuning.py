@@ -59,8 +59,11 @@ BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong
 # Species count as in fast exchange if their diagonal block, scaled, has an eigenvalue below this.
 FAST_EXCHANGE = 0.02
 
-# ---- Two levels. ----
+# ---- One level and two. ----
 
+# The rate of one level goes with the overlap's share of a subdomain's width. Each layer is a round
+# of messages, which bounds their number.
+OVERLAP_SHARE, WIDEST_OVERLAP = 0.15, 16
 # Smaller subdomains factorise more cheaply, but overlap more and enlarge the coarse problem.
 UNKNOWNS_PER_SUBDOMAIN = {2: 8192, 3: 16000}
 # A longer rim has more eigenvalues above the threshold, which bounds the number of nodes too.

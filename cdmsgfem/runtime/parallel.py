@@ -12,21 +12,28 @@ from typing import Any
 from mpi4py import MPI
 
 
-@contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """Run a block that does not communicate; if it raises on one rank, raise on all."""
-    failure: Exception | None = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
-        return
-    if failure is not None and comm.rank == first:
-        comm.bcast(_portable(failure), root=first)
-        raise failure
-    raise comm.bcast(None, root=first)
+class together:
+    """Run a block that does not communicate; if it raises on one rank, raise on all.
+
+    As a generator, this would tie the error and the callers' frames into a reference cycle. Their
+    PETSc objects would then live on in some ranks only, and the others would wait to destroy them.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        comm = self._comm
+        if not isinstance(error, Exception | None):  # an interrupt must not wait for the others
+            return
+        first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+        if error is not None and comm.rank == first:
+            comm.bcast(_portable(error), root=first)
+        elif first < comm.size:
+            raise comm.bcast(None, root=first) from None
 
 
 def _portable(error: Exception) -> Exception:

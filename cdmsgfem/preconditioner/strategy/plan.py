@@ -10,6 +10,7 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options, selected_method
 from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.decomposition.local_solver import tightened
 from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.settings import CoarseSpace, Factoring, Overlap, Settings
@@ -43,7 +44,7 @@ class Sizes:
     room: float
 
     @classmethod
-    def of(cls, rows: BlockRows) -> Sizes:
+    def of(cls, rows: BlockRows, geometry: Geometry | None) -> Sizes:
         """Collective."""
         comm, nodes = rows.comm, int(rows.offsets[-1])
         entries = max(comm.allgather(rows.blocks.values.size))
@@ -51,7 +52,7 @@ class Sizes:
             nodes=nodes,
             block_size=rows.block_size,
             ranks=comm.size,
-            dimension=estimate_dimension(rows),
+            dimension=max(geometry.dimension, 2) if geometry else estimate_dimension(rows),
             neighbours=comm.allreduce(rows.blocks.index.nnz) / max(nodes, 1) - 1,
             interface=comm.allreduce(len(rows.ghosts)) * rows.block_size,
             room=tuning.SHARE_OF_MEMORY * spare_memory(comm) / max(entries, 1),
@@ -87,7 +88,7 @@ def check_needs(options: Options, context: Context) -> None:
 
 def plan(options: Options, prepared: PreparedMatrix, context: Context) -> list[Stage]:
     """The stages, in the order of their use. Collective."""
-    method, sizes = selected_method(options), Sizes.of(prepared.operator.rows())
+    method, sizes = selected_method(options), Sizes.of(prepared.operator.rows(), context.geometry)
     if method == "auto" and context.has_options(*database.TWO_LEVEL_SOLVERS):
         method = "msgfem"
     if method == "auto":
@@ -175,16 +176,19 @@ def _schur(options: Options, sizes: Sizes, budgeted: bool) -> Iterator[Stage]:
 def overlapping(options: Options, sizes: Sizes, context: Context) -> Iterator[Stage]:
     """One or two levels on overlapping subdomains: as the options say, and then ever stronger."""
     geometry, fixed = context.geometry, _fixed_tolerance(options)
-    dimension = max(geometry.dimension, 2) if geometry else sizes.dimension
+    dimension = sizes.dimension
     size = tuning.UNKNOWNS_PER_SUBDOMAIN[dimension] // sizes.block_size
     size = min(max(size, tuning.FEWEST_NODES), tuning.MOST_NODES)
     one_level = options.method == "schwarz"
     count = sizes.ranks if one_level else max(round(sizes.nodes / size), sizes.ranks)
     # The rows of DG on simplices reach across faces only, which makes thin layers.
     layers = 2 * (dimension if geometry is None and sizes.neighbours <= dimension + 1 else 1)
-    oversampling = 0 if one_level else layers
+    count, oversampling = min(options.subdomains or count, sizes.nodes), layers
+    if one_level:
+        share = round(tuning.OVERLAP_SHARE * (sizes.nodes / count) ** (1 / dimension))
+        layers, oversampling = min(max(layers, share), tuning.WIDEST_OVERLAP), 0
     layout = Overlap(
-        subdomains=min(options.subdomains or count, sizes.nodes),
+        subdomains=count,
         partition=options.partition,
         overlap=options.overlap or layers,
         oversampling=oversampling if options.oversampling is None else options.oversampling,

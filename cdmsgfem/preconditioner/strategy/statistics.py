@@ -14,6 +14,8 @@ from cdmsgfem.runtime.parallel import anywhere, destroying
 
 EPSILON = np.finfo(float).eps
 SAMPLED_ROWS = 10_000
+# A boundary cuts some of these balls short, so the fastest growth counts.
+BALLS = 12
 
 
 class MatrixStatistics:
@@ -88,7 +90,11 @@ class MatrixStatistics:
 
 
 def estimate_dimension(rows: BlockRows) -> int:
-    """2 or 3, from how fast balls grow in the matrix graph: their size goes like radiusᵈ."""
-    centres = np.linspace(0, rows.owned - 1, 7 if rows.owned else 0).astype(int)[1:-1]
+    """2 or 3, from how fast balls grow in the matrix graph: their size goes like radiusᵈ.
+
+    A rank's part may be too thin for that, and then has more ghosts than a plane could border.
+    """
+    centres = np.random.default_rng(0).integers(max(rows.owned, 1), size=min(rows.owned, BALLS))
     near, far = (ball_sizes(rows.blocks, centres, radius) for radius in (4, 8))
-    return 3 if max(rows.comm.allgather(np.log2(far / near).max(initial=0))) > 2.35 else 2
+    spatial = np.log2(far / near).max(initial=0) > 2.35 or len(rows.ghosts) > 14 * rows.owned**0.5
+    return 3 if anywhere(rows.comm, spatial) else 2

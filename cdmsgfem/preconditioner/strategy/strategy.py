@@ -187,6 +187,8 @@ class Strategy:
                 return
             except (TinyPivot, OverBudget, ConvergenceError) as failure:
                 self._pass_over(failure)
+                if not self._stages:
+                    raise
 
     def _pass_over(self, failure: Exception) -> None:
         failed = self._stages.pop(0).settings
@@ -210,7 +212,6 @@ class Strategy:
                 "The factors met a zero pivot: the matrix is singular, or it needs the pivoting "
                 "that method='auto' falls back on."
             ) from None
-        raise failure
 
     def _warn_of_unused_options(self) -> None:
         prefix, comm = self._context.prefix, self._system.comm.tompi4py()
