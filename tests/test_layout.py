@@ -66,3 +66,19 @@ def test_imports_point_downwards(layer):
         package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
         forbidden = imported_layers(path.read_text("utf-8"), package) - MAY_IMPORT[layer] - {layer}
         assert not forbidden, f"{path} imports {sorted(forbidden)}"
+
+
+def test_the_preconditioner_s_parts_use_only_those_before_them():
+    order = ["tuning", "sparse", "settings", "decomposition", "database", "context", "coarse"]
+    order += ["methods", "strategy", "pc", "standalone"]
+    folder = PACKAGE / "preconditioner"
+    for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
+        part = path.relative_to(folder).parts[0].removesuffix(".py")
+        imports = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        names = [
+            f"{node.module}.{alias.name}".split(".") for node in imports for alias in node.names
+        ]
+        used = {name[2] for name in names if name[:2] == ["cdmsgfem", "preconditioner"]}
+        assert used <= set(order[: order.index(part) + 1]), path
