@@ -46,7 +46,13 @@ class StrategyPC:
                 raise self._caught.pop()
         finally:
             self._caught = None
-        return self.ready(pc)
+        return self.ready_to_solve(pc)
+
+    def ready_to_solve(self, pc: PETSc.PC) -> Strategy:
+        """The strategy, aware of the PC's matrices as they are now."""
+        strategy, (system, matrix) = self.ready(pc), pc.getOperators()
+        strategy.look_again(matrix, system)
+        return strategy
 
     def ready(self, pc: PETSc.PC) -> Strategy:
         """The strategy, set up again if new options or a failure have undone that."""

@@ -37,7 +37,7 @@ class MSGFEM(StrategyPC):
         super().__init__(options)
         self.apply_once = bool(apply_once)
         self._rtol: float | None = None
-        self._is_tried = self._was_transposed = self._has_warned = False
+        self._is_tried = self._has_warned = False
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = prefix_of(pc)
@@ -58,6 +58,7 @@ class MSGFEM(StrategyPC):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         kind, rtol = ksp.getType(), ksp.getTolerances()[0]
         self._rtol = None
+        self.ready_to_solve(pc)
         if kind in NO_ITERATION and not self.apply_once:
             self._rtol = DIRECT_RTOL if rtol == PETSC_RTOL else rtol or DIRECT_RTOL
         elif kind in NEEDS_SYMMETRY:
@@ -90,7 +91,7 @@ class MSGFEM(StrategyPC):
     def _apply(
         self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec, transposed: bool, rtol: float | None
     ) -> None:
-        strategy, self._was_transposed = self.ready(pc), transposed
+        strategy = self.ready(pc)
         if rtol is not None:
             # As with a direct solver, what is solved is the preconditioning matrix.
             system, matrix = pc.getOperators()
@@ -106,6 +107,7 @@ class MSGFEM(StrategyPC):
         self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat, transposed: bool
     ) -> None:
         """KSPMatSolve under preonly comes here without saying so, and must get solutions."""
+        self.ready_to_solve(pc)
         x, r = pc.getOperators()[1].createVecs()
         with destroying(x), destroying(r):
             for k in range(loads.getSize()[1]):
@@ -119,23 +121,27 @@ class MSGFEM(StrategyPC):
         system, matrix = pc.getOperators()
         if system != matrix or system.getTransposeNullSpace() or not x.norm():
             return
-        with destroying(b.duplicate()) as residual:
-            (system.multTranspose if self._was_transposed else system.mult)(x, residual)
-            residual.axpy(-1.0, b)
-            with residual as values:
-                values /= self.ready(pc).statistics.scale
-            error = residual.norm() / x.norm()
-        if not error <= max(WORST_BACKWARD_ERROR, 100 * ksp.getTolerances()[0]):
-            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
-            raise ConvergenceError(
-                f"The preconditioned residual is small, but the true one is {error:.1e} of the "
-                "solution: the matrix is indefinite or singular. Use ksp_pc_side right, or preonly."
-            )
+        allowed, errors = max(WORST_BACKWARD_ERROR, 100 * ksp.getTolerances()[0]), []
+        # PETSc does not say which system it solved, and BiCG applies the PC both ways.
+        for multiply in (system.mult, system.multTranspose):
+            with destroying(b.duplicate()) as residual:
+                multiply(x, residual)
+                residual.axpy(-1.0, b)
+                with residual as values:
+                    values /= self.ready(pc).statistics.scale
+                errors.append(residual.norm() / x.norm())
+            if errors[-1] <= allowed:
+                return
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+        raise ConvergenceError(
+            f"The preconditioned residual is small, but the true one is {min(errors):.1e} of the "
+            "solution: the matrix is indefinite or singular. Use ksp_pc_side right, or preonly."
+        )
 
 
 def _strengthen_by_trial(strategy: Strategy) -> None:
     """Solve for a rough, positive source, which excites slow and fast modes alike."""
-    if not (strategy.is_adaptive or strategy.has_zero_pivots):
+    if strategy.is_frozen or not (strategy.is_adaptive or strategy.has_zero_pivots):
         return
     statistics = strategy.statistics
     matrix = statistics.matrix

@@ -113,5 +113,8 @@ LAST_RESORT = Allowance(100, 100, 60, plateau=25)
 # Factors are kept for a matrix whose rows have changed by less than this, until they have cost so
 # many more iterations than fresh ones, which is what making them again costs.
 KEEP_FACTORS_WITHIN, REFACTORING_ITERATIONS = 0.05, 8
+# A matrix with a row that has changed by more than this is another problem, and owes nothing to
+# the strengthening that the last one needed.
+START_OVER_BEYOND = 10.0
 # A PC in a foreign Krylov method cannot change during the solve, so it tries so many digits first.
 TRIAL_REDUCTION = 1e-4

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import closing
+from typing import NoReturn
 
 from petsc4py import PETSc
 
@@ -110,17 +111,22 @@ class Iteration:
     def _find_a_way_on(self, stalled: bool, needs_help: bool) -> None:
         state = f"the true residual is {self.residual:.2e}, and rtol is {self._rtol:g}"
         if self.count >= self._most:
-            raise ConvergenceError(
+            self._give_up(
                 f"No convergence in {self.count} iterations: {state}. Raise max_iterations, or "
                 f"{self._remedy()}."
             )
         if needs_help and self._strategy and self._strategy.strengthen():
             self._note_method()
         elif stalled or self._monitor.slow:
-            raise ConvergenceError(
+            self._give_up(
                 f"The iteration stalled after {self.count} iterations: {state}. The problem may be "
                 f"singular or unstable; if not, {self._remedy()}."
             )
+
+    def _give_up(self, message: str) -> NoReturn:
+        if self._strategy:
+            self._strategy.record_failure()
+        raise ConvergenceError(message)
 
     def _remedy(self) -> str:
         """How to get a stronger preconditioner, by a change that the options in use allow."""

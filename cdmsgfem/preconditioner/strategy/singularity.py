@@ -20,6 +20,12 @@ HOW_TO_DECLARE = (
     "If it is meant to be singular, give the matrix its null space, as by "
     "A.setNullSpace(PETSc.NullSpace().create(constant=True))."
 )
+_KINDS = ("getNullSpace", "getTransposeNullSpace", "getNearNullSpace")
+
+
+def attached_spaces(*matrices: PETSc.Mat) -> set[str]:
+    """The kinds of null space that any of the matrices has."""
+    return {kind for kind in _KINDS for matrix in matrices if getattr(matrix, kind)()}
 
 
 def vectors_of(space: PETSc.NullSpace, rows: int) -> np.ndarray | None:
@@ -38,7 +44,7 @@ def declared_null_vectors(statistics: MatrixStatistics, system: PETSc.Mat) -> np
     or to the ``system`` that it preconditions, as a null space of any kind.
     """
     comm, rows = system.comm.tompi4py(), len(statistics.scale)
-    for kind in ("getNullSpace", "getTransposeNullSpace", "getNearNullSpace"):
+    for kind in _KINDS:
         for matrix in (system, statistics.matrix):
             vectors = vectors_of(getattr(matrix, kind)(), rows)
             if vectors is None:

@@ -18,6 +18,7 @@ from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.block_lu import OverBudget, TinyPivot
 from cdmsgfem.preconditioner.strategy.plan import Stage, check_needs, plan
 from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix, check_supported
+from cdmsgfem.preconditioner.strategy.singularity import attached_spaces
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
 from cdmsgfem.runtime.parallel import anywhere, warn
 from cdmsgfem.runtime.threads import single_threaded
@@ -39,7 +40,9 @@ class Strategy:
         self._stages: list[Stage] = []
         self._built: Settings | None = None
         self._why = ""
-        self._keeps_factors = False
+        self._keeps_factors = self._has_moved_on = self._has_failed = False
+        self._spaces: set[str] = set()
+        self._unseen: tuple[PETSc.Mat, PETSc.Mat] | None = None
         self._pace = self._lost_iterations = 0.0
 
     def __str__(self) -> str:
@@ -55,9 +58,14 @@ class Strategy:
         return self._prepared is not None and self._prepared.is_singular
 
     @property
+    def is_frozen(self) -> bool:
+        """Whether the matrix has changed without a set-up."""
+        return self._unseen is not None
+
+    @property
     def is_adaptive(self) -> bool:
         """Whether ``strengthen`` has anything to offer."""
-        return self._is_stale or len(self._stages) > 1
+        return self._is_stale or len(self._stages) > 1 or self.is_frozen
 
     def set_matrix(self, matrix: PETSc.Mat, system: PETSc.Mat, may_keep: bool = True) -> bool:
         """Follow the matrix, which preconditions ``system``. Returns whether its values were new.
@@ -68,7 +76,8 @@ class Strategy:
         with self._context.clock("analysis"):
             statistics = MatrixStatistics(matrix)
             before, self._system = self._prepared, system
-            if self.method and before:
+            self._state, self._unseen = matrix.stateGet(), None
+            if self.method and before and attached_spaces(matrix, system) <= self._spaces:
                 unchanged = statistics.distance(self.statistics) <= 100 * EPSILON
                 self.statistics: MatrixStatistics = statistics
                 before.follow(matrix)
@@ -83,6 +92,17 @@ class Strategy:
             self._renew()
         return True
 
+    def look_again(self, matrix: PETSc.Mat, system: PETSc.Mat) -> None:
+        """Before a solve, notice what PETSc calls no set-up for.
+
+        A null space that came late is taken in. A matrix that came while the preconditioner is
+        frozen is kept for ``strengthen``, since the present order and parts may not fit it.
+        """
+        if not attached_spaces(matrix, system) <= self._spaces:
+            self.set_matrix(matrix, system)
+        changed = matrix != self.statistics.matrix or matrix.stateGet() != self._state
+        self._unseen = (matrix, system) if anywhere(matrix.comm.tompi4py(), changed) else None
+
     def apply(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """x = Mr, or Mᵀr."""
         assert self.method is not None and self._prepared is not None
@@ -91,6 +111,8 @@ class Strategy:
 
     def allowance(self) -> tuning.Allowance | None:
         """How long to wait for the current method; ``None`` if there is no other."""
+        if self._unseen:
+            return tuning.LAST_RESORT
         if self._keeps_factors:
             spare = tuning.REFACTORING_ITERATIONS
             return tuning.Allowance(3 + self._pace, spare + 1, self._pace)
@@ -105,20 +127,30 @@ class Strategy:
         elif not self._is_stale and digits > 2:
             self._pace = iterations / digits
 
+    def record_failure(self) -> None:
+        """Note that a solve failed, which says nothing about what the next matrix needs."""
+        self._has_failed = True
+
     def strengthen(self) -> bool:
         """Renew what was kept, or else move to the next stage. Returns whether either could be."""
         if not self.is_adaptive:
             return False
+        if self._unseen:
+            self.set_matrix(*self._unseen, may_keep=False)
+            self._why = "the frozen preconditioner no longer served"
+            return True
         with self._building():
             if self._is_stale:
                 self._why = "the matrix has changed too much"
                 (self._renew if self._keeps_factors else self._build)()
                 return True
             self._why, slow = "the last converged slowly", self._stages.pop(0)
+            self._has_moved_on = True
             try:
                 self._build()
             except (ConvergenceError, InputError):
                 self._stages, self._why = [slow], "nothing stronger could be built"
+                self.record_failure()
                 self._build()
         return True
 
@@ -126,7 +158,7 @@ class Strategy:
         self._drop_method()
         if self._prepared:
             self._prepared.destroy()
-        self._prepared = None
+        self._prepared = self._unseen = None
 
     @property
     def _is_stale(self) -> bool:
@@ -156,19 +188,28 @@ class Strategy:
         )
 
     def _renew(self) -> None:
-        """Take in the matrix's present values. A new pattern gets a new plan."""
+        """Take in the matrix's present values. A new pattern gets a new plan, and so does a matrix
+        that may not need what the last one drove the plan to.
+        """
         options, context, before = self.options, self._context, self._prepared
         comm = self._system.comm.tompi4py()
         prepared = PreparedMatrix(self.statistics, self._system, context.geometry, options)
         self._prepared = prepared
+        self._spaces = attached_spaces(self.statistics.matrix, self._system)
+        starts_over = False
         if before:
             before.destroy()
+            starts_over = self._has_moved_on and (
+                self._has_failed
+                or self.statistics.distance(before.statistics) > tuning.START_OVER_BEYOND
+            )
         traits = [p and (p.fingerprint, p.has_zero_pivots) for p in (before, prepared)]
-        if anywhere(comm, traits[0] != traits[1]):
+        if anywhere(comm, traits[0] != traits[1]) or starts_over:
             self._drop_method()
+            self._has_moved_on = False
             self._given = replace(context, geometry=None) if prepared.is_permuted else context
             self._stages = plan(options, prepared, self._given)
-        self._keeps_factors, self._lost_iterations = False, 0.0
+        self._keeps_factors, self._has_failed, self._lost_iterations = False, False, 0.0
         self._build()
 
     def _build(self) -> None:
@@ -191,7 +232,7 @@ class Strategy:
                     raise
 
     def _pass_over(self, failure: Exception) -> None:
-        failed = self._stages.pop(0).settings
+        failed, self._has_moved_on = self._stages.pop(0).settings, True
         if isinstance(failure, TinyPivot):
             self._why = "looser factors met a tiny pivot"
         else:  # a tighter τ, or a larger coarse space, would fail in the same way
