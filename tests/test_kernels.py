@@ -262,3 +262,9 @@ def test_the_kernels_compile_without_warnings(name, monkeypatch, tmp_path):
     monkeypatch.setenv("CDMSGFEM_CFLAGS", "-O1 -Werror")
     kernels.Library(name, single=True, B=3, TILE=1)
     assert len(list(tmp_path.glob(f"cdmsgfem/{name}-*.so"))) == 1
+
+
+def test_large_blocks_do_not_fill_the_stack():
+    dense, blocks = random_matrix(np.random.default_rng(0), 2, 520)
+    factor, b = BlockLU(blocks, ordered(blocks, tile=1), Dropping()), np.ones(len(dense))
+    np.testing.assert_allclose(solved(factor, b), np.linalg.solve(dense, b), atol=1e-13)

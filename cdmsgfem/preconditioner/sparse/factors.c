@@ -29,6 +29,14 @@ typedef struct {
     int64_t most_products;
 } Row;
 
+/* A few of the largest blocks would fill the stack. */
+#if F > 128
+#define SCRATCH static _Thread_local
+#else
+#define SCRATCH
+#endif
+#define CLEAR(array) memset(&(array), 0, sizeof(array))
+
 /* Beyond this growth, a pivot is no more than rounding error. */
 #define GROWTH (REAL_BYTES == 4 ? 1e6 : 1e14)
 
@@ -130,7 +138,8 @@ INLINE int32_t take_pending(const Row *row, int32_t from)
 INLINE int scaling(const Matrix *A, const int32_t *nodes, const int32_t *position, int32_t i,
                    double inverse[F][F])
 {
-    double D[F][F] = {{0}};
+    SCRATCH double D[F][F];
+    CLEAR(D);
     FOR(t, TILE) {
         if (nodes[t] < 0) {
             FOR(r, B) D[t * B + r][t * B + r] = 1;
@@ -162,7 +171,7 @@ KERNEL int64_t factorise(const Matrix *A, const int32_t *position, const Factors
     for (int full = 0; i < last && *row.products <= row.most_products; i++) {
         const int32_t pivots = (int32_t)MIN(i, LU.eliminated), *nodes = LU.order + (int64_t)i * TILE;
         int32_t lefts = 0, rights = 0, k = i;
-        double scale[F][F];
+        SCRATCH double scale[F][F];
         if (!scaling(A, nodes, position, i, scale)) {
             i = -1;
             break;
@@ -185,7 +194,8 @@ KERNEL int64_t factorise(const Matrix *A, const int32_t *position, const Factors
         int64_t end = LU.L_start[i], products = 0;
         for (; lefts; lefts--) {
             k = take_pending(&row, k);
-            const Block multiplier = w[k];
+            SCRATCH Block multiplier;
+            multiplier = w[k];
             row.seen[k] = 0;
             memset(w + k, 0, sizeof *w);
             if (squared_norm(&multiplier) <= least) continue;
@@ -204,10 +214,11 @@ KERNEL int64_t factorise(const Matrix *A, const int32_t *position, const Factors
         *row.products += products;
 
         /* Divide the row by its pivot. A row of the Schur complement has none, and keeps w[i]. */
-        double pivot[F][F], inverse[F][F];
+        SCRATCH double pivot[F][F], inverse[F][F];
         FOR(c, F) FOR(r, F) pivot[c][r] = i < LU.eliminated ? w[i].entries[c][r] : r == c;
         int regular = invert(pivot, inverse);
-        Block minus_inverse = {0};
+        SCRATCH Block minus_inverse;
+        CLEAR(minus_inverse);
         FOR(c, F) FOR(r, F) minus_inverse.entries[c][r] = (real)-inverse[c][r];
         regular &= squared_norm(&minus_inverse) < GROWTH * GROWTH;
         FOR(c, F) {
@@ -216,7 +227,8 @@ KERNEL int64_t factorise(const Matrix *A, const int32_t *position, const Factors
             memcpy(LU.G + ((int64_t)i * F + c) * F, sum, sizeof sum);
         }
         for (int64_t p = LU.L_start[i]; p < end; p++) {
-            Block divided = {0};
+            SCRATCH Block divided;
+            CLEAR(divided);
             subtract_product(&divided, &minus_inverse, LU.L_values + p * FF, F);
             store_block(LU.L_values + p * FF, &divided);
         }
@@ -229,7 +241,8 @@ KERNEL int64_t factorise(const Matrix *A, const int32_t *position, const Factors
         full |= end + rights > LU.capacity;
         FOR(q, rights) {
             const int32_t j = row.right[q];
-            Block divided = {0};
+            SCRATCH Block divided;
+            CLEAR(divided);
             subtract_product(&divided, &minus_inverse, (const real *)(w + j), HEIGHT);
             row.seen[j] = 0;
             memset(w + j, 0, sizeof *w);
