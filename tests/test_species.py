@@ -7,9 +7,10 @@ import scipy.sparse as sp
 import ufl
 from direct import direct_solve
 from dolfinx import fem, mesh
-from matrices import distributed, ksp_of, residual, volumes
+from matrices import distributed, ksp_of, residual, volumes, whole
 from model_problem import distance, square
 from petsc4py import PETSc
+from scipy.sparse.linalg import spsolve
 from ufl import dot, dx, grad
 
 import cdmsgfem as cd
@@ -100,3 +101,38 @@ def test_several_near_null_vectors_all_enter_the_coarse_space():
             assert residual(matrix, x, b) < 1e-6
             counts.append((ksp.its, ksp.getPC().getPythonContext().coarse_dimension))
     assert counts[1][0] < counts[0][0] and counts[0][1] == 36 and counts[1][1] >= 72
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"pc_msgfem_method": "schwarz", "pc_msgfem_subdomains": 9}, {"pc_msgfem_subdomains": 9}],
+)
+@pytest.mark.parametrize("units", [(1, 1e10), (1e20, 1, 1e10)])
+def test_a_species_in_small_units_is_solved_too(units, options):
+    count, units = len(units), np.array(units)
+    # The species in the least units diffuses, and the others, which mostly decay, converge at once.
+    local = np.diag(1e4 * (units > 1)) - 1e-3 * (1 - np.eye(count)) * np.outer(units, 1 / units)
+    matrix = sp.kron(volumes(24, wind=2.0), np.eye(count)) + sp.kron(sp.eye_array(24**2), local)
+    matrix, scale = sp.csr_array(matrix), np.tile(units, 24**2)
+    unitless = sp.csc_array(sp.diags_array(1 / scale) @ matrix @ sp.diags_array(scale))
+    with distributed(matrix, count) as (A, x, b), ksp_of(A, ksp_type="preonly", **options) as ksp:
+        exact = spsolve(unitless, whole(b)).reshape(-1, count)
+        b.array[:] *= scale[slice(*b.getOwnershipRange())]
+        ksp.solve(b, x)
+        error = (whole(x) / scale).reshape(-1, count) - exact
+    assert np.all(np.abs(error).max(axis=0) < 1e-7 * np.abs(exact).max(axis=0))
+
+
+@pytest.mark.parametrize("kind", SPACES)
+def test_each_component_of_a_space_is_solved_in_its_own_units(kind):
+    domain = square(16)
+    W = fem.functionspace(domain, SPACES[kind])
+    (scarce, abundant), (v, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    decay, source = fem.Constant(domain, 1e6), fem.Constant(domain, 1e12)
+    a = (dot(grad(scarce), grad(v)) + scarce * v + decay * abundant * w) * dx
+    options = cd.Options(method="schwarz", subdomains=9, overlap=4)
+    with destroying(cd.LinearProblem(a, (v + source * w) * dx, options=options)) as problem:
+        u, report = problem.solve(), problem.report
+    for k, exact in enumerate((1.0, 1e6)):
+        assert np.allclose(u.sub(k).collapse().x.array, exact, rtol=1e-5, atol=0)
+    assert len(report.history) == report.iterations + 1

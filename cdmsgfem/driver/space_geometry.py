@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -36,6 +38,20 @@ class SpaceGeometry:
             points[V.dofmap.list] = mesh.compute_midpoints(V.mesh, self.dimension, cells)[:, None]
         owned = points[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
         return np.repeat(owned, V.dofmap.bs, axis=0)
+
+    def species(self) -> list[np.ndarray]:
+        return self._species
+
+    @cached_property
+    def _species(self) -> list[np.ndarray]:
+        V = self._V
+        size, owned = V.dofmap.index_map_bs, V.dofmap.index_map.size_local
+        if not V.ufl_element().is_mixed:
+            return [np.arange(k, size * owned, size) for k in range(size) if size > 1]
+        label = np.empty(owned + V.dofmap.index_map.num_ghosts, dtype=np.int32)
+        for k in range(V.num_sub_spaces):
+            label[V.sub(k).dofmap.list] = k
+        return [np.flatnonzero(label[:owned] == k) for k in range(V.num_sub_spaces)]
 
     def vertices(self) -> np.ndarray | None:
         """Those of a discontinuous space's simplices, whose faces make too thin a layer."""

@@ -23,6 +23,9 @@ class Geometry(Protocol):
     def points(self) -> np.ndarray:
         """The coordinates of the owned unknowns."""
 
+    def species(self) -> list[np.ndarray]:
+        """The owned unknowns of each component, which may have units of its own; or none."""
+
     def vertices(self) -> np.ndarray | None:
         """The global vertices of each owned node, if a layer should be those that share one."""
 

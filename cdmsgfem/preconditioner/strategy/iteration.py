@@ -6,13 +6,14 @@ import math
 from contextlib import closing
 from typing import NoReturn
 
+import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.options import selected_method
 from cdmsgfem.preconditioner.sparse.petsc_lu import PRIVATE_PREFIX
 from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
-from cdmsgfem.preconditioner.strategy.residual import Residual
+from cdmsgfem.preconditioner.strategy.residual import ROUNDING, Residual
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import progress_bar
@@ -45,6 +46,20 @@ class Iteration:
 
     def run(self, residual: Residual, x: PETSc.Vec, strategy: Strategy | None) -> str:
         """Improve x. Returns why it is good enough."""
+        reason = self._converge(residual, x, strategy)
+        if strategy and strategy.species and self._true_residual:
+            self._converge_each_species(residual, x, strategy.species)
+        return reason
+
+    def step_once(self, residual: Residual, x: PETSc.Vec, strategy: Strategy | None) -> None:
+        """One step of Richardson's iteration from zero."""
+        x.zeroEntries()
+        self._begin(residual, x, strategy)
+        self._ksp.getPC().apply(residual.vector, x)
+        self.count, self.residual = 1, residual.update(x)
+        self.history.append(self.residual)
+
+    def _converge(self, residual: Residual, x: PETSc.Vec, strategy: Strategy | None) -> str:
         self._begin(residual, x, strategy)
         while not self.residual <= self._rtol:
             before = self.residual
@@ -61,13 +76,33 @@ class Iteration:
             self._find_a_way_on(stalled, stalled or not content)
         return f"true residual below {self._rtol:g}"
 
-    def step_once(self, residual: Residual, x: PETSc.Vec, strategy: Strategy | None) -> None:
-        """One step of Richardson's iteration from zero."""
-        x.zeroEntries()
-        self._begin(residual, x, strategy)
-        self._ksp.getPC().apply(residual.vector, x)
-        self.count, self.residual = 1, residual.update(x)
-        self.history.append(self.residual)
+    def _converge_each_species(
+        self, residual: Residual, x: PETSc.Vec, species: list[np.ndarray]
+    ) -> None:
+        """A species in small units is invisible in the norm, and may still be far from solved.
+
+        So correct for the residual of such species alone, which settles the largest of them.
+        """
+        waiting = np.ones(len(species), dtype=bool)
+        while True:
+            left, terms = residual.by_species(x, species)
+            behind = waiting & (left > max(self._rtol, 10 * ROUNDING) * terms)
+            if not behind.any():
+                return
+            waiting[np.argmax(left * behind)] = False
+            self._ksp.setTolerances(rtol=self._rtol, max_it=max(self._most - self.count, 0))
+            inner = Iteration(self._ksp, self._monitor, self._transposed)
+            rows = np.concatenate([species[k] for k in np.flatnonzero(behind)])
+            with residual.restricted(rows) as part, destroying(x.duplicate()) as change:
+                change.zeroEntries()
+                try:
+                    inner._converge(part, change, self._strategy)
+                finally:
+                    self.count += inner.count
+                    self.history += [self.residual] * inner.count
+                    self.methods += inner.methods[1:]
+                x.axpy(1.0, change)
+            self.residual = self.history[-1] = residual.update(x)
 
     def _begin(self, residual: Residual, x: PETSc.Vec, strategy: Strategy | None) -> None:
         self._strategy = strategy

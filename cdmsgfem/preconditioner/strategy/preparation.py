@@ -36,7 +36,8 @@ class PreparedMatrix:
     """The ``operator`` T P B Pᵀ C, and how to apply its preconditioner to B. All is collective.
 
     P gathers the species of a node, and T and C decouple them. Most matrices need none of the
-    three, and are used as they are. So are all whose options refer to the mesh.
+    three, and are used as they are. So are all whose options refer to the mesh. ``species`` lists
+    the owned unknowns of each, for a regular system of several.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class PreparedMatrix:
         self.statistics, self._copy = statistics, None
         self._order: np.ndarray | None = None
         self._scalings: tuple[np.ndarray, np.ndarray] | None = None
+        self.species: list[np.ndarray] = []
         try:
             self._prepare(system, geometry, options)
         except BaseException:
@@ -109,11 +111,19 @@ class PreparedMatrix:
         self.fingerprint = (*rows.fingerprint(), self.is_permuted)
 
         coupled = may_be_species and size > 1 and not self.has_zero_pivots
+        if not (self.is_singular or self.has_zero_pivots):
+            self.species = geometry.species() if geometry else self._places_in_nodes(size)
         # Only a coarse level cares what the slow mode is.
         coarsens = selected_method(options) in ("msgfem", "amg")
         coarsens |= rows.comm.size > min(tuning.MOST_PARTS.values())
         if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
             self._decouple(species.decoupled(rows, in_nodes.fixed()))
+
+    def _places_in_nodes(self, size: int) -> list[np.ndarray]:
+        if size == 1:
+            return []
+        order = np.arange(len(self.statistics.diagonal)) if self._order is None else self._order
+        return list(order.reshape(-1, size).T)
 
     def _decouple(self, result: species.Decoupling | None) -> None:
         if result is None:

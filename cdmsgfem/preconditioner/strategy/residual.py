@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,6 +29,7 @@ class Residual:
         if not math.isfinite(b.norm(PETSc.NormType.N1)):
             raise InputError("The right-hand side has NaN or infinite entries: check the data.")
         statistics = MatrixStatistics(matrix)
+        self._diagonal = statistics.diagonal
         self._fixed = np.flatnonzero(statistics.fixed(transposed))
         self._values = b.array_r[self._fixed] / statistics.diagonal[self._fixed]
         self.vector, self._work = matrix.createVecs()
@@ -67,6 +70,27 @@ class Residual:
             noise = ROUNDING * (excess + np.abs(self._b.array_r))
             excess[:] = np.maximum(np.abs(self.vector.array_r) - noise, 0.0)
         return self._work.norm() / self.reference
+
+    def by_species(self, x: PETSc.Vec, species: list[np.ndarray]) -> np.ndarray:
+        """For each list of unknowns, the norms of r and of |diag(B) x| + |b|, for the x last
+        updated. The second has that species' own units.
+        """
+        terms = np.abs(self._diagonal * x.array_r) + np.abs(self._b.array_r)
+        terms[self._fixed] = 0.0
+        squares = [
+            [np.square(v[rows]).sum() for rows in species] for v in (self.vector.array_r, terms)
+        ]
+        return np.sqrt(x.comm.tompi4py().allreduce(np.array(squares)))
+
+    @contextmanager
+    def restricted(self, rows: np.ndarray) -> Iterator[Residual]:
+        """The residual of the system for a correction that removes these rows of r."""
+        with destroying(self.vector.duplicate()) as load:
+            load.zeroEntries()
+            with load as values:
+                values[rows] = self.vector.array_r[rows]
+            with closing(Residual(self._matrix, load, self._transposed)) as residual:
+                yield residual
 
     def close(self) -> None:
         for vector in self._owned:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
@@ -56,6 +57,10 @@ class Strategy:
     @property
     def is_singular(self) -> bool:
         return self._prepared is not None and self._prepared.is_singular
+
+    @property
+    def species(self) -> list[np.ndarray]:
+        return self._prepared.species if self._prepared else []
 
     @property
     def is_frozen(self) -> bool:
