@@ -61,7 +61,7 @@ def test_a_null_space_may_follow_a_failed_solve():
     with distributed(SINGULAR) as (A, x, b), destroying(Solver(A, Context())) as solver:
         signs = SIGNS[slice(*b.getOwnershipRange())]
         b.array[:] += signs
-        with pytest.raises(cd.ConvergenceError):
+        with pytest.raises(cd.ConvergenceError, match="setNullSpace"):
             solver.solve(b, x)
         with destroying(b.duplicate()) as vector:
             vector.array_w[:] = signs / 24

@@ -14,6 +14,7 @@ from cdmsgfem.options import selected_method
 from cdmsgfem.preconditioner.sparse.petsc_lu import PRIVATE_PREFIX
 from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
 from cdmsgfem.preconditioner.strategy.residual import ROUNDING, Residual
+from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import progress_bar
@@ -153,9 +154,12 @@ class Iteration:
         if needs_help and self._strategy and self._strategy.strengthen():
             self._note_method()
         elif stalled or self._monitor.slow:
+            declared = self._strategy is None or self._strategy.is_singular
             self._give_up(
                 f"The iteration stalled after {self.count} iterations: {state}. The problem may be "
                 f"singular or unstable; if not, {self._remedy()}."
+                + f" {HOW_TO_DECLARE}"
+                * (not declared)
             )
 
     def _give_up(self, message: str) -> NoReturn:
