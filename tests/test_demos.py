@@ -156,3 +156,8 @@ def test_the_pipe_demo_agrees_with_itself_on_two_ranks(tmp_path):
     (line,) = (line for line in process.stdout.splitlines() if line.startswith("distance"))
     assert max(map(float, line.split()[-3:])) < 1e-6
     assert (tmp_path / "pipes.pvd").exists() and (tmp_path / "pipes_solution.png").exists()
+
+
+def test_results_saved_before_the_choice_of_methods_keep_their_key(demo, tmp_path):
+    demo("peclet", "--n", 16, "--subdomains", 4, "--peclet", 10)
+    assert [path.name for path in (tmp_path / "peclet").iterdir()] == ["a1f4863ce4e60477.json"]
