@@ -27,7 +27,7 @@ def assert_nearly_boxes(labels, side, boxes):
 
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("metis"), reason="PETSc lacks METIS")
 def test_metis_cuts_a_grid_nearly_as_boxes_do(monkeypatch):
-    monkeypatch.setattr(partition, "_dolfinx_labels", None)
+    monkeypatch.setattr(partition, "partition_graph", None)
     labels = partition._split(grid(120, 120), 16)
     assert_nearly_boxes(labels, 120, 4)
     assert np.array_equal(labels, partition._split(grid(120, 120), 16))

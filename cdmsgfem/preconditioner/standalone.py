@@ -37,6 +37,7 @@ class MSGFEM(StrategyPC):
         super().__init__(options)
         self.apply_once = bool(apply_once)
         self._rtol: float | None = None
+        self._most = SOLVE_ITERATIONS
         self._is_tried = self._has_warned = False
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
@@ -56,8 +57,8 @@ class MSGFEM(StrategyPC):
             self._is_tried = False
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        kind, rtol = ksp.getType(), ksp.getTolerances()[0]
-        self._rtol = None
+        kind, (rtol, _, _, most) = ksp.getType(), ksp.getTolerances()
+        self._rtol, self._most = None, max(most, SOLVE_ITERATIONS)
         self.ready_to_solve(pc)
         if kind in NO_ITERATION and not self.apply_once:
             self._rtol = DIRECT_RTOL if rtol == PETSC_RTOL else rtol or DIRECT_RTOL
@@ -96,7 +97,7 @@ class MSGFEM(StrategyPC):
             # As with a direct solver, what is solved is the preconditioning matrix.
             system, matrix = pc.getOperators()
             matrix = system if system.getNullSpace() else matrix
-            solve_on_its_own(strategy, matrix, r, x, rtol, SOLVE_ITERATIONS, transposed)
+            solve_on_its_own(strategy, matrix, r, x, rtol, self._most, transposed)
             return
         if not self._is_tried:
             _strengthen_by_trial(strategy)

@@ -33,7 +33,7 @@ SPATIAL_TOLERANCES = (2e-5, 1e-6, 1e-7, 1e-9)
 SPATIAL_TILED_TOLERANCES = (3e-4, 2e-5, 3e-7, 3e-9)
 # Before those, where dissecting would take as long as the rest: reverse Cuthill-McKee. If its fill
 # passes so many times the matrix, τ rises by at most the last factor.
-LOOSE_TOLERANCE, LOOSE_FILL, LOOSENING = 1e-3, 24.0, 100.0
+LOOSE_TOLERANCE, LOOSE_FILL, LOOSENING = 1e-3, 19.0, 100.0
 # A mass matrix or reaction that adds this share to the diagonal makes the fill decay in any order.
 DOMINANCE, DOMINANT_TOLERANCE = 1e-2, 1e-4
 # Beyond so many multiplications for each entry of the matrix, two levels are the cheaper method.

@@ -51,6 +51,12 @@ def _stay_in_place(comm: MPI.Comm, parts: int, dual_graph: Any, ghosting: bool) 
     return dolfinx.graph.adjacencylist(destinations, table.indptr.astype(np.int32))._cpp_object
 
 
+def partition_graph(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
+    """A part for each node of a graph on this rank, by DOLFINx's partitioner."""
+    graph = dolfinx.graph.adjacencylist(neighbours.astype(np.int64), offsets.astype(np.int32))
+    return dolfinx.graph.partitioner()(MPI.COMM_SELF, count, graph._cpp_object, False).array
+
+
 def cell_nodes(mesh: Mesh) -> np.ndarray:
     """The rows of ``mesh.geometry.x`` that make up each local cell."""
     return mesh.geometry.dofmaps[0]

@@ -6,13 +6,13 @@ import itertools
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
 from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.decomposition.metis import metis_labels
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.runtime.compat import partition_graph
 from cdmsgfem.runtime.exchange import route
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -49,16 +49,11 @@ def _split(matrix: sp.csr_array, count: int) -> np.ndarray:
         return by_number
     offsets, neighbours = np.searchsorted(kept, matrix.indptr), matrix.indices[kept]
     # METIS is the faster, and its shorter cuts make a smaller coarse space.
-    for partitioner in (metis_labels, _dolfinx_labels):
+    for partitioner in (metis_labels, partition_graph):
         labels = partitioner(offsets, neighbours, count)
         if labels is not None and len(np.unique(labels)) == count:
             return labels.astype(np.int64)
     return by_number
-
-
-def _dolfinx_labels(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
-    graph = dolfinx.graph.adjacencylist(neighbours.astype(np.int64), offsets.astype(np.int32))
-    return dolfinx.graph.partitioner()(MPI.COMM_SELF, count, graph._cpp_object, False).array
 
 
 def box_labels(comm: MPI.Comm, points: np.ndarray, count: int) -> np.ndarray:

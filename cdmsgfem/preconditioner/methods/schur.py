@@ -7,7 +7,6 @@ One application is a forward sweep, a solve with S, and a backward sweep.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -153,7 +152,7 @@ class _ReplicatedInterface:
         graph = sp.csr_array(pattern(index) + pattern(index).T)
         # The budgets are those of one rank's share of B.
         share = entries / comm.size / whole.values.size
-        fill = max(dropping.fill * share, 2.0) if not dropping.loosest else math.inf
+        fill = max(dropping.fill * share, 2.0)
         budgeted = replace(dropping, fill=fill, work=dropping.work * share, loosest=0.0)
         with together(comm):
             ordering = order_nodes(graph, [np.arange(index.shape[0])], "dissection", 1)

@@ -31,13 +31,14 @@ class Dropping:
     """Blocks whose norm is at most the ``tolerance`` τ, relative to the diagonal, are dropped.
 
     ``fill`` bounds the factors' entries, and ``work`` their multiplications, for each entry of the
-    matrix. Where the fill so far exceeds its share, τ rises as far as ``loosest``.
+    matrix. Where the fill so far is heading for more than ``aim``, τ rises as far as ``loosest``.
     """
 
     tolerance: float = 0.0
     single: bool = False
     fill: float = math.inf
     work: float = math.inf
+    aim: float = math.inf
     loosest: float = 0.0
 
     def __str__(self) -> str:
@@ -164,9 +165,9 @@ class BlockLU:
                 raise OverBudget
             if done < goal:
                 self._reserve(2 * len(self._indices[0]))
-            elif done < self._rows and budget < math.inf:
+            elif done < self._rows and self.dropping.loosest:
                 rate = (fill - self._starts[:, before].sum()) / (done - before)
-                excess = rate * (self._rows - done) / max(0.8 * budget - fill, 1)
+                excess = rate * (self._rows - done) / max(self.dropping.aim * given - fill, 1)
                 # The fill goes roughly like 1/√τ.
                 wanted = tolerance * float(np.clip(excess, 0.7, 2)) ** 2
                 tolerance = max(min(wanted, self.dropping.loosest), self.dropping.tolerance)

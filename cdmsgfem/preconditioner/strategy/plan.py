@@ -143,7 +143,7 @@ def _automatic(
 def _loose(options: Options, sizes: Sizes, tolerance: float, why_not_schur: str) -> Settings:
     """One part on each rank, in the order that costs the least to find."""
     dropping, loosest = _dropping(tolerance, sizes), tuning.LOOSENING * tuning.LOOSE_TOLERANCE
-    dropping = replace(dropping, fill=min(dropping.fill, tuning.LOOSE_FILL), loosest=loosest)
+    dropping = replace(dropping, aim=min(dropping.fill / 2, tuning.LOOSE_FILL), loosest=loosest)
     factoring = Factoring(dropping, "rcm", sizes.tile)
     if why_not_schur or sizes.ranks > tuning.REPLICATED_UP_TO:
         overlap = options.overlap or (2 if sizes.neighbours > sizes.dimension + 1 else 4)
