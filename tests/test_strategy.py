@@ -160,7 +160,8 @@ def test_islands_take_the_coarse_space_where_tight_factors_cost_too_much(monkeyp
     monkeypatch.setattr(tuning, "MOST_WORK", 300)
     monkeypatch.setattr(tuning, "LOOSE", tuning.Allowance(4, 4, 1))
     monkeypatch.setattr(plan, "has_hypre", lambda: False)
-    report = solve(volumes(24, 3, islands(24, 3, 1e6)), rtol=1e-6)
+    # The period makes the cuts between the ranks cross islands.
+    report = solve(volumes(24, 3, islands(24, 3, 1e6, 9)), rtol=1e-6)
     assert "ILU(τ = 0.001)" in stages(report)[0]
     assert report.coarse_dimension > 0 and "would be too large" in report.method
 
