@@ -5,7 +5,7 @@ VENV := $(if $(filter auto,$(STACK)),.venv,.venv-$(STACK))
 BIN := $(VENV)/bin
 RANKS ?= 2
 
-.PHONY: env test test-openmpi test-wheel test-sanitized demo lint check-package
+.PHONY: env test test-openmpi test-wheel test-sanitized demo docs lint check-package
 
 env:
 	@PYTHON="$(PYTHON)" python3 scripts/environment.py $(VENV) --stack $(STACK)
@@ -26,6 +26,10 @@ test-sanitized: env
 
 demo: env
 	PATH="$(CURDIR)/$(BIN):$$PATH" mpiexec -n $(RANKS) $(BIN)/python demos/pipes_demo.py
+
+docs: env
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	$(BIN)/python scripts/build_site.py
 
 lint: env
 	$(BIN)/python -m ruff check

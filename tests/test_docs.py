@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it covers the public names."""
 
 import re
+import shlex
 from urllib.parse import unquote, urlsplit
 
 import pytest
@@ -57,3 +58,16 @@ def test_every_public_name_is_documented():
     spans = [s for text in PAGES.values() for s in re.findall(r"`[^`]+`", FENCED.sub("", text))]
     missing = set(cdmsgfem.__all__) - set(re.findall(r"\w+", " ".join(blocks + spans)))
     assert not missing
+
+
+def test_the_command_line_s_examples_run(tmp_path):
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
+    blocks = re.findall(
+        r"^```sh\n(.*?)^```", PAGES["docs/command-line.md"], re.DOTALL | re.MULTILINE
+    )
+    for line in "".join(blocks).replace("\\\n", "").splitlines():
+        launcher, arguments = line.split("cdmsgfem ", 1)
+        ranks = int(launcher.split()[-1]) if launcher else 1
+        done = run_python("-m", "cdmsgfem", *shlex.split(arguments), ranks=ranks, cwd=tmp_path)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+    assert {"u.pvd", "u.png", "wells.csv", "wells.png"} <= {p.name for p in tmp_path.iterdir()}

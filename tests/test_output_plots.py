@@ -15,7 +15,7 @@ from nbclient import NotebookClient
 from cdmsgfem import InputError
 from cdmsgfem.meshes import interval
 from cdmsgfem.output.plots import plot
-from cdmsgfem.output.raster import Plane, Sampler
+from cdmsgfem.output.raster import Plane, PlaneSampler
 
 
 def interpolant(domain, element, values):
@@ -42,7 +42,7 @@ def test_pixels_are_exact_on_distorted_cells_in_any_unit(comm, cell, scale):
     x = domain.geometry.x[:, : 2 + solid]
     x += 0.08 * np.sin(np.pi * x).prod(axis=1, keepdims=True) * np.cos(9 * x[:, ::-1])
     x *= scale
-    sampler = Sampler(interpolant(domain, ("DG", 2), lambda x: x[0] * x[1] + x[2] ** 2))
+    sampler = PlaneSampler(interpolant(domain, ("DG", 2), lambda x: x[0] * x[1] + x[2] ** 2))
     z = 0.5 * scale * solid
     image = sampler.image(Plane(2, z), 40)
     x, y = pixel_centres(sampler, image)
@@ -56,7 +56,7 @@ def test_a_curved_ring_keeps_its_hole(comm):
     radius, angle = space.tabulate_dof_coordinates()[:, :2].T * [[1], [2 * np.pi]] + [[1], [0]]
     nodes = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     ring = mesh.create_mesh(comm, space.dofmap.list.astype(np.int64), ufl.Mesh(element), nodes)
-    sampler = Sampler(interpolant(ring, ("Lagrange", 2, (2,)), lambda x: x[:2]))
+    sampler = PlaneSampler(interpolant(ring, ("Lagrange", 2, (2,)), lambda x: x[:2]))
     image = sampler.image(Plane(), 200)
     radius = np.hypot(*pixel_centres(sampler, image))
     inside = abs(radius - 1.5) < 0.499

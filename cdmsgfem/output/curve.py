@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.output.nodal import at_nodes, degree_of
+from cdmsgfem.output.nodal import at_nodes, degree_of, magnitudes
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -35,7 +35,7 @@ def sample_curve(function: fem.Function, columns: int) -> np.ndarray:
     nodal = at_nodes(function, degree_of(function), continuous=False)
     if len(cells):
         x = np.sum(coordinate_element(mesh).tabulate(0, reference)[0, ..., 0] * nodes[cells], 1)
-        samples = np.column_stack([x, _values(nodal, cells, reference)])
+        samples = np.column_stack([x, magnitudes(nodal, cells, reference)])
 
     def extremes(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = rows[np.isfinite(rows[:, 1])]
@@ -48,12 +48,3 @@ def sample_curve(function: fem.Function, columns: int) -> np.ndarray:
     gaps = low + step * (np.setdiff1d(np.arange(columns), filled) + 0.5)
     samples = np.vstack([samples, np.column_stack([gaps, np.full(len(gaps), np.nan)])])
     return samples[np.argsort(samples[:, 0])]
-
-
-def _values(nodal: fem.Function, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The values of a scalar, or the magnitudes of a vector."""
-    space = nodal.function_space
-    shapes = space.element.basix_element.tabulate(0, reference)[0, ..., 0]
-    at_dofs = nodal.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
-    values = np.einsum("pn,pnc->pc", shapes, at_dofs)
-    return np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]

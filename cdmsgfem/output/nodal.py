@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import basix
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -67,3 +68,13 @@ def at_nodes(function: fem.Function, degree: int, continuous: bool) -> fem.Funct
     nodal.interpolate(function)
     nodal.x.scatter_forward()
     return nodal
+
+
+def magnitudes(nodal: fem.Function, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The values of a scalar, or the magnitudes of a vector, at a point of each cell."""
+    space = nodal.function_space
+    element = space.element.basix_element
+    shapes = element.tabulate(0, reference.astype(element.dtype))[0, ..., 0]
+    at_dofs = nodal.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
+    values = np.einsum("pn,pnc->pc", shapes, at_dofs)
+    return np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]

@@ -17,7 +17,7 @@ from cdmsgfem.options import checked_count
 from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
 from cdmsgfem.output.curve import sample_curve
 from cdmsgfem.output.nodal import check_function
-from cdmsgfem.output.raster import Plane, Sampler
+from cdmsgfem.output.raster import Plane, PlaneSampler
 from cdmsgfem.runtime.parallel import together
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def plot(
         _check_axes(given, 1)
         curve = sample_curve(function, resolution or 1000)
     else:
-        sampler = Sampler(function)
+        sampler = PlaneSampler(function)
         images = _images(sampler, slices, given, resolution)
 
     result = None
@@ -104,7 +104,7 @@ def _check_axes(given: int, pictures: int) -> None:
 
 
 def _images(
-    sampler: Sampler, slices: Mapping[str, Any] | None, given: int, resolution: int | None
+    sampler: PlaneSampler, slices: Mapping[str, Any] | None, given: int, resolution: int | None
 ) -> list[tuple[Plane, np.ndarray]]:
     """The planes to show on so many given Axes, each with its samples."""
     planes = _chosen_planes(sampler, given) if slices is None else _named_planes(sampler, slices)
@@ -115,7 +115,7 @@ def _images(
     return [(plane, sampler.image(plane, resolution)) for plane in planes]
 
 
-def _chosen_planes(sampler: Sampler, count: int) -> list[Plane]:
+def _chosen_planes(sampler: PlaneSampler, count: int) -> list[Plane]:
     """Across each axis, the most central plane that shows nearly as much as the best one."""
     if sampler.dim == 2:
         return [Plane()]
@@ -138,7 +138,7 @@ def _interest(image: np.ndarray) -> float:
     return float(len(values) / image.size * spread)
 
 
-def _named_planes(sampler: Sampler, slices: Mapping[str, Any]) -> list[Plane]:
+def _named_planes(sampler: PlaneSampler, slices: Mapping[str, Any]) -> list[Plane]:
     try:
         planes = [
             Plane(COORDINATES.index(name), float(position))
@@ -163,7 +163,7 @@ def _caption(plane: Plane) -> str:
     return f"{COORDINATES[plane.normal]} = {plane.position:.6g}"
 
 
-def _panel(sampler: Sampler, plane: Plane, image: np.ndarray) -> Panel:
+def _panel(sampler: PlaneSampler, plane: Plane, image: np.ndarray) -> Panel:
     from cdmsgfem.output.figure import Panel
 
     across, up = plane.axes

@@ -10,13 +10,13 @@ import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.output.nodal import at_nodes, degree_of
+from cdmsgfem.output.nodal import at_nodes, degree_of, magnitudes
+from cdmsgfem.problem.points import BULGE, pull_back
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import anywhere
 
 BATCH = 50_000  # pairs of a cell and a pixel that are handled at once
-NEWTON_STEPS = 12
-TOLERANCE = 1e-8  # in reference coordinates, and so free of units
+TOLERANCE = 1e-8  # relative to the size of a cell or of the mesh
 MOST_ELONGATED = 8.0  # longer pictures are stretched
 
 
@@ -33,15 +33,13 @@ class Plane:
         return [axis for axis in range(3) if axis != self.normal]
 
 
-class Sampler:
+class PlaneSampler:
     """Point values of a scalar function, or the magnitudes of a vector. Collective."""
 
     def __init__(self, function: fem.Function) -> None:
-        mesh = function.function_space.mesh
+        self._mesh = mesh = function.function_space.mesh
         self.comm, self.dim = mesh.comm, mesh.topology.dim
         self._function = at_nodes(function, degree_of(function), continuous=False)
-        self._shape_functions = coordinate_element(mesh)
-        self._simplex = mesh.ufl_cell().is_simplex
         self._x = mesh.geometry.x.astype(float, copy=False)
         self._nodes = cell_nodes(mesh)[: mesh.topology.index_map(self.dim).size_local]
 
@@ -63,7 +61,7 @@ class Sampler:
                 "Only a mesh in the xy-plane or a solid can be plotted: save it for ParaView."
             )
         curved = coordinate_element(mesh).degree > 1  # such a cell bulges beyond its nodes
-        margin = (0.25 if curved else TOLERANCE) * (self._high - self._low)
+        margin = (BULGE if curved else TOLERANCE) * (self._high - self._low)
         self._low -= margin
         self._high += margin
 
@@ -100,56 +98,10 @@ class Sampler:
             pixels = first[box] + np.column_stack([column, row])
             points = np.full((len(pairs), self.dim), position)
             points[:, axes] = origin + step * pixels
-            reference, inside = self._pull_back(points, cells[box])
+            reference, inside = pull_back(self._mesh, points, cells[box])
             if inside.any():
-                values = self._evaluate(reference[inside], cells[box[inside]])
+                values = magnitudes(self._function, cells[box[inside]], reference[inside])
                 image[pixels[inside, 1], pixels[inside, 0]] = values
         image[~np.isfinite(image)] = -np.inf
         self.comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)
         return np.where(np.isfinite(image), image, np.nan)
-
-    def _pull_back(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve F(X) = x by Newton's method, and tell whether X lies in the reference cell."""
-        nodes = self._x[self._nodes[cells], : self.dim]
-        points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-        reference = np.full(points.shape, 1 / (self.dim + 1) if self._simplex else 0.5)
-        active = np.arange(len(points))
-        affine = nodes.shape[1] == self.dim + 1
-        for _ in range(NEWTON_STEPS):
-            shapes = self._tabulate(self._shape_functions, 1, reference[active])
-            mapped = shapes.transpose(1, 0, 2) @ nodes[active]  # F, then its derivatives
-            update = _cramer(mapped[:, 1:], points[active] - mapped[:, 0])
-            reference[active] += update
-            moving = (np.abs(update) > 1e3 * TOLERANCE).any(axis=1) & (not affine)
-            active = active[moving & (np.abs(reference[active] - 0.5) < 2).all(axis=1)]
-            if len(active) == 0:
-                break
-        farthest = reference.sum(axis=1) if self._simplex else reference.max(axis=1)
-        inside = (reference.min(axis=1) >= -TOLERANCE) & (farthest <= 1 + TOLERANCE)
-        inside[active] = False
-        return reference, inside
-
-    def _evaluate(self, reference: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        space = self._function.function_space
-        nodal = self._function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
-        if nodal.shape[1] == 1:
-            values = nodal[:, 0]
-        else:
-            shapes = self._tabulate(space.element.basix_element, 0, reference)[0]
-            values = np.einsum("pn,pnc->pc", shapes, nodal)
-        return np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]
-
-    @staticmethod
-    def _tabulate(element: fem.FiniteElement, derivatives: int, points: np.ndarray) -> np.ndarray:
-        return element.tabulate(derivatives, points.astype(element.dtype))[..., 0]
-
-
-def _cramer(columns: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve many systems of size 2 or 3. A singular one gives NaN, where LAPACK would raise."""
-    if right.shape[1] == 2:
-        adjugate = columns[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
-    else:
-        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
-    determinant = np.einsum("pi,pi->p", adjugate[:, 0], columns[:, 0])
-    determinant[determinant == 0] = np.nan
-    return np.einsum("pij,pj->pi", adjugate, right) / determinant[:, None]

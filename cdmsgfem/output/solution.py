@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.output import files, plots
 from cdmsgfem.problem.sampling import Sampler
-from cdmsgfem.report import Report, html_table
+from cdmsgfem.report import Report, html_table, text_table
 from cdmsgfem.results import values
 from cdmsgfem.results.balance import Balance
 from cdmsgfem.results.budget import Budget
@@ -67,16 +66,13 @@ class Solution:
         return plots.plot(self.u, path, **style)
 
     def __repr__(self) -> str:
-        table = str(self.report)
-        width = len(re.split(r"(?<=  )(?=\S)", table)[0])  # of the report's first column
-        return "\n".join([table, *(f"{label:<{width}}{text}" for label, text in self._rows())])
+        return text_table(self._rows())
 
     def _repr_html_(self) -> str:
-        table = self.report._repr_html_().removesuffix("</table>")
-        return table + html_table(self._rows()).removeprefix("<table>")
+        return html_table(self._rows())
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [] if self.time is None else [("time", f"{self.time:g}")]
+        rows = self.report.rows() + ([] if self.time is None else [("time", f"{self.time:g}")])
         if self.range is not None:
             rows.append(("range of u", "{:.6g} to {:.6g}".format(*self.range)))
         return rows

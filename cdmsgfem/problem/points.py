@@ -17,6 +17,7 @@ from cdmsgfem.runtime.parallel import together
 ON_FACE = 1e-9  # a point this near a cell, relative to its size, lies in it
 BULGE = 0.25  # how far a curved cell may reach beyond the box of its nodes, relative to that box
 NEWTON_STEPS = 12
+ROUNDING = 16 * np.finfo(float).eps
 
 
 class Hits(NamedTuple):
@@ -38,8 +39,9 @@ class CellFinder:
         self._mesh, d = mesh, mesh.topology.dim
         owned = np.arange(mesh.topology.index_map(d).size_local, dtype=np.int32)
         x = mesh.geometry.x
-        self._rounding = 16 * np.finfo(float).eps * np.abs(x).max(initial=0.0)
-        padding = self._rounding + ON_FACE * (np.ptp(x, axis=0).max() if len(x) else 0.0)
+        padding = ROUNDING * np.abs(x).max(initial=0.0) + ON_FACE * (
+            np.ptp(x, axis=0).max() if len(x) else 0.0
+        )
         if coordinate_element(mesh).degree > 1:
             padding += BULGE * np.ptp(x[cell_nodes(mesh)], axis=1).max(initial=0.0)
         self._tree = geometry.bb_tree(mesh, d, padding=padding, entities=owned)
@@ -52,31 +54,34 @@ class CellFinder:
         if len(x) and not self._is_empty:
             near = geometry.compute_collisions_points(self._tree, np.pad(x, ((0, 0), (0, 3 - d))))
             points, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
-        X, inside = self._pull_back(x[points], cells)
+        X, inside = pull_back(mesh, x[points], cells)
         counts = mesh.comm.allreduce(np.bincount(points[inside], minlength=len(x)))
         return Hits(points[inside], cells[inside], X[inside], counts)
 
-    def _pull_back(self, x: NDArray, cells: NDArray) -> tuple[NDArray, NDArray]:
-        """Reference coordinates by Newton's method, and whether they lie in the cell."""
-        mesh, d = self._mesh, self._mesh.topology.dim
-        X = np.tile(reference_centre(mesh), (len(cells), 1))
-        if len(cells) == 0:
-            return X, np.zeros(0, dtype=bool)
-        element = coordinate_element(mesh)
-        nodes = mesh.geometry.x[cell_nodes(mesh)[cells], :d] - x[:, None]
-        for _ in range(NEWTON_STEPS):
-            table = np.einsum("kpn,pni->pik", element.tabulate(1, X)[..., 0], nodes)
-            miss, J = table[:, :, 0], table[:, :, 1:]
-            J[np.linalg.det(J) == 0] = np.eye(d)  # only outside a cell
-            inverse = np.linalg.inv(J)
-            step = np.einsum("pij,pj->pi", inverse, miss)
-            X = np.clip(X - step, -0.5, 1.5)
-            slack = ON_FACE + self._rounding * np.abs(inverse).sum(axis=(1, 2))
-            found = np.abs(step).max(axis=1) <= slack
-            if found.all():
-                break
-        farthest = X.sum(axis=1) if mesh.ufl_domain().ufl_cell().is_simplex else X.max(axis=1)
-        return X, found & (X.min(axis=1) >= -slack) & (farthest <= 1 + slack)
+
+def pull_back(mesh: Mesh, x: NDArray, cells: NDArray) -> tuple[NDArray, NDArray]:
+    """Each point's reference coordinates in its cell, by Newton's method, and if it is inside."""
+    d, element = mesh.topology.dim, coordinate_element(mesh)
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells], :d] - x[:, None]
+    rounding = ROUNDING * np.abs(x).max(axis=1, initial=0.0)
+    X, slack = np.tile(reference_centre(mesh), (len(cells), 1)), np.zeros(len(cells))
+    moving, affine = np.arange(len(cells)), nodes.shape[1] == d + 1
+    for _ in range(NEWTON_STEPS):
+        if len(moving) == 0:
+            break
+        shapes = element.tabulate(1, X[moving].astype(element.dtype))[..., 0]
+        table = (shapes.transpose(1, 0, 2) @ nodes[moving]).transpose(0, 2, 1)
+        miss, J = table[:, :, 0], table[:, :, 1:]
+        J[np.linalg.det(J) == 0] = np.eye(d)  # only outside a cell
+        inverse = np.linalg.inv(J)
+        step = np.einsum("pij,pj->pi", inverse, miss)
+        X[moving] = np.clip(X[moving] - step, -0.5, 1.5)
+        slack[moving] = ON_FACE + rounding[moving] * np.abs(inverse).sum(axis=(1, 2))
+        moving = moving[(np.abs(step).max(axis=1) > slack[moving]) & (not affine)]
+    farthest = X.sum(axis=1) if mesh.ufl_domain().ufl_cell().is_simplex else X.max(axis=1)
+    inside = (X.min(axis=1) >= -slack) & (farthest <= 1 + slack)
+    inside[moving] = False
+    return X, inside
 
 
 def read_points(name: str, given: Any, mesh: Mesh) -> NDArray:

@@ -63,7 +63,7 @@ cd.plot(temperature, "glazing.png", title="temperature", cmap="inferno")
 # ## Solving again
 #
 # Each `solve` sees the present values of all Constants and Functions. A new right-hand side needs
-# no set-up. A new matrix keeps the subdomains, and the coarse basis for as long as it works.
+# no set-up. A new matrix keeps the ordering, and the factors for as long as they serve.
 
 # %%
 source.value = 0.01

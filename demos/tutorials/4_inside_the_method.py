@@ -13,9 +13,9 @@
 # %% [markdown]
 # # Inside the method
 #
-# The preconditioner solves on overlapping subdomains, and then corrects on a coarse space that
-# local eigenproblems provide. We look at each part, on a checkerboard of contrast $10^6$ in a
-# vortex.
+# MS-GFEM, which the default takes on many ranks, solves on overlapping subdomains, then corrects
+# on a coarse space that local eigenproblems provide. We look at each part, on a checkerboard of
+# contrast $10^6$ in a vortex.
 
 # %%
 import cdmsgfem as cd

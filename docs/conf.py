@@ -1,0 +1,27 @@
+"""Sphinx's settings. scripts/build_site.py gathers the pages that they apply to."""
+
+import re
+
+import cdmsgfem
+
+project, release = "cdmsgfem", cdmsgfem.__version__
+extensions = ["sphinx.ext.autodoc", "myst_nb"]
+html_theme = "furo"
+html_show_copyright = False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+nb_output_stderr = "remove"
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+
+
+def keep_mathematics(app, what, name, item, options, lines):
+    """The bars of |b| and the star of ω* are no markup."""
+    lines[:] = [re.sub(r"([|*])(?=(?:[^`]*``[^`]*``)*[^`]*$)", r"\\\1", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_mathematics)
