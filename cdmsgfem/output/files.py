@@ -91,7 +91,7 @@ def _write_pvd(functions: dict[str, fem.Function], path: Path) -> None:
     write_vtu(functions, _companion(path))
     with together(comm):
         if comm.rank == 0:
-            write_collection(path, _companion(path))
+            write_collection(path, {_companion(path).name: 0})
 
 
 def _write_bp(functions: dict[str, fem.Function], path: Path) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
 
@@ -13,14 +12,8 @@ from dolfinx import fem
 from cdmsgfem.errors import InputError
 from cdmsgfem.output import files
 from cdmsgfem.output.atomic_write import PathName, written_aside
+from cdmsgfem.output.vtu import write_collection
 from cdmsgfem.runtime.parallel import together
-
-COLLECTION = """<?xml version="1.0"?>
-<VTKFile type="Collection" version="1.0">
-<Collection>
-{}</Collection>
-</VTKFile>
-"""
 
 
 class TimeSeries:
@@ -30,16 +23,16 @@ class TimeSeries:
         self._path, self._comm = files.check_writable(path, comm), comm
         if self._path.suffix.lower() != ".pvd":
             raise InputError(f"The output path '{path}' cannot hold a time series: end it in .pvd.")
-        self._frames: list[str] = []
+        self._frames: dict[str, float] = {}
 
     def write(self, u: fem.Function, time: float) -> None:
         """Add a frame. The list is replaced in one step, once the frame is complete."""
         frame = self._path.with_name(f"{self._path.stem}_{len(self._frames)}.vtu")
         files.save(u, frame)
-        self._frames.append(f'<DataSet timestep="{time}" part="0" file={quoteattr(frame.name)}/>\n')
+        self._frames[frame.name] = time
         with written_aside(self._path, self._comm) as aside, together(self._comm):
             if self._comm.rank == 0:
-                aside.write_text(COLLECTION.format("".join(self._frames)), encoding="utf-8")
+                write_collection(aside, self._frames)
 
 
 def is_frame_of(series: Path, file: Path) -> bool:

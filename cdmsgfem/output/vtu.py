@@ -71,12 +71,15 @@ def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
     _write_arrays(piece, sections, path, mesh.comm)
 
 
-def write_collection(path: Path, piece: Path) -> None:
-    """Write a ``.pvd`` file that lists one data file beside it."""
+def write_collection(path: Path, frames: Mapping[str, float]) -> None:
+    """Write a ``.pvd`` file that lists data files beside it, by their names, with their times."""
+    entries = (
+        f'<DataSet timestep="{time}" part="0" file={quoteattr(name)}/>\n'
+        for name, time in frames.items()
+    )
     path.write_text(
         '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
-        f'<DataSet timestep="0" part="0" file={quoteattr(piece.name)}/>\n'
-        "</Collection>\n</VTKFile>\n",
+        f"{''.join(entries)}</Collection>\n</VTKFile>\n",
         encoding="utf-8",
     )
 

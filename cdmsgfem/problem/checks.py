@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from cdmsgfem.errors import InputError
@@ -22,10 +21,6 @@ ASYMMETRY = 1e-10
 
 def check_mesh(mesh: Mesh) -> None:
     """Refuse all but a mesh of one kind of cell that fills its space, in real double precision."""
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        raise InputError(
-            f"This PETSc has {np.dtype(PETSc.ScalarType)} scalars. Use its real float64 build."
-        )
     kinds = [kind.name for kind in mesh.topology.entity_types[-1]]
     if len(kinds) != 1 or kinds[0] not in CELLS:
         raise InputError(
