@@ -1,7 +1,7 @@
 """FESTIM on a problem with advection and a trap: with its own LU, and with only the PC changed.
 
 micromamba install -c conda-forge festim  # into the environment that has DOLFINx
-mpiexec -n 2 python benchmarks/festim_trap.py [--unknowns 200000] [--dimensions 2 3]
+python benchmarks/festim_trap.py [--unknowns 200000] [--dimensions 2 3]
 """
 
 import argparse
@@ -54,6 +54,8 @@ def model(dimension, unknowns, trap_element, petsc_options):
     )
     problem.show_progress_bar = False
     problem.initialise()
+    # In FESTIM 2.1 its monitor takes a norm on the first rank alone, which hangs under MPI.
+    problem.solver.solver.monitorCancel()
     return problem
 
 

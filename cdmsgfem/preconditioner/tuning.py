@@ -71,7 +71,8 @@ FEWEST_NODES, MOST_NODES = 400, 4096
 # The paper's λ > 2 is too few vectors for closed streamlines. A slow solve lowers this one too.
 THRESHOLD, LOWERING, LOWEST_THRESHOLD = 0.5, 4.0, 0.02
 # The local factors' τ, by dimension, and the mean error on a smooth vector at which they tighten.
-SUBDOMAIN_TOLERANCE, SUBDOMAIN_ACCURACY = {2: 1e-6, 3: 1e-4}, 0.3
+# In 3D that costs several times the first factors, and so waits for a plainer sign.
+SUBDOMAIN_TOLERANCE, SUBDOMAIN_ACCURACY = {2: 1e-6, 3: 1e-4}, {2: 0.3, 3: 0.6}
 
 # Davidson's first block, for an accurate and for a rough space. The kernels take 8 columns at once.
 BLOCK, ROUGH_BLOCK = 8, 16

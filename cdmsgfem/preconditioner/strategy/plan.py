@@ -203,7 +203,7 @@ def overlapping(options: Options, sizes: Sizes, context: Context) -> Iterator[St
         Dropping(tolerance, tolerance >= tuning.SINGLE_FROM),
         "rcm" if dimension == 3 and tolerance >= tuning.SUBDOMAIN_TOLERANCE[3] else "dissection",
         sizes.tile,
-        tuning.SUBDOMAIN_ACCURACY if chosen else None,
+        tuning.SUBDOMAIN_ACCURACY[dimension] if chosen else None,
     )
     coarse = None
     if options.coarse_space != "none" and not one_level:
