@@ -109,9 +109,8 @@ class RitzSpace:
     def residuals(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Pφ − μMφ for each Ritz pair."""
         if self._PV:
-            residuals = _combined(self._PV, coefficients * (1 - SHIFT * mu))
-            residuals -= _combined(self._EV, coefficients * mu)
-            return residuals
+            weights = np.vstack([coefficients * (1 - SHIFT * mu), coefficients * -mu])
+            return _combined(self._PV + self._EV, weights)
         energy, phi = self._eigenproblem.energy, self.vectors(coefficients)
         residuals = energy.times(phi, self._eigenproblem.chi)
         residuals *= 1 - SHIFT * mu
@@ -134,7 +133,8 @@ def _combined(blocks: list[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
     first, *others = np.split(coefficients, np.cumsum([block.shape[1] for block in blocks[:-1]]))
     total = blocks[0] @ first
     for block, part in zip(blocks[1:], others, strict=True):
-        total += block @ part
+        if total.size and block.size:  # in place: a temporary would cost more than the product
+            total = scipy.linalg.blas.dgemm(1.0, part.T, block.T, 1.0, total.T, overwrite_c=True).T
     return total
 
 

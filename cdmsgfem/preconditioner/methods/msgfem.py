@@ -20,6 +20,7 @@ from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.runtime.exchange import ownership
 
 LocalSpace = Callable[[Subdomain, BlockMatrix, Factor], np.ndarray]
+LARGEST_HEAP_BLOCK = 31 * 2**20
 
 
 class TwoLevelSchwarz(Method):
@@ -65,6 +66,9 @@ class TwoLevelSchwarz(Method):
                     self._bases.append(localised(subdomain, local, space(subdomain, local, factor)))
                 images.append(local.times(self._bases[j]))
 
+        # Having freed so large a block, glibc keeps twice that for reuse. It would otherwise hand
+        # each subdomain's work arrays back to the system, and fault them in again for the next.
+        np.empty(LARGEST_HEAP_BLOCK, dtype=np.uint8)
         self._schwarz.factorise(operator, halo_rows, visit)
         halo_rows = space = None  # type: ignore[assignment]
         self._build_coarse(images)
