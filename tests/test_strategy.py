@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from examples import given_on_all_ranks
 from hypothesis import strategies as st
 from matrices import distributed, islands, ksp_of, residual, solve, volumes, whole
 
@@ -60,8 +60,8 @@ def test_each_method_on_threshold_factors_has_its_transpose(method, subdomains):
         assert "τ = 0.01" in str(ksp.getPC().getPythonContext())
 
 
-@settings(max_examples=8)
-@given(
+@given_on_all_ranks(
+    8,
     seed=st.integers(0, 10**6),
     method=st.sampled_from(["auto", "schur", "schwarz", "msgfem"]),
     dimension=st.sampled_from([2, 3]),

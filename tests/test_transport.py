@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from hypothesis import given, settings
+from examples import given_on_all_ranks
 from hypothesis import strategies as st
 
 import cdmsgfem as cd
@@ -103,8 +103,9 @@ def test_a_closed_tank_keeps_what_settles(scheme):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-@settings(max_examples=6)
-@given(st.lists(st.tuples(st.integers(1, 23), st.floats(0.1, 3)), min_size=1, max_size=3))
+@given_on_all_ranks(
+    6, wells=st.lists(st.tuples(st.integers(1, 23), st.floats(0.1, 3)), min_size=1, max_size=3)
+)
 def test_wells_in_cells_and_on_vertices_give_greens_function(scheme, wells):
     places, rates = np.array(wells).T / [[24], [1]]
     solution = cd.solve(column(12, point_sources=zip(places, rates, strict=True)), scheme=scheme)
