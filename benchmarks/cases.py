@@ -192,7 +192,7 @@ TWO_LEVELS = {
     ),
     "checkerboard-128": Case(
         forms(lambda s: checkerboard(s / 4)),
-        ("cdmsgfem:two-level", "blr:1e-5", "amf"),
+        ("cdmsgfem:two-level", "blr:1e-5", "amf", "asm:12:6"),
         cd.Options(subdomains=128),
     ),
     "checkerboard-512": Case(
