@@ -8,6 +8,9 @@ import sys
 import pytest
 from launch import ROOT, run_python
 
+from cdmsgfem.preconditioner.sparse import compiler, kernels
+from cdmsgfem.runtime.publishing import publish
+
 INTEGRATE = """
 from mpi4py import MPI
 import ufl
@@ -39,13 +42,13 @@ def interrupted(tmp_path, cache):
     started = []
 
     def run(script, word, sent):
-        compiler = tmp_path / "interrupting-cc"
-        compiler.write_text(
+        wrapper = tmp_path / "interrupting-cc"
+        wrapper.write_text(
             f'#!/bin/sh\ncase "$*" in *{word}*) kill -{sent.name[3:]} $PPID; exit 1;; esac\n'
             f'PATH="$PATH:{sys.base_prefix}/bin" exec {os.environ.get("CC", "cc")} "$@"\n'
         )
-        compiler.chmod(0o755)
-        environment = os.environ | {"CC": str(compiler)}
+        wrapper.chmod(0o755)
+        environment = os.environ | {"CC": str(wrapper)}
         started.append(subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, env=environment))
         state = os.waitid(os.P_PID, started[-1].pid, os.WEXITED | os.WSTOPPED | os.WNOWAIT)
         assert state.si_status == sent
@@ -95,3 +98,54 @@ def test_damaged_libraries_and_old_leftovers_are_replaced(cache, interrupted, mo
     os.utime(leftover, (0, 0))
     succeeds(WITH_US)
     assert library.stat().st_size > 0 and not list(cache.rglob("building-*"))
+
+
+def test_the_first_file_stays_even_if_it_came_after_the_last_look(tmp_path, monkeypatch):
+    (tmp_path / "late").mkdir()
+    (tmp_path / "late/a.so").write_text("second")
+    link = os.link
+
+    def overtaken(source, target):
+        target.write_text("first")
+        link(source, target)
+
+    monkeypatch.setattr(os, "link", overtaken)
+    publish(tmp_path / "late/a.so", tmp_path)
+    assert (tmp_path / "a.so").read_text() == "first"
+
+
+def test_a_file_system_without_hard_links_keeps_the_first_file_too(tmp_path, monkeypatch):
+    def refuse(source, target):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "link", refuse)
+    (tmp_path / "own").mkdir()
+    for text in "first", "second":
+        (tmp_path / "own/a.so").write_text(text)
+        publish(tmp_path / "own/a.so", tmp_path)
+    assert (tmp_path / "a.so").read_text() == "first"
+
+
+def test_a_kernel_that_another_process_has_published_meanwhile_stays(cache, monkeypatch):
+    compile_, first = compiler._compile, []
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(compiler, "_compile", compile_)
+        kernels.Library("orderings")
+        first.extend((path, path.stat().st_ino) for path in cache.glob("*/*.so"))
+        compile_(*arguments)
+
+    monkeypatch.setattr(compiler, "_compile", overtaken)
+    kernels.Library("orderings")
+    assert [(path, path.stat().st_ino) for path in cache.glob("*/*")] == first
+
+
+def test_a_damaged_kernel_is_replaced(cache, tmp_path, monkeypatch):
+    kernels.Library("orderings")
+    (library,) = cache.glob("*/*.so")
+    damaged = tmp_path / "other/cdmsgfem" / library.name
+    damaged.parent.mkdir(parents=True)
+    damaged.touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "other"))
+    kernels.Library("orderings")
+    assert damaged.stat().st_size == library.stat().st_size

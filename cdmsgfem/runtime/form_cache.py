@@ -2,16 +2,12 @@
 
 FFCx claims a form by creating its C file, and everyone else waits for the claim to be honoured. A
 killed compile thus stops every later run, and a slow one stops its neighbours. Here each process
-compiles in a folder of its own, and renames the finished library into the cache.
+compiles in a folder of its own, and publishes the finished library in the cache.
 """
 
 from __future__ import annotations
 
 import functools
-import os
-import shutil
-import time
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -21,10 +17,10 @@ from typing import Any
 
 from ffcx.codegeneration import jit
 
+from cdmsgfem.runtime.publishing import SCRATCH_PREFIX, publish, scratch_in
+
 # Apart from FFCx's own entries, which other programs may be writing in place.
 FOLDER = "cdmsgfem"
-SCRATCH_PREFIX = "building-"
-ABANDONED_AFTER_SECONDS = 24 * 3600
 
 _ffcx_lookup = jit.get_cached_module
 
@@ -42,16 +38,12 @@ def _in_private(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
         if options.get("cache_dir") is None:
             return compile_objects(*arguments, **options)
         cache = Path(options["cache_dir"]).absolute() / FOLDER
-        scratch = cache / f"{SCRATCH_PREFIX}{uuid.uuid4().hex}"  # FFCx creates it on a miss
-        try:
+        with scratch_in(cache) as scratch:  # FFCx creates it on a miss
             objects, module, code = compile_objects(*arguments, **options | {"cache_dir": scratch})
             if scratch.exists():
-                _publish(scratch / f"{module.__name__}.c", cache)
-                _publish(Path(module.__file__), cache)
-                _remove_abandoned(cache)
+                publish(scratch / f"{module.__name__}.c", cache)
+                publish(Path(module.__file__), cache)
             return objects, module, code
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
 
     return compile_and_publish
 
@@ -79,18 +71,3 @@ def _load(library: Path, module_name: str, object_names: list[str]) -> tuple[lis
     module = module_from_spec(spec)
     spec.loader.exec_module(module)
     return [getattr(module.lib, name) for name in object_names], module
-
-
-def _publish(file: Path, cache: Path) -> None:
-    with file.open("rb") as content:
-        os.fsync(content.fileno())  # or a power cut could leave the name without the content
-    # The first one stays, since a network file system would take it from under its readers.
-    if not (cache / file.name).exists():
-        file.replace(cache / file.name)
-
-
-def _remove_abandoned(cache: Path) -> None:
-    for scratch in cache.glob(f"{SCRATCH_PREFIX}*"):
-        with suppress(OSError):
-            if time.time() - scratch.stat().st_mtime > ABANDONED_AFTER_SECONDS:
-                shutil.rmtree(scratch)

@@ -16,6 +16,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from cdmsgfem.runtime.publishing import publish, scratch_in
+
 FOLDER = Path(__file__).parent
 FLAGS = ("-std=gnu11", "-O3", "-shared", "-fPIC", "-ffp-contract=fast", "-Wall", "-Wextra")
 # The first that the compiler accepts is used.
@@ -34,20 +36,22 @@ def load(source: Path, definitions: Sequence[str]) -> ctypes.CDLL:
     key = hashlib.sha256(text + build.encode()).hexdigest()[:20]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdmsgfem"
     cached = folder / f"{source.stem}-{key}.so"
+    arguments = [*definitions, str(source), "-o"]
     with suppress(OSError):
+        if cached.exists():
+            try:
+                return ctypes.CDLL(str(cached))
+            except OSError:  # damaged: make room for a new one
+                cached.unlink(missing_ok=True)
+        with scratch_in(folder) as scratch:
+            scratch.mkdir(parents=True)
+            _compile([*arguments, str(scratch / cached.name)], targets)
+            publish(scratch / cached.name, folder)
         return ctypes.CDLL(str(cached))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(dir=folder)
-    except OSError:  # a read-only home
-        scratch = tempfile.TemporaryDirectory()
-    with scratch:
-        built = Path(scratch.name) / cached.name
-        _compile([*definitions, str(source), "-o", str(built)], targets)
-        library = ctypes.CDLL(str(built))
-        with suppress(OSError):
-            built.replace(cached)  # atomic, so ranks may race
-    return library
+    with tempfile.TemporaryDirectory() as elsewhere:  # the cache is read-only, or runs no code
+        built = str(Path(elsewhere) / cached.name)
+        _compile([*arguments, built], targets)
+        return ctypes.CDLL(built)
 
 
 def _compile(arguments: list[str], targets: Sequence[Sequence[str]]) -> None:
