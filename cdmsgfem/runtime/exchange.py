@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -23,6 +26,15 @@ def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.nda
     order = np.argsort(ranks, kind="stable")
     counts = np.bincount(ranks, minlength=comm.size)
     return [_all_to_all(comm, array[order], counts) for array in arrays]
+
+
+def delivered(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
+    """Send ``parcels[p]`` to rank p. Unlike ``alltoall``, it allocates before it communicates."""
+    packed = [np.frombuffer(pickle.dumps(parcel), np.uint8) for parcel in parcels]
+    counts = np.array([len(each) for each in packed])
+    ends = np.cumsum(comm.alltoall(counts.tolist()))
+    received = _all_to_all(comm, np.concatenate(packed), counts)
+    return [pickle.loads(each.data) for each in np.split(received, ends[:-1])]
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

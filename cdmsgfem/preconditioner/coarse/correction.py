@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.decomposition.restriction import Restriction
 from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
+from cdmsgfem.runtime.parallel import destroying
 
 # Tiny subdomains can give dependent vectors, whose pivots are set aside.
 NULL_PIVOT = 1e-13
@@ -21,7 +22,9 @@ class CoarseCorrection:
     ) -> None:
         self._restriction = restriction
         self.dimension = matrix.getSize()[0]
-        try:
+        with destroying(matrix):
+            # First, since one rank alone could not destroy the factors if this failed.
+            self._blocks = _blocks(bases, restriction)
             ksp = direct_solver(matrix, prefix, null_pivot=NULL_PIVOT)
             if ksp is None:
                 raise ConvergenceError(
@@ -30,20 +33,6 @@ class CoarseCorrection:
                 )
             self.ksp = ksp
             self._solution, self._load = matrix.createVecs()
-        finally:
-            matrix.destroy()
-        ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
-        parts = zip(
-            bases,
-            restriction.split(restriction.given),
-            restriction.split(restriction.result),
-            strict=True,
-        )
-        self._blocks = [
-            (basis, given[: len(basis)], result[: len(basis)], slice(*ends[j : j + 2]))
-            for j, (basis, given, result) in enumerate(parts)
-            if basis.size
-        ]
 
     def add(self, residual: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """x += Z (ZᵀBZ)⁻¹ Zᵀ residual, or the same with Bᵀ."""
@@ -61,3 +50,14 @@ class CoarseCorrection:
     def destroy(self) -> None:
         for item in (self.ksp, self._solution, self._load):
             item.destroy()
+
+
+def _blocks(bases: list[np.ndarray], restriction: Restriction) -> list[tuple]:
+    """Each block of Z, its rows of the restriction's two vectors, and its columns."""
+    ends = np.cumsum([0, *(basis.shape[1] for basis in bases)])
+    given, result = restriction.split(restriction.given), restriction.split(restriction.result)
+    return [
+        (basis, given[j][: len(basis)], result[j][: len(basis)], slice(*ends[j : j + 2]))
+        for j, basis in enumerate(bases)
+        if basis.size
+    ]

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cdmsgfem.runtime.exchange import owners
+from cdmsgfem.runtime.exchange import delivered, owners
+from cdmsgfem.runtime.parallel import collective
 
 
 class ColumnBlock(NamedTuple):
@@ -43,13 +44,14 @@ def galerkin_matrix(
         columns.append(np.tile(_columns(piece), len(block)))
         values.append(block.ravel())
 
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes((size, size))
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(
-        np.concatenate(rows, dtype=PETSc.IntType), np.concatenate(columns, dtype=PETSc.IntType)
-    )
-    matrix.setValuesCOO(np.concatenate(values))
+    places = [np.concatenate(each, dtype=PETSc.IntType) for each in (rows, columns)]
+    entries = np.concatenate(values)
+    with collective(comm) as plain:
+        matrix = PETSc.Mat().create(plain)
+        matrix.setSizes((size, size))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(*places)
+        matrix.setValuesCOO(entries)
     return matrix
 
 
@@ -74,7 +76,7 @@ def _at_owners(comm: MPI.Comm, offsets: np.ndarray, pieces: list[ColumnBlock]) -
             kept = slice(None) if lowest == highest else ranks == rank
             parcels[rank].append(ColumnBlock(column, nodes[kept] - offsets[rank], values[kept]))
     own, parcels[comm.rank] = parcels[comm.rank], []
-    return own + [piece for parcel in comm.alltoall(parcels) for piece in parcel]
+    return own + [piece for parcel in delivered(comm, parcels) for piece in parcel]
 
 
 def _incidence(pieces: list[ColumnBlock], owned: int) -> sp.csr_array:

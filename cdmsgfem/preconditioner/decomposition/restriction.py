@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition
+from cdmsgfem.runtime.parallel import collective, comm_of, destroying
 
 
 class Restriction:
@@ -24,10 +25,12 @@ class Restriction:
             part[: block_size * subdomain.support] = np.repeat(subdomain.chi, block_size)
 
         where = PETSc.IS().createBlock(block_size, nodes.astype(PETSc.IntType), PETSc.COMM_SELF)
-        layout = matrix.createVecRight()
-        self._scatter = PETSc.Scatter().create(layout, where, self._given, None)
-        where.destroy()
-        layout.destroy()
+        with (
+            destroying(where),
+            collective(comm_of(matrix)),
+            destroying(matrix.createVecRight()) as layout,
+        ):
+            self._scatter = PETSc.Scatter().create(layout, where, self._given, None)
 
     def split(self, stacked: np.ndarray) -> list[np.ndarray]:
         """Each subdomain's part of a stacked array."""

@@ -9,7 +9,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
-from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.parallel import collective, comm_of, destroying
 
 
 def has_hypre() -> bool:
@@ -24,7 +24,7 @@ class Multigrid(Method):
         super().__init__(context)
         self._cycles: dict[bool, PETSc.PC] = {}
 
-    def update(self, operator: Operator, settings: Settings) -> None:
+    def _update(self, operator: Operator, settings: Settings) -> None:
         self.destroy()
         operator.release_rows()
         self._operator, self.subdomains = operator, operator.matrix.comm.size
@@ -55,11 +55,16 @@ class Multigrid(Method):
             self._cycles.popitem()[1].destroy()
 
     def _set_up(self, matrix: PETSc.Mat, transposed: bool) -> None:
-        self._cycles[transposed] = pc = PETSc.PC().create(matrix.comm)
         prefix = self.context.prefix + "amg_"
         ours = {f"pc_hypre_boomeramg_{name}": value for name, value in tuning.BOOMERAMG.items()}
         unset = {name: ours[name] for name in ours.keys() - database.names(prefix)}
-        with self.context.clock("multigrid"), database.lent(prefix, unset), without_subnormals():
+        with (
+            self.context.clock("multigrid"),
+            database.lent(prefix, unset),
+            without_subnormals(),
+            collective(comm_of(matrix)),
+        ):
+            self._cycles[transposed] = pc = PETSc.PC().create(matrix.comm)
             pc.setOptionsPrefix(prefix)
             pc.setOperators(matrix)
             pc.setType("hypre")

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.runtime.parallel import comm_of, together
 
 
 class Operator:
@@ -43,13 +44,21 @@ class Method(ABC):
     def __init__(self, context: Context) -> None:
         self.context = context
 
-    @abstractmethod
     def update(self, operator: Operator, settings: Settings) -> None:
-        """Set up. Later calls have the first one's pattern, and share its settings' structure."""
+        """Set up. Later calls have the first one's pattern, and share its settings' structure.
+
+        What fails on one rank, such as a compile or an allocation, is raised on all.
+        """
+        with together(comm_of(operator.matrix)):
+            self._update(operator, settings)
+
+    @abstractmethod
+    def _update(self, operator: Operator, settings: Settings) -> None:
+        """The set-up, which communicates only as ``together`` allows."""
 
     @abstractmethod
     def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        """x = Mr."""
+        """x = Mr. No rank could tell the others of a failure here, so allocate beforehand."""
 
     @abstractmethod
     def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -10,6 +10,7 @@ from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
 from cdmsgfem.runtime.limits import spare_memory
+from cdmsgfem.runtime.parallel import comm_of
 
 
 class Direct(Method):
@@ -18,10 +19,10 @@ class Direct(Method):
     subdomains = 1
     _ksp: PETSc.KSP | None = None
 
-    def update(self, operator: Operator, settings: Settings) -> None:
+    def _update(self, operator: Operator, settings: Settings) -> None:
         self.destroy()
         operator.release_rows()
-        megabytes = tuning.SHARE_OF_MEMORY * spare_memory(operator.matrix.comm.tompi4py()) / 1e6
+        megabytes = tuning.SHARE_OF_MEMORY * spare_memory(comm_of(operator.matrix)) / 1e6
         with self.context.clock("direct factors"):
             controls = {23: max(int(megabytes), 1)}
             self._ksp = direct_solver(

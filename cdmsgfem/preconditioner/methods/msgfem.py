@@ -18,6 +18,7 @@ from cdmsgfem.preconditioner.methods.schwarz import Schwarz
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.runtime.exchange import ownership
+from cdmsgfem.runtime.parallel import comm_of
 
 LocalSpace = Callable[[Subdomain, BlockMatrix, Factor], np.ndarray]
 LARGEST_HEAP_BLOCK = 31 * 2**20
@@ -48,7 +49,7 @@ class TwoLevelSchwarz(Method):
             r = self._residual(r, x, transposed=True)
         self._schwarz.add(r, x, transposed=True)
 
-    def update(self, operator: Operator, settings: Settings) -> None:
+    def _update(self, operator: Operator, settings: Settings) -> None:
         assert settings.coarse is not None
         keep_basis = settings == self._settings and operator is not self._operator
         self.is_stale = keep_basis and settings.coarse.kind == "spectral"
@@ -106,7 +107,7 @@ class TwoLevelSchwarz(Method):
 
     def _build_coarse(self, images: list[np.ndarray]) -> None:
         clock, decomposition = self.context.clock, self._schwarz.decomposition
-        comm, size = self._operator.matrix.comm.tompi4py(), self._operator.block_size
+        comm, size = comm_of(self._operator.matrix), self._operator.block_size
         with clock("coarse matrix"):
             columns = ownership(comm, sum(basis.shape[1] for basis in self._bases))
             if columns[-1] == 0:

@@ -36,7 +36,7 @@ class Schur(Method):
     _factor: BlockLU | None = None
     _interface: _ExactInterface | _ReplicatedInterface | None = None
 
-    def update(self, operator: Operator, settings: Settings) -> None:
+    def _update(self, operator: Operator, settings: Settings) -> None:
         self.destroy()
         clock, layout, self._factoring = self.context.clock, settings.layout, settings.factoring
         rows = operator.rows()
@@ -142,7 +142,8 @@ class _ReplicatedInterface:
     """
 
     def __init__(self, comm: MPI.Comm, rows: BlockMatrix, dropping: Dropping, entries: int) -> None:
-        self._comm, self.owned = comm, rows.index.shape[0] * rows.block_size
+        self._comm = MPI.Intracomm(comm)  # a solve needs no roll call
+        self.owned = rows.index.shape[0] * rows.block_size
         self._counts = np.array(comm.allgather(self.owned))
         self._first = int(self._counts[: comm.rank].sum())
         starts = np.append(0, np.cumsum(gathered(comm, np.diff(rows.index.indptr))))
@@ -154,12 +155,12 @@ class _ReplicatedInterface:
         share = entries / comm.size / whole.values.size
         fill = max(dropping.fill * share, 2.0)
         budgeted = replace(dropping, fill=fill, work=dropping.work * share, loosest=0.0)
-        with together(comm):
-            ordering = order_nodes(graph, [np.arange(index.shape[0])], "dissection", 1)
-            self._factor = BlockLU(whole, ordering, budgeted)
+        ordering = order_nodes(graph, [np.arange(index.shape[0])], "dissection", 1)
+        self._factor = BlockLU(whole, ordering, budgeted)
+        self._whole = np.empty(self._factor.size)
 
     def solve(self, values: np.ndarray, transposed: bool) -> None:
-        whole = np.empty(self._factor.size)
+        whole = self._whole
         self._comm.Allgatherv(values, [whole, self._counts])
         self._factor.solve(whole, whole, transposed)
         values[:] = whole[self._first : self._first + self.owned]

@@ -16,7 +16,7 @@ from cdmsgfem.preconditioner.sparse.block_lu import BlockLU
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.preconditioner.sparse.ordering import Ordering
 from cdmsgfem.runtime.limits import require_memory
-from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.parallel import comm_of, together
 from cdmsgfem.runtime.progress import progress_bar
 
 Visitor = Callable[[int, Subdomain, BlockMatrix, Factor], None]
@@ -34,7 +34,7 @@ class Schwarz(Method):
         self._orderings: list[dict[str, Ordering]] = []
         self._made_from: tuple[Operator, Factoring] | None = None
 
-    def update(self, operator: Operator, settings: Settings) -> None:
+    def _update(self, operator: Operator, settings: Settings) -> None:
         self.factorise(operator, self.halo_rows(operator, settings))
 
     def halo_rows(self, operator: Operator, settings: Settings) -> BlockMatrix:
@@ -58,7 +58,7 @@ class Schwarz(Method):
         self, operator: Operator, halo_rows: BlockMatrix, visit: Visitor | None = None
     ) -> None:
         """The second step. ``visit`` sees each subdomain while its matrix is at hand."""
-        clock, comm = self.context.clock, operator.matrix.comm.tompi4py()
+        clock, comm = self.context.clock, comm_of(operator.matrix)
         self._prefix = self.context.prefix + "sub_" if self.context.has_options("sub_") else None
         if self._made_from != (operator, self._settings.factoring):
             self._release()

@@ -85,6 +85,7 @@ class BlockLU:
         self._starts = np.zeros((2, self._rows + 1), dtype=np.int64)
         self._indices = [np.empty(0, dtype=np.int32)] * 2
         self._values = [np.empty(0, dtype=self._solves.real)] * 2
+        self._sweep = np.empty(self._rows * self._width)
         self._factorise(matrix, position, advance)
 
     def solve(self, b: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
@@ -99,11 +100,13 @@ class BlockLU:
             self._solves.solve_columns(self._structure, b, x, *b.shape, transposed, panel)
 
     def forward(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The forward sweep. Its result ends with the Schur complement's right-hand side."""
+        """The forward sweep. Its result ends with the Schur complement's right-hand side.
+
+        The next sweep overwrites it.
+        """
         kernels.require(b.ndim == 1 and len(b) >= self.size, "an entry for each unknown")
-        y = np.empty(self._rows * self._width)
-        self._solves.forward(self._structure, b, y, transposed)
-        return y
+        self._solves.forward(self._structure, b, self._sweep, transposed)
+        return self._sweep
 
     def backward(self, y: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """The backward sweep, once y ends with the Schur complement's solution."""

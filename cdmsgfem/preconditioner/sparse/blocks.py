@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.runtime.parallel import collective
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,9 @@ class BlockMatrix:
         """An AIJ matrix with this block size. Each rank gives its rows, which must be sorted."""
         entries = self.to_scipy().tocsr()
         csr = *(a.astype(PETSc.IntType) for a in (entries.indptr, entries.indices)), entries.data
-        return PETSc.Mat().createAIJ((entries.shape,) * 2, self.block_size, csr=csr, comm=comm)
+        sizes = (entries.shape,) * 2
+        with collective(comm) as plain:
+            return PETSc.Mat().createAIJ(sizes, self.block_size, csr=csr, comm=plain)
 
 
 def graph_structure(graph: sp.csr_array, values: np.ndarray | None = None) -> kernels.Structure:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
-from cdmsgfem.runtime.parallel import anywhere, destroying
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
 
 # An inner solver without a prefix would take the options of the user's other solvers.
 PRIVATE_PREFIX = "private_to_cdmsgfem_"
@@ -88,32 +88,39 @@ def direct_solver(
 
     Pivots below ``null_pivot`` times the matrix's norm are set aside.
     """
-    for workspace in WORKSPACE_PERCENT:
-        ksp = PETSc.KSP().create(matrix.comm)
-        try:
-            ksp.setOptionsPrefix(prefix)
-            ksp.setOperators(matrix)
-            ksp.setType("preonly")
-            pc = ksp.getPC()
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
-            ksp.setFromOptions()
-            if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
-                control_mumps(
-                    pc, block_size, {14: workspace, 24: null_pivot > 0} | (controls or {})
-                )
-                with destroying(pc.getFactorMatrix()) as factors:
-                    factors.setMumpsCntl(3, null_pivot)
-            with without_subnormals():
-                ksp.setUp()
-        except BaseException:
-            ksp.destroy()
-            raise
-        if not anywhere(matrix.comm.tompi4py(), pc.getFailedReason()):
-            pc.setReusePreconditioner(True)  # or it would follow the matrix, unchecked
-            return ksp
-        ksp.destroy()
+    with without_subnormals(), collective(comm_of(matrix)):
+        for workspace in WORKSPACE_PERCENT:
+            chosen = {14: workspace, 24: null_pivot > 0} | (controls or {})
+            if ksp := _factorised(matrix, prefix, block_size, chosen, null_pivot):
+                return ksp
     return None
+
+
+def _factorised(
+    matrix: PETSc.Mat, prefix: str, block_size: int, controls: dict[int, int], null_pivot: float
+) -> PETSc.KSP | None:
+    ksp = PETSc.KSP().create(matrix.comm)
+    try:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix)
+        ksp.setType("preonly")
+        pc = ksp.getPC()
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        ksp.setFromOptions()
+        if pc.getType() == "lu" and pc.getFactorSolverType() == "mumps":
+            control_mumps(pc, block_size, controls)
+            with destroying(pc.getFactorMatrix()) as factors:
+                factors.setMumpsCntl(3, null_pivot)
+        ksp.setUp()
+    except BaseException:
+        ksp.destroy()
+        raise
+    if anywhere(matrix.comm.tompi4py(), pc.getFailedReason()):
+        ksp.destroy()
+        return None
+    pc.setReusePreconditioner(True)  # or it would follow the matrix, unchecked
+    return ksp
 
 
 def control_mumps(pc: PETSc.PC, block_size: int, controls: dict[int, int]) -> None:

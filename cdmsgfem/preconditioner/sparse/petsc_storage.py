@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.parallel import collective, comm_of, destroying
 
 
 class StoredRows(NamedTuple):
@@ -31,7 +31,8 @@ def stored_rows(matrix: PETSc.Mat) -> Iterator[StoredRows]:
     """Read-only views, valid until the block ends. Collective, unless the type is plain AIJ."""
     with ExitStack() as cleanup:
         if matrix.getType() not in ("seqaij", "mpiaij"):
-            matrix = cleanup.enter_context(destroying(matrix.convert("aij", PETSc.Mat())))
+            with collective(comm_of(matrix)):
+                matrix = cleanup.enter_context(destroying(matrix.convert("aij", PETSc.Mat())))
         rows, whole = matrix.getLocalSize()[0], ctypes.c_void_p(matrix.handle)
         if matrix.getType() == "seqaij":
             yield StoredRows(_view(whole, rows), sp.csr_array((rows, 0)), np.empty(0, np.int64))

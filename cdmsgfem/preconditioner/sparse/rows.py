@@ -16,7 +16,7 @@ from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered, pattern
 from cdmsgfem.preconditioner.sparse.petsc_storage import StoredRows, stored_rows
 from cdmsgfem.runtime.exchange import ownership
-from cdmsgfem.runtime.parallel import anywhere, destroying, together
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying, together
 
 SAMPLED_ROWS = 2000
 
@@ -35,15 +35,16 @@ class BlockRows:
     @classmethod
     def of(cls, matrix: PETSc.Mat, block_size: int) -> BlockRows:
         """A copy of the entries. Collective."""
-        comm = matrix.comm.tompi4py()
-        offsets = ownership(comm, matrix.getLocalSize()[0] // block_size)
-        with stored_rows(matrix) as stored, together(comm):
-            blocks, ghosts = _full_blocks(stored, block_size) or _any_blocks(stored, block_size)
-        rows = cls(comm, blocks, offsets, ghosts)
-        diagonals, skew, _ = rows._sums
-        if anywhere(comm, diagonals < rows.owned) or comm.allreduce(skew) % 2**64:
-            blocks, ghosts = _any_blocks(_symmetrically_padded(matrix), block_size)
+        with together(comm := comm_of(matrix)):
+            offsets = ownership(comm, matrix.getLocalSize()[0] // block_size)
+            with stored_rows(matrix) as stored:
+                blocks, ghosts = _full_blocks(stored, block_size) or _any_blocks(stored, block_size)
             rows = cls(comm, blocks, offsets, ghosts)
+            diagonals, skew, _ = rows._sums
+            if anywhere(comm, diagonals < rows.owned) or comm.allreduce(skew) % 2**64:
+                blocks, ghosts = _any_blocks(_symmetrically_padded(matrix), block_size)
+                rows = cls(comm, blocks, offsets, ghosts)
+                rows.fingerprint()  # cached now, while a failure reaches all ranks
         return rows
 
     @property
@@ -78,20 +79,20 @@ def find_block_size(matrix: PETSc.Mat) -> int:
     """The matrix's own block size, or else the common length of runs of equal row patterns."""
     if matrix.getBlockSize() > 1:
         return matrix.getBlockSize()
-    with stored_rows(matrix) as stored:
+    with together(comm := comm_of(matrix)), stored_rows(matrix) as stored:
         sample = pattern(stored.owned[:SAMPLED_ROWS])
         changes = np.flatnonzero(np.diff((sample[1:] != sample[:-1]).indptr)) + 1
     size = math.gcd(matrix.getLocalSize()[0], *changes.tolist())
-    size = math.gcd(*matrix.comm.tompi4py().allgather(size))
+    size = math.gcd(*comm.allgather(size))
     return size if 0 < size <= SAMPLED_ROWS // 10 else 1
 
 
 def _full_blocks(stored: StoredRows, size: int) -> tuple[BlockMatrix, np.ndarray] | None:
     """The blocks and the ghost nodes, if all entries of each block are stored."""
+    library, nodes = kernels.library("blocks", B=size), stored.owned.shape[0] // size
     ghosts = stored.ghosts[::size] // size
     if not np.array_equal((size * ghosts[:, None] + np.arange(size)).ravel(), stored.ghosts):
         return None
-    library, nodes = kernels.library("blocks", B=size), stored.owned.shape[0] // size
     count = (stored.owned.nnz + stored.coupling.nnz) // size**2
     kernels.indices(np.array([count]))
     parts = [
@@ -122,7 +123,9 @@ def _any_blocks(stored: StoredRows, size: int) -> tuple[BlockMatrix, np.ndarray]
 def _symmetrically_padded(matrix: PETSc.Mat) -> StoredRows:
     """The rows, with zeros on the diagonal and wherever only the transpose has an entry."""
     first, last = matrix.getOwnershipRange()
-    with destroying(matrix.transpose(PETSc.Mat())) as flipped:
+    with collective(comm_of(matrix)):
+        flipped = matrix.transpose(PETSc.Mat())
+    with destroying(flipped):
         entries, mirrored = (
             sp.csr_array(m.getValuesCSR()[::-1], (last - first, m.getSize()[1]))
             for m in (matrix, flipped)
