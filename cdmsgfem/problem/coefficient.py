@@ -54,7 +54,7 @@ class Coefficient:
             for place, (label, value) in enumerate(named)
         ]
         self.shape: Shape = max(map(shape_of, self.values), key=len, default=shapes[0])
-        # What the user can still change, which the Constant made below is not.
+        # What the user gave in UFL, and so may mean to change, unlike the Constant made below.
         self.symbolic = [value for value in self.values if isinstance(value, Expr)]
         self.timed = any(map(is_timed, self.values))
         if self.keys is None and isinstance(self.values[0], np.ndarray):

@@ -72,9 +72,12 @@ class ProblemData:
         return self.velocity.timed or any(contains(b, changeable) for b in self.velocity.symbolic)
 
     def inputs(self) -> list[Input]:
-        """The Constants and Functions in the data, in the same order on all ranks."""
+        """The Constants and Functions in the data, in the same order on all ranks.
+
+        Those made from numbers count too, since ``pde.source`` and its like hand them out.
+        """
         coefficients = (self.diffusion, self.velocity, self.reaction, self.source, self.storage)
-        values = [value for each in coefficients for value in each.symbolic]
+        values = [value for each in coefficients for value in each.values]
         values += self.point_sources.rates
         values += [x for parts in self.boundary.parts.values() for p in parts for x in p.values]
         return [

@@ -31,7 +31,7 @@ class Formula:
         if x.shape[1] == 0:
             return np.zeros((*self.shape, 0))
         if self.timed:
-            values = evaluate(f"{self.name} at t = {t:g}", at_time(self.function, t), x)
+            values = evaluate(f"{self.name} at t = {t:.12g}", at_time(self.function, t), x)
         else:
             values = evaluate(self.name, self.function, x)
         if math.prod(values.shape[:-1]) != math.prod(self.shape):

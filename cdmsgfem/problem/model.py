@@ -21,7 +21,7 @@ from cdmsgfem.problem.description import ConvectionDiffusion
 from cdmsgfem.problem.divergence import warn_of_divergence
 from cdmsgfem.problem.resolution import warn_of_narrow_source
 from cdmsgfem.problem.snapshot import Snapshot
-from cdmsgfem.problem.strong import fixed_faces, strong_conditions
+from cdmsgfem.problem.strong import fixed_faces, strong_conditions, warn_of_freed_faces
 from cdmsgfem.problem.timeline import Timeline
 from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import anywhere
@@ -75,9 +75,9 @@ class Model:
 
     def check(self) -> None:
         """Check the data again, after they changed. Each warning is given once. Collective."""
-        checks.check_diffusion(self.equation.A, self.sampler)
+        fill = checks.check_diffusion(self.equation.A, self.sampler)
         self._check_coefficients()
-        self._warn()
+        self._warn(changed=True, degenerate=anywhere(self.mesh.comm, fill.any()))
 
     def _equation(self, penalty: float) -> Equation:
         data, mesh, sampler, boundary = self.data, self.mesh, self.sampler, self.data.boundary
@@ -145,7 +145,7 @@ class Model:
         checks.check_storage(eq.s, self.sampler)
         self.data.boundary.check(self.timeline.time)
 
-    def _warn(self) -> None:
+    def _warn(self, changed: bool = False, degenerate: bool = False) -> None:
         eq, data, sampler, p = self.equation, self.data, self.sampler, self.degree
         t, rule = self.timeline.time, self._quadrature_degree
         tests = {"source": lambda: warn_of_narrow_source(data.source, p + 1, rule, t)}
@@ -155,8 +155,10 @@ class Model:
             tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
         if not data.advective and self._speed:
             tests["divergence"] = lambda: warn_of_divergence(eq.b, data.velocity)
-        if not data.warned_of_inflow and data.wind_may_change:
+        if not data.warned_of_inflow and (data.wind_may_change or changed):
             tests["inflow"] = lambda: warnings.warn_of_inflow(eq.b, self._speed, data.boundary)
+        if degenerate and eq.fixed:
+            tests["fixed"] = lambda: warn_of_freed_faces(data.boundary, self.fixed, eq.A, eq.b)
         self._settled |= {
             name for name, test in tests.items() if name not in self._settled and test()
         }

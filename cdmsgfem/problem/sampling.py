@@ -99,6 +99,10 @@ class Sampler:
         """The maximum over all ranks, or zero if that is more. Collective."""
         return self.comm.allreduce(float(np.max(values, initial=0.0)), op=MPI.MAX)
 
+    def largest_magnitude(self, values: NDArray) -> float:
+        """The maximum norm over all ranks. Collective."""
+        return self.largest([values.max(initial=0.0), -values.min(initial=0.0)])
+
     def near(self, cell: int) -> str:
         """A cell's position, for a message."""
         point = self.mesh.geometry.x[cell_nodes(self.mesh)[cell]].mean(axis=0)

@@ -15,7 +15,7 @@ from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.sampling import Sampler, point_text
 from cdmsgfem.problem.timeline import Timeline
 from cdmsgfem.problem.values import contains
-from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.parallel import anywhere, together, warn
 
 ROUNDING = 1e-12
 
@@ -36,6 +36,19 @@ def fixed_faces(boundary: Boundary, A: Expr, b: Expr | None, degenerate: bool) -
             entry = ufl.max_value(entry, inflow)
         fixed[fixed] = sampler.on_faces(entry, sampler.faces(boundary.facets[fixed])) > 0
     return fixed
+
+
+def warn_of_freed_faces(boundary: Boundary, fixed: NDArray, A: Expr, b: Expr) -> bool:
+    """Warn if the data have changed so that some ``fixed`` faces should be free. Collective."""
+    comm = boundary.sampler.comm
+    if freed := anywhere(comm, np.any(fixed & ~fixed_faces(boundary, A, b, degenerate=True))):
+        warn(
+            comm,
+            "dirichlet: some faces have lost their diffusion or their inflow, but keep the strong "
+            'condition that they had at the start, so u may oscillate there. Use scheme="dg", or '
+            "give a wind that will turn as a Constant of your own.",
+        )
+    return freed
 
 
 def strong_conditions(
