@@ -48,9 +48,10 @@ def evolve(
     """Yield the solution at each of ``times``, starting from ``initial`` at the first. Collective.
 
     The steps land on ``times``, and are at most ``dt`` long. Without it, each keeps its error near
-    ``time_tolerance`` times the largest |u| so far. Data depend on time as functions of (x, t), or
-    through ``clock``, a Constant that is set to the time. ``output`` names a ``.pvd`` file, which
-    is whole after every frame. The other keywords are those of ``solve``.
+    ``time_tolerance`` times max u − min u so far. A step whose solve fails is tried again, shorter.
+    Data depend on time as functions of (x, t), or through ``clock``, a Constant that is set to the
+    time. ``output`` names a ``.pvd`` file, which is whole after every frame. The other keywords are
+    those of ``solve``.
     """
     check_controls(options, rtol, max_iterations)
     frames = checked_times(times)
@@ -67,7 +68,7 @@ def evolve(
     series = None if output is None else TimeSeries(output, model.mesh.comm)
     u = initial_state(initial.u if isinstance(initial, Solution) else initial, model)
     longest = (frames[-1] - frames[0]) / FEWEST_STEPS if model.timeline.varies else math.inf
-    sizes = StepSizes(dt or longest, longest)
+    sizes = StepSizes(dt or longest, dt or longest)
 
     # An abandoned generator is closed at a different moment on each rank, too early to destroy.
     cleanup = cleanup_for(sizes, model.mesh.comm)
@@ -91,7 +92,7 @@ def checked_times(times: Any) -> list[float]:
         raise InputError("times has a NaN or infinite entry. Give finite times.")
     if len(wrong := np.flatnonzero(np.diff(values) <= 0)):
         k = wrong[0]
-        raise InputError(f"times must increase, but {values[k + 1]:g} follows {values[k]:g}.")
+        raise InputError(f"times must increase, but {values[k + 1]:.12g} follows {values[k]:.12g}.")
     return values.tolist()
 
 

@@ -22,6 +22,7 @@ from cdmsgfem.problem.snapshot import Snapshot
 from cdmsgfem.transient.system import System
 
 GAMMA = 1 - 1 / math.sqrt(2)
+LOST_MODE = (1 - GAMMA) / GAMMA  # the error estimate for a unit mode that a step wipes out
 
 
 class Stage(NamedTuple):
