@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,17 +36,6 @@ class Formula:
         if math.prod(values.shape[:-1]) != math.prod(self.shape):
             raise InputError(f"{self.name} must return values of one shape at all points.")
         return values.reshape(*self.shape, -1)
-
-
-def takes_time(function: Callable) -> bool:
-    """Whether a callable needs two arguments. One with a default, as in a closure, is not t."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    needed = [p.name for p in parameters if p.kind in positional and p.default is p.empty]
-    return len(needed) == 2 and needed[1] != "y"  # f(x, y) is a mistake, and must fail as one
 
 
 def at_time(function: Callable, t: float) -> Callable:

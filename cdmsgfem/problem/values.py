@@ -16,7 +16,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.problem.formula import Formula, at_time, evaluate, evaluate_unchecked, takes_time
+from cdmsgfem.problem.formula import Formula, at_time, evaluate, evaluate_unchecked
+from cdmsgfem.problem.signature import check_arguments, takes_time
 from cdmsgfem.runtime.parallel import together
 
 Shape: TypeAlias = tuple[int, ...]
@@ -100,6 +101,7 @@ def _reduced(name: str, given: Any, mesh: Mesh) -> NDArray | Expr | Callable:
     if isinstance(given, Expr):
         return _expression(name, given, mesh)
     if callable(given):
+        check_arguments(name, given, mesh.comm)
         return given
     if isinstance(given, np.ndarray) and given.dtype == object:
         given = given.tolist()
