@@ -12,13 +12,15 @@ def function_of(arguments, body="1.0"):
     return eval(f"lambda {arguments}: {body}")
 
 
-@pytest.mark.parametrize("time", "t time tau s _ _t t0 t_days simTime tt years τ".split())
+@pytest.mark.parametrize(
+    "time", ["t", "time", "tau", "s", "_", "_t", "t0", "t_days", "simTime", "tt", "years", "τ"]
+)
 def test_any_name_for_the_time_is_taken_in_silence(time):
     pde = tank(source=function_of(f"x, {time}", f"2 + {time}"), reaction=1.0)
     assert cd.solve(pde).integral() == pytest.approx(2)
 
 
-@pytest.mark.parametrize("other", "c T head c_s z k theta temperature".split())
+@pytest.mark.parametrize("other", ["c", "T", "head", "c_s", "z", "k", "theta", "temperature"])
 def test_another_name_is_still_the_time_but_draws_a_warning(other, comm, recwarn):
     pde = tank(source=function_of(f"x, {other}", other))
     warned = [f"{other} is taken for the time" in str(each.message) for each in recwarn]

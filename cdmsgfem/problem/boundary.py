@@ -17,7 +17,8 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
-from cdmsgfem.problem.formula import Formula, locate
+from cdmsgfem.problem.closeness import warn_of_isclose
+from cdmsgfem.problem.formula import NEAR_A_PLANE, Formula, locate
 from cdmsgfem.problem.sampling import Sampler
 from cdmsgfem.problem.timeline import Timeline
 from cdmsgfem.problem.traces import face_points, projected
@@ -134,7 +135,13 @@ class Boundary:
     def _value(self, name: str, given: Any, facets: NDArray) -> Expr | Formula:
         mesh = self.domain.mesh
         value = read_value(name, given, mesh, [()], partial(self._centres, facets))
+        if isinstance(value, Formula):
+            centres = self._centres(facets).T[:, None]
+            warn_of_isclose(name, value.at_start, centres, self._cells(facets), self.sampler)
         return fem.Constant(mesh, value) if isinstance(value, np.ndarray) else value
+
+    def _cells(self, facets: NDArray) -> NDArray:
+        return self.sampler.faces(facets)[:, 0]
 
     def _vertices(self, facets: NDArray) -> NDArray:
         """Coordinates, by facet and by vertex."""
@@ -155,6 +162,7 @@ class Boundary:
             with together(comm):
                 accepted = locate(label, key, vertices.reshape(-1, 3).T)
             chosen = accepted.reshape(vertices.shape[:2]).all(axis=1)
+            warn_of_isclose(label, key, vertices, self._cells(self.facets), self.sampler)
         else:
             try:
                 facets = self.domain.facets(key)
@@ -170,7 +178,7 @@ class Boundary:
         if not anywhere(comm, chosen.any()):
             raise InputError(
                 f"{label} matches no face of the boundary. A locator must hold at all the "
-                "vertices of a face: compare coordinates with np.isclose."
+                f"vertices of a face: {NEAR_A_PLANE}."
             )
         return chosen
 

@@ -18,6 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
+from cdmsgfem.problem.closeness import warn_of_isclose
 from cdmsgfem.problem.formula import Formula, locate
 from cdmsgfem.problem.sampling import Sampler
 from cdmsgfem.problem.timeline import Timeline
@@ -53,6 +54,10 @@ class Coefficient:
             read_value(label, value, domain.mesh, shapes, partial(self._centres, place))
             for place, (label, value) in enumerate(named)
         ]
+        for place, value in enumerate(self.values):
+            if isinstance(value, Formula):
+                centres, cells = self._centres(place).T, sampler.cells[self.owner == place]
+                warn_of_isclose(value.name, value.at_start, centres[:, None], cells, sampler)
         self.shape: Shape = max(map(shape_of, self.values), key=len, default=shapes[0])
         # What the user gave in UFL, and so may mean to change, unlike the Constant made below.
         self.symbolic = [value for value in self.values if isinstance(value, Expr)]
@@ -128,9 +133,10 @@ class Coefficient:
 def region_cells(name: str, key: Any, domain: Domain, sampler: Sampler) -> NDArray:
     """The local cells that a name, tag or locator stands for. Collective."""
     if callable(key):
-        centres = sampler.centres.T
+        label, centres = f"{name}: the {key_text(key)}", sampler.centres
         with together(sampler.comm):
-            cells = np.flatnonzero(locate(f"{name}: the {key_text(key)}", key, centres))
+            cells = np.flatnonzero(locate(label, key, centres.T))
+        warn_of_isclose(label, key, centres[:, None], sampler.cells, sampler)
     else:
         try:
             cells = domain.cells(key)

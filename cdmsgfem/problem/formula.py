@@ -14,6 +14,9 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.problem.sampling import point_text
 
 FEWEST_POINTS = 10  # more than a tensor has entries, so that the axis of points is unmistakable
+NEAR_A_PLANE = (
+    "name a plane by a distance well below the size of the cells, as in abs(x[0] - 2.5) < 1e-6"
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Formula:
         if math.prod(values.shape[:-1]) != math.prod(self.shape):
             raise InputError(f"{self.name} must return values of one shape at all points.")
         return values.reshape(*self.shape, -1)
+
+    @property
+    def at_start(self) -> Callable:
+        """The user's own callable as one of x, at t = 0."""
+        return at_time(self.function, 0.0) if self.timed else self.function
 
 
 def at_time(function: Callable, t: float) -> Callable:
@@ -81,8 +89,7 @@ def locate(name: str, locator: Callable, x: NDArray) -> NDArray:
     marks = evaluate(name, locator, x)
     if marks.ndim != 1 or not np.isin(marks, (0, 1)).all():
         raise InputError(
-            f"{name} must return True or False for each point, as does "
-            "lambda x: np.isclose(x[0], 0)."
+            f"{name} must return True or False for each point, as does lambda x: x[0] < 0.5."
         )
     return marks.astype(bool)
 

@@ -119,8 +119,9 @@ def face_rule(mesh: Mesh, degree: int) -> tuple[NDArray, NDArray]:
 
 
 def point_text(point: NDArray) -> str:
-    """Coordinates in brackets."""
-    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"
+    """Coordinates in brackets, with at least three decimals, which map coordinates need."""
+    digits = 4 + np.log10(np.fmin(np.fmax(np.abs(point), 1), 1e11)).astype(int)
+    return "(" + ", ".join(f"{x:.{n}g}" for x, n in zip(point, digits, strict=True)) + ")"
 
 
 def _is_cellwise(function: fem.Function) -> bool:

@@ -20,7 +20,6 @@
 # %%
 from mpi4py import MPI
 
-import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
@@ -42,8 +41,8 @@ a = (epsilon * dot(grad(u), grad(v)) + dot(b, grad(u)) * test) * dx(degree=3)
 L = source * test * dx(degree=3)
 
 g = fem.Function(V)
-g.interpolate(lambda x: 1.0 * np.isclose(x[0], 1))
-walls = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[:2]).max(axis=0), 1))
+g.interpolate(lambda x: 1.0 * (x[0] > 1 - 1e-9))
+walls = fem.locate_dofs_geometrical(V, lambda x: abs(x[:2]).max(axis=0) > 1 - 1e-9)
 bcs = [fem.dirichletbc(g, walls)]
 
 # %% [markdown]
