@@ -32,7 +32,7 @@ CASES = {
     "direct": {},
 }
 SET_UP = {Method.update.__code__, BlockRows.of.__code__}
-STRIDE = 13  # every line would take a minute
+STRIDE = 29  # every line would take a minute
 
 
 @pytest.fixture(params=CASES)

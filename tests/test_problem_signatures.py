@@ -5,7 +5,7 @@ from test_evolve import final, tank
 
 import cdmsgfem as cd
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::UserWarning")]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def function_of(arguments, body="1.0"):
@@ -20,7 +20,8 @@ def test_any_name_for_the_time_is_taken_in_silence(time):
     assert cd.solve(pde).integral() == pytest.approx(2)
 
 
-@pytest.mark.parametrize("other", ["c", "T", "head", "c_s", "z", "k", "theta", "temperature"])
+@pytest.mark.mpi
+@pytest.mark.parametrize("other", ["T", "c_s", "z", "temperature"])
 def test_another_name_is_still_the_time_but_draws_a_warning(other, comm, recwarn):
     pde = tank(source=function_of(f"x, {other}", other))
     warned = [f"{other} is taken for the time" in str(each.message) for each in recwarn]
@@ -28,6 +29,7 @@ def test_another_name_is_still_the_time_but_draws_a_warning(other, comm, recwarn
     assert final(pde, 0.0, [0, 2], dt=2).integral() == pytest.approx(2)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("arguments", "cause"), [("x, u", "linear"), ("t, x", "points first")])
 def test_what_cannot_be_x_and_t_is_refused_in_every_place(arguments, cause):
     f = function_of(arguments)

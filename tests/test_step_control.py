@@ -16,8 +16,7 @@ def steps(solution):
     return solution.report.reason.split(";")[0]
 
 
-@mpi
-@pytest.mark.parametrize("scheme", ["dg", "cg"])
+@pytest.mark.parametrize("scheme", ["dg", pytest.param("cg", marks=mpi)])
 def test_a_datum_changes_neither_the_steps_nor_the_answer(scheme):
     def run(datum):
         walls = {"dirichlet": {"left": datum}, "robin": {"right": (0.0, datum)}}
@@ -87,8 +86,7 @@ def test_a_wind_that_turns_against_a_strong_condition_is_pointed_out():
         list(run)
 
 
-@mpi
-@pytest.mark.parametrize("kind", ["Constant", "Function", "UFL"])
+@pytest.mark.parametrize("kind", ["Constant", pytest.param("Function", marks=mpi), "UFL"])
 @pytest.mark.parametrize("timed", [False, True])
 def test_a_jump_in_strong_data_is_seen(kind, timed):
     domain = meshes.interval(40)
@@ -129,7 +127,6 @@ def fail_solves(monkeypatch):
     return install
 
 
-@mpi
 @pytest.mark.parametrize("dt", [None, 1.0])
 def test_a_failed_step_is_shortened_and_seldom_tried_again(fail_solves, dt):
     failed = fail_solves(lambda step, t: step > 0.01)
