@@ -18,6 +18,9 @@ from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.methods.base import Method
 from cdmsgfem.preconditioner.sparse import compiler, kernels
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.preconditioner.strategy.plan import Sizes
+from cdmsgfem.preconditioner.strategy.singularity import _has_floating_piece
+from cdmsgfem.preconditioner.strategy.species import decoupled, needs_decoupling
 from cdmsgfem.runtime.parallel import Guarded, destroying, together
 
 pytestmark = pytest.mark.mpi
@@ -30,8 +33,10 @@ CASES = {
     "pou": {"method": "msgfem", "subdomains": 4, "coarse_space": "pou"},
     "amg": {"method": "amg"},
     "direct": {},
+    "species": {},
 }
-SET_UP = {Method.update.__code__, BlockRows.of.__code__}
+ANALYSIS = (Sizes.of, _has_floating_piece, needs_decoupling, decoupled)
+SET_UP = {function.__code__ for function in (Method.update, BlockRows.of, *ANALYSIS)}
 STRIDE = 29  # every line would take a minute
 
 
@@ -43,6 +48,9 @@ def solve(request):
     matrix = volumes(12, wind=1.0)
     if request.param == "direct":  # zeros on the diagonal, in an unsymmetric pattern
         matrix = sp.csr_array(sp.eye_array(144, k=1) + sp.eye_array(144, k=-143))
+    if request.param == "species":  # in a fast exchange
+        exchange = sp.kron(sp.eye_array(144), [[1e4, -1e3], [-1e4, 1e3]])
+        matrix = sp.csr_array(sp.kron(matrix, [[1.0, 1e-3], [1e-3, 1.0]]) + exchange)
     options = cd.Options(**CASES[request.param])
     with distributed(matrix) as (A, x, b):
 

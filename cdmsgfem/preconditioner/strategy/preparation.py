@@ -15,7 +15,7 @@ from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.sparse.rows import find_block_size
 from cdmsgfem.preconditioner.strategy import singularity, species
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
-from cdmsgfem.runtime.parallel import anywhere, destroying
+from cdmsgfem.runtime.parallel import anywhere, destroying, together
 
 
 def check_supported(matrix: PETSc.Mat) -> None:
@@ -116,8 +116,9 @@ class PreparedMatrix:
         # Only a coarse level cares what the slow mode is.
         coarsens = selected_method(options) in ("msgfem", "amg")
         coarsens |= rows.comm.size > min(tuning.MOST_PARTS.values())
-        if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
-            self._decouple(species.decoupled(rows, in_nodes.fixed()))
+        with together(rows.comm):
+            if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
+                self._decouple(species.decoupled(rows, in_nodes.fixed()))
 
     def _places_in_nodes(self, size: int) -> list[np.ndarray]:
         if size == 1:

@@ -14,7 +14,7 @@ from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
 from cdmsgfem.runtime.exchange import Request
-from cdmsgfem.runtime.parallel import anywhere, destroying
+from cdmsgfem.runtime.parallel import anywhere, destroying, together
 
 HOW_TO_DECLARE = (
     "If it is meant to be singular, give the matrix its null space, as by "
@@ -97,7 +97,9 @@ def check_anchored(statistics: MatrixStatistics, rows: BlockRows) -> None:
     sums = statistics.row_sums, statistics.times(np.ones(len(statistics.scale)), transposed=True)
     noise = 1000 * EPSILON * statistics.scale
     anchors = [np.flatnonzero(np.abs(values) > noise) // rows.block_size for values in sums]
-    if _has_floating_piece(rows, anchors):
+    with together(rows.comm):
+        floating = _has_floating_piece(rows, anchors)
+    if floating:
         somewhere = anywhere(rows.comm, len(np.intersect1d(anchors[0], anchors[1])))
         raise ConvergenceError(
             f"The problem is singular on {'a piece of ' if somewhere else ''}the domain: "
