@@ -11,6 +11,8 @@ class Report:
     """The outcome of one solve, equal on all ranks. It prints, and displays, as a table.
 
     ``residual`` is the true ‖b − Bx‖ / ‖b‖, with strongly fixed unknowns eliminated.
+    ``error`` estimates the largest error of a species' unknowns over that species' range, rounding
+    included, and leaves out the discretisation's. It is ``None`` where it was not estimated.
     ``history`` holds the relative norm that the iteration watched: 1, then one per iteration.
     ``method`` names the preconditioners in the order of use, and ``reason`` says why it ended.
     """
@@ -28,6 +30,7 @@ class Report:
     method: str = ""
     reason: str = ""
     ranks: int = 1
+    error: float | None = None
 
     def rows(self) -> list[tuple[str, str]]:
         """The labels and values of the table."""
@@ -36,6 +39,7 @@ class Report:
             ("method", self.method),
             ("iterations", f"{self.iterations}"),
             ("true residual", f"{self.residual:.2e}"),
+            ("error", "not estimated" if self.error is None else f"{self.error:.1e} of the range"),
             ("unknowns", f"{self.unknowns:,}"),
             ("ranks", f"{self.ranks}"),
             ("subdomains", f"{self.subdomains:,}"),

@@ -21,6 +21,7 @@ from cdmsgfem.driver.system import AssembledForm, assemble_load, check_condition
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.preconditioner.strategy.plan import check_needs
 from cdmsgfem.report import Report, html_table, text_table
 from cdmsgfem.runtime.assembly import filled
@@ -201,6 +202,7 @@ class LinearProblem:
         except ConvergenceError as error:
             self.report, error.u = error.report, _filled(fem.Function(self._V, name=u.name), x)
             raise
+        warn_of_rounding(self._V.mesh.comm, self.report.error, self.solver.getTolerances()[0])
         return _filled(u, x)
 
 

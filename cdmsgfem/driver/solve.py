@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from dolfinx import fem
+from petsc4py import PETSc
 
 from cdmsgfem.driver.linear_problem import LinearProblem, one_shot
 from cdmsgfem.driver.solver import check_controls
@@ -14,14 +15,14 @@ from cdmsgfem.options import Options
 from cdmsgfem.output.solution import Solution
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.model import Model
-from cdmsgfem.results.balance import Balance
+from cdmsgfem.results.balance import Balance, Refinement
 from cdmsgfem.results.ledger import Ledger
 from cdmsgfem.results.values import extrema
 from cdmsgfem.runtime.assembly import owned_part
 from cdmsgfem.runtime.parallel import destroying
 
-ROUNDING = 1e-15  # the tolerance of a refinement, which the solver relaxes to what is attainable
-REFINED_ENOUGH = 1e-11  # a residual at which a refinement may stall
+REFINED_RTOL = 1e-17  # which the solver relaxes to what rounding allows
+FLUX_OVER_RTOL = 1e4  # a flux is right to this multiple of the default rtol, or of a looser one
 
 
 def solve(
@@ -38,9 +39,10 @@ def solve(
     check_controls(options, rtol, max_iterations)
     model = Model(pde, scheme, degree, penalty)
     with destroying(_problem_of(model, options, rtol, max_iterations)) as problem:
-        u = problem.solve()
-    refine = partial(_refined, model, options, max_iterations)
-    balance = Balance(Ledger(model), model.snapshot(), 0.0, refine)
+        u, accuracy = problem.solve(), FLUX_OVER_RTOL * max(rtol, 1e-8)
+        resolved = _unsolved(problem) / accuracy if accuracy < 1 else 0.0
+    refinement = Refinement(partial(_refined, model), resolved)
+    balance = Balance(Ledger(model), model.snapshot(), 0.0, refinement)
     return Solution(u, problem.report, None, extrema(u), balance)
 
 
@@ -99,18 +101,21 @@ def _problem_of(
     )
 
 
-def _refined(
-    model: Model, options: Options | None, max_iterations: int, u: fem.Function
-) -> fem.Function:
+def _unsolved(problem: LinearProblem) -> float:
+    """‖b − Bx‖₁: the mass that a solve has left open."""
+    with destroying(problem.b.duplicate()) as residual:
+        problem.A.mult(problem.x, residual)
+        residual.axpy(-1.0, problem.b)
+        return residual.norm(PETSc.NormType.N1)
+
+
+def _refined(model: Model, u: fem.Function) -> fem.Function:
     """The solution to the level of rounding, with u as the first guess."""
-    options = options and replace(options, stop="residual")
-    with destroying(_problem_of(model, options, ROUNDING, max_iterations)) as problem:
+    with destroying(_problem_of(model, None, REFINED_RTOL)) as problem:
         problem.x.array_w[:] = owned_part(u.x)
         problem.solver.setInitialGuessNonzero(True)
         try:
             return problem.solve()
         except ConvergenceError as error:
-            if error.report is None or not error.report.residual < REFINED_ENOUGH:
-                message = f"flux() could not refine the solve until it conserves mass. {error}"
-                raise ConvergenceError(message, error.report, error.u) from None
-            return error.u
+            message = f"The solve could not be refined until its fluxes are right. {error}"
+            raise ConvergenceError(message, error.report, error.u) from None

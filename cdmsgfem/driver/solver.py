@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.iteration.gmres import RESTART
+from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
+from cdmsgfem.preconditioner.iteration.residual import Residual
+from cdmsgfem.preconditioner.iteration.solve import Iteration
+from cdmsgfem.preconditioner.iteration.system import LinearSystem, Systems
 from cdmsgfem.preconditioner.pc import StrategyPC
 from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
-from cdmsgfem.preconditioner.strategy.iteration import RESTART, Iteration
-from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
 from cdmsgfem.preconditioner.strategy.plan import check_needs
-from cdmsgfem.preconditioner.strategy.residual import Residual
-from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import warn
 
 RIGHT_PRECONDITIONED = ("gmres", "fgmres", "lgmres", "dgmres", "bcgs", "bcgsl", "gcr", "tfqmr")
+# The KSP's options that our own GMRES follows too.
+PLAIN_OPTIONS = (
+    *("ksp_rtol", "ksp_atol", "ksp_max_it"),
+    *("ksp_initial_guess_nonzero", "ksp_error_if_not_converged"),
+)
 
 
 def check_controls(options: Any, rtol: Any, max_iterations: Any) -> None:
@@ -60,59 +67,70 @@ class Solver:
             self.ksp.setTolerances(rtol=rtol, atol=0.0, divtol=1e10, max_it=max_iterations)
             with database.lent(prefix, self._entries):
                 self._configure(StrategyPC(options, context), context)
-            self._monitor = RateMonitor(self.ksp)
+            self._cycle, self._systems = KspCycle(self.ksp), Systems()
         except BaseException:
             self.ksp.destroy()
             raise
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> Report:
         """Solve Bx = b or Bᵀx = b. On a ConvergenceError, x holds the best iterate."""
-        ksp, matrix = self.ksp, self._operators[0]
-        if ksp.getOperators() != self._operators:  # as an explicit transpose leaves them
-            ksp.setOperators(*self._operators)
-        rtol, atol, _, max_iterations = ksp.getTolerances()
+        ksp = self.ksp
+        rtol, atol, _, most = ksp.getTolerances()
         if rtol == atol == 0:
             raise InputError("ksp_rtol and ksp_atol are both zero: give one a positive value.")
-        guess = ksp.getInitialGuessNonzero()
-        with self._clock("iteration"):
-            residual = Residual(matrix, b, transposed)
-        if not guess or residual.is_trivial or not residual.update(x) < 1:
-            x.zeroEntries()
-        # PETSc's preconditioners make their inner solvers, and read their options, only now.
-        late = {} if self._ours else self._entries
-        # The KSP sees only corrections, so an absolute tolerance becomes a relative one.
-        wanted = min(max(rtol, atol / (residual.reference or 1.0)), 0.5)
-        ksp.setTolerances(rtol=wanted, atol=0.0)
-        true_residual = self._ours is None or self._ours.options.stop == "residual"
-        iteration = Iteration(ksp, self._monitor, transposed, true_residual)
+        iteration = Iteration(most, self._cycle if self._is_customised() else None)
+        as_in_the_paper = self._ours and self._ours.options.stop == "preconditioned"
+        run = iteration.run_as_in_the_paper if as_in_the_paper else iteration.run
+        values = x.array_r.copy() if ksp.getInitialGuessNonzero() else np.zeros(x.getLocalSize())
         try:
-            ksp.setInitialGuessNonzero(False)
-            ksp.setErrorIfNotConverged(False)  # we raise instead, with the report
-            with (
-                self._clock("iteration"),
-                closing(residual),
-                database.lent(ksp.getOptionsPrefix(), late),
-            ):
-                reason = iteration.run(residual, x, self._set_up())
+            with self._solving():
+                system = self._set_up(transposed)
+                residual = Residual(system, b.array_r)
+                rtol = min(max(rtol, atol / (residual.reference or 1.0)), 0.5)
+                reason = run(system, residual, values, rtol)
         except ConvergenceError as error:
-            error.report = self._report(iteration, False, str(error))
+            x.array_w[:], error.report = values, self._report(iteration, False, str(error))
             raise
-        finally:
-            ksp.setTolerances(rtol=rtol, atol=atol, max_it=max_iterations)
-            ksp.setInitialGuessNonzero(guess)
+        x.array_w[:] = values
         return self._report(iteration, True, reason)
 
     def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """x = Mb, the multiscale approximation. The report does not call that converged."""
-        iteration = Iteration(self.ksp, self._monitor)
-        with self._clock("iteration"), closing(Residual(self._operators[0], b, False)) as residual:
-            iteration.step_once(residual, x, self._set_up())
+        iteration = Iteration(1)
+        with self._solving():
+            system = self._set_up(transposed=False)
+            x.array_w[:] = iteration.step_once(system, Residual(system, b.array_r))
         return self._report(iteration, False, "a one-shot approximation, with no iteration")
 
     def destroy(self) -> None:
+        self._systems.destroy()
         if self.ksp:  # some ranks alone may still hold the PC, which would then outlive the KSP
             self.ksp.reset()
         self.ksp.destroy()
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        """Whatever breaks into a solve, such as Ctrl-C, arrives as it is, and leaves no trace."""
+        # PETSc's preconditioners make their inner solvers, and read their options, only now.
+        late = {} if self._ours else self._entries
+        try:
+            with self._clock("iteration"), database.lent(self.ksp.getOptionsPrefix(), late):
+                yield
+        except (ConvergenceError, InputError):
+            raise
+        except BaseException as error:
+            self._systems.destroy()
+            if self._ours:
+                self._ours.reset(self.ksp.getPC())
+            if isinstance(error, PETSc.Error) and error.__cause__:
+                raise error.__cause__ from None
+            raise
+
+    def _is_customised(self) -> bool:
+        """Whether the user has asked for anything that only PETSc's own iteration can do."""
+        ksp = self.ksp
+        plain = ksp.getType() == "gmres" and ksp.getPCSide() == PETSc.PC.Side.RIGHT
+        return self._has_ksp_options or not plain or bool(ksp.getMonitor()) or not self._ours
 
     @property
     def _ours(self) -> StrategyPC | None:
@@ -120,17 +138,23 @@ class Solver:
         context = pc.getPythonContext() if pc.getType() == "python" else None
         return context if isinstance(context, StrategyPC) else None
 
-    def _set_up(self) -> Strategy | None:
-        if self._ours:
-            return self._ours.prepared(self.ksp.getPC())
+    def _set_up(self, transposed: bool) -> LinearSystem:
+        ksp, ours = self.ksp, self._ours
+        if ksp.getOperators() != self._operators:  # as an explicit transpose leaves them
+            ksp.setOperators(*self._operators)
+        if ours:
+            return self._systems.of(self._operators[0], ours.prepared(ksp.getPC()), transposed)
         with self._clock("preconditioner"):
-            self.ksp.setUp()
-        return None
+            ksp.setUp()
+        return self._systems.of(self._operators[0], ksp.getPC(), transposed)
 
     def _configure(self, ours: StrategyPC, context: Context) -> None:
         ksp, pc = self.ksp, self.ksp.getPC()
         prefix = ksp.getOptionsPrefix()
         entries = database.under(prefix)
+        self._has_ksp_options = any(
+            name.startswith("ksp_") and name not in PLAIN_OPTIONS for name in entries
+        )
         ours.setFromOptions(pc)
         self.options = options = ours.options
         check_needs(options, context)
@@ -183,6 +207,7 @@ class Solver:
         reasons = PETSc.KSP.ConvergedReason
         self.ksp.setIterationNumber(iteration.count)
         self.ksp.setConvergedReason(reasons.CONVERGED_RTOL if converged else reasons.DIVERGED_NULL)
+        self.ksp.setResidualNorm(iteration.residual * iteration.reference)
         timings = self._clock.collect(self._comm)
         solving = timings["iteration"] = timings.pop("iteration", 0.0)
         ours = self._ours
@@ -200,4 +225,5 @@ class Solver:
             method="; then ".join(iteration.methods),
             reason=reason,
             ranks=self._comm.size,
+            error=iteration.error,
         )

@@ -48,10 +48,8 @@ class SpaceGeometry:
         size, owned = V.dofmap.index_map_bs, V.dofmap.index_map.size_local
         if not V.ufl_element().is_mixed:
             return [np.arange(k, size * owned, size) for k in range(size) if size > 1]
-        label = np.empty(owned + V.dofmap.index_map.num_ghosts, dtype=np.int32)
-        for k in range(V.num_sub_spaces):
-            label[V.sub(k).dofmap.list] = k
-        return [np.flatnonzero(label[:owned] == k) for k in range(V.num_sub_spaces)]
+        fields = (np.unique(field.dofmap.list) for field in _scalar_fields(V))
+        return [unknowns[unknowns < size * owned] for unknowns in fields]
 
     def vertices(self) -> np.ndarray | None:
         """Those of a discontinuous space's simplices, whose faces make too thin a layer."""
@@ -61,3 +59,8 @@ class SpaceGeometry:
         local = topology.connectivity(self.dimension, 0).array.reshape(-1, self.dimension + 1)
         by_node = local[np.argsort(self._node_of_cell)]
         return topology.index_map(0).local_to_global(by_node.ravel()).reshape(by_node.shape)
+
+
+def _scalar_fields(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    parts = [V.sub(k) for k in range(V.element.num_sub_elements)]
+    return [field for part in parts for field in _scalar_fields(part)] or [V]

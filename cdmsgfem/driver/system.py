@@ -46,6 +46,7 @@ class AssembledForm:
         changed = anywhere(self._V.mesh.comm, not same or self.matrix.stateGet() != self._state)
         if changed or not self._agrees_with_the_form(bcs):
             self._state = -1  # should the assembly be interrupted
+            self.matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)  # what an interrupted one left
             self.matrix.zeroEntries()
             dolfinx.fem.petsc.assemble_matrix(self.matrix, self.form, bcs=bcs)
             self.matrix.assemble()

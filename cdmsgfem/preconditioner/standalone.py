@@ -7,9 +7,12 @@ from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner import database, tuning
+from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner.iteration.residual import Residual
+from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
+from cdmsgfem.preconditioner.iteration.solve import Iteration
+from cdmsgfem.preconditioner.iteration.system import Systems
 from cdmsgfem.preconditioner.pc import StrategyPC, prefix_of
-from cdmsgfem.preconditioner.strategy.iteration import solve_on_its_own
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.parallel import destroying, warn
 
@@ -20,7 +23,7 @@ NEEDS_SYMMETRY = (
 )
 # Whoever asked for a direct solve expects more than PETSc's default of five digits.
 DIRECT_RTOL, PETSC_RTOL = 1e-10, 1e-5
-SOLVE_ITERATIONS, TRIAL_ITERATIONS = 1000, 200
+SOLVE_ITERATIONS = 1000
 # A claim of convergence is refused if the residual, row by row, exceeds this share of the solution.
 WORST_BACKWARD_ERROR = 1e-2
 
@@ -39,6 +42,7 @@ class MSGFEM(StrategyPC):
         self._rtol: float | None = None
         self._most = SOLVE_ITERATIONS
         self._is_tried = self._has_warned = False
+        self._systems = Systems()
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix = prefix_of(pc)
@@ -59,6 +63,9 @@ class MSGFEM(StrategyPC):
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         kind, (rtol, _, _, most) = ksp.getType(), ksp.getTolerances()
         self._rtol, self._most = None, max(most, SOLVE_ITERATIONS)
+        # DOLFINx marks where each block of its vectors starts, but tells the matrix nothing.
+        blocks = b.getAttr("_blocks") or x.getAttr("_blocks")
+        self.context.blocks = tuple(map(int, blocks[0])) if blocks else ()
         self.ready_to_solve(pc)
         if kind in NO_ITERATION and not self.apply_once:
             self._rtol = DIRECT_RTOL if rtol == PETSC_RTOL else rtol or DIRECT_RTOL
@@ -89,6 +96,10 @@ class MSGFEM(StrategyPC):
     def matApplyTranspose(self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
         self._apply_to_columns(pc, loads, solutions, True)
 
+    def reset(self, pc: PETSc.PC) -> None:
+        self._systems.destroy()
+        super().reset(pc)
+
     def _apply(
         self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec, transposed: bool, rtol: float | None
     ) -> None:
@@ -97,12 +108,32 @@ class MSGFEM(StrategyPC):
             # As with a direct solver, what is solved is the preconditioning matrix.
             system, matrix = pc.getOperators()
             matrix = system if system.getNullSpace() else matrix
-            solve_on_its_own(strategy, matrix, r, x, rtol, self._most, transposed)
+            linear = self._systems.of(matrix, strategy, transposed)
+            values, iteration = np.zeros(x.getLocalSize()), Iteration(self._most)
+            iteration.run(linear, Residual(linear, r.array_r), values, rtol)
+            x.array_w[:] = values
+            warn_of_rounding(linear.comm, iteration.error, rtol)
             return
         if not self._is_tried:
-            _strengthen_by_trial(strategy)
+            self._strengthen_by_trial(strategy, r)
             self._is_tried = True
         strategy.apply(r, x, transposed)
+
+    def _strengthen_by_trial(self, strategy: Strategy, r: PETSc.Vec) -> None:
+        """A foreign Krylov method cannot change its preconditioner, so that is done beforehand."""
+        if strategy.is_frozen or not (strategy.is_adaptive or strategy.has_zero_pivots):
+            return
+        system = self._systems.of(strategy.statistics.matrix, strategy)
+        try:
+            Iteration(1).try_out(system, Residual(system, np.nan_to_num(r.array_r)))
+        except ConvergenceError:
+            if strategy.method is None:
+                raise
+            if strategy.has_zero_pivots:
+                raise InputError(
+                    "The matrix has zeros on its diagonal, as a saddle point has, and MUMPS could "
+                    "not solve it. Use pc_type fieldsplit, with this PC on a definite block."
+                ) from None
 
     def _apply_to_columns(
         self, pc: PETSc.PC, loads: PETSc.Mat, solutions: PETSc.Mat, transposed: bool
@@ -138,27 +169,3 @@ class MSGFEM(StrategyPC):
             f"The preconditioned residual is small, but the true one is {min(errors):.1e} of the "
             "solution: the matrix is indefinite or singular. Use ksp_pc_side right, or preonly."
         )
-
-
-def _strengthen_by_trial(strategy: Strategy) -> None:
-    """Solve for a rough, positive source, which excites slow and fast modes alike."""
-    if strategy.is_frozen or not (strategy.is_adaptive or strategy.has_zero_pivots):
-        return
-    statistics = strategy.statistics
-    matrix = statistics.matrix
-    x, b = matrix.createVecs()
-    with destroying(x), destroying(b):
-        noise = np.random.default_rng(matrix.comm.rank).random(b.getLocalSize())
-        noise *= ~statistics.fixed()
-        # A singular matrix needs a load within its range.
-        b.array_w[:] = statistics.times(noise) if strategy.is_singular else noise
-        try:
-            solve_on_its_own(strategy, matrix, b, x, tuning.TRIAL_REDUCTION, TRIAL_ITERATIONS)
-        except ConvergenceError:
-            if strategy.method is None:
-                raise
-            if strategy.has_zero_pivots:
-                raise InputError(
-                    "The matrix has zeros on its diagonal, as a saddle point has, and MUMPS could "
-                    "not solve it. Use pc_type fieldsplit, with this PC on a definite block."
-                ) from None

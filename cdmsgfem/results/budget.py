@@ -18,8 +18,8 @@ class Budget:
     """What each term brings in and takes out. It prints, and displays, as a table.
 
     ``rows`` maps a term to these two amounts, neither negative. What is stored counts as taken out.
-    ``imbalance`` is the size of their sum over the largest of them, or 0 if all vanish to the
-    accuracy of the solve. The amounts are rates, or in time the totals since the start.
+    ``imbalance`` is the size of their sum over the largest of them, or 0 if all are no more than
+    rounding. The amounts are rates, or in time the totals since the start.
     """
 
     rows: dict[str, tuple[float, float]]

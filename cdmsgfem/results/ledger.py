@@ -39,14 +39,13 @@ class Ledger:
         cells, faces = np.split(entries, [count * self.model.sampler.owned])
         return dict(zip(balance.CELL_TERMS, cells.reshape(-1, count).T, strict=True)), faces
 
-    def unsolved(self, u: NDArray, rate: NDArray) -> float:
-        """Σ|residual| over the free unknowns: the mass that the solver and rounding leave open."""
-        self._set(u, rate)
-        residual = assembled(self._residuals[0])
-        residual.array[:] += assembled(self._residuals[1]).array
-        for bc in self.model.bcs:
-            residual.array[bc.dof_indices()[0]] = 0
-        return self.model.mesh.comm.allreduce(float(np.abs(owned_part(residual)).sum()))
+    def rounding(self, u: NDArray, rate: NDArray) -> float:
+        """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
+        # Under random signs the terms of a row no longer cancel.
+        signs = np.random.default_rng(self.model.mesh.comm.rank).choice((-1.0, 1.0), len(u))
+        self._set(signs * u, signs * rate)
+        terms = sum(np.abs(owned_part(assembled(form))).sum() for form in self._residuals)
+        return 4 * np.finfo(float).eps * self.model.mesh.comm.allreduce(float(terms))
 
     def _set(self, u: NDArray, rate: NDArray) -> None:
         for function, values in zip(self._arguments, (u, rate), strict=True):

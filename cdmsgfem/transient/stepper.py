@@ -62,6 +62,7 @@ class Stepper:
             method="none",
             reason="the initial state",
             ranks=self._system.comm.size,
+            error=0.0,
         )
         return self._solution(report)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -78,7 +80,7 @@ class System:
                 lifted[self.fixed] = known
                 b -= self._times(self._M, lifted) + step * self._times(self._K, lifted)
             b[self.fixed] = 0
-        k = self._solve(b, self._guess.predict(b))
+        k = self._solve(b, self._guess.predict(b), partial(self._share, start, step))
         self._guess.remember(b, k)
         k[self.fixed] = known
         return k
@@ -91,7 +93,7 @@ class System:
         """(M + step K)⁻¹ M error: an error less its stiff parts, which the next step removes."""
         b = self._times(self._M, error)
         b[self.fixed] = 0
-        return self._solve(b, 0.0, rough=True)
+        return self._solve(b, 0.0, None)
 
     def _strong_data(self) -> NDArray:
         for bc in self.model.bcs:
@@ -116,9 +118,19 @@ class System:
         matrix.mult(self._x, self._y)
         return self._y.array_r.copy()
 
-    def _solve(self, b: NDArray, guess: NDArray | float, rough: bool = False) -> NDArray:
+    def _share(self, start: NDArray, step: float) -> float:
+        """About the range of step k, for the k just found, over that of start + step k."""
+        change = step * self._x.array_r
+        u, largest = start + change, self.model.sampler.largest
+        middle = self.comm.allreduce(u.sum()) / self._x.getSize()
+        size, width = largest(np.abs(change)), largest(np.abs(u - middle))
+        return size / max(width, 1e-6 * abs(middle), 1e-300)
+
+    def _solve(
+        self, b: NDArray, guess: NDArray | float, share: Callable[[], float] | None
+    ) -> NDArray:
         self._y.array_w[:], self._x.array_w[:] = b, guess
-        self.solver.solve(self._y, self._x, rough)
+        self.solver.solve(self._y, self._x, share)
         return self._x.array_r.copy()
 
 

@@ -13,7 +13,7 @@ from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.sparse.rows import find_block_size
-from cdmsgfem.preconditioner.strategy import singularity, species
+from cdmsgfem.preconditioner.strategy import singularity, species, units
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
 from cdmsgfem.runtime.parallel import anywhere, destroying, together
 
@@ -33,11 +33,11 @@ def check_supported(matrix: PETSc.Mat) -> None:
 
 
 class PreparedMatrix:
-    """The ``operator`` T P B Pᵀ C, and how to apply its preconditioner to B. All is collective.
+    """The ``operator`` T P σ⁻¹Bσ Pᵀ C, and how to apply its preconditioner to B. All is collective.
 
-    P gathers the species of a node, and T and C decouple them. Most matrices need none of the
-    three, and are used as they are. So are all whose options refer to the mesh. ``species`` lists
-    the owned unknowns of each, for a regular system of several.
+    σ balances the units of the species, P gathers those of a node, and T and C decouple them. Most
+    matrices need none of these, and are used as they are. So are all whose options refer to the
+    mesh.
     """
 
     def __init__(
@@ -50,7 +50,8 @@ class PreparedMatrix:
         self.statistics, self._copy = statistics, None
         self._order: np.ndarray | None = None
         self._scalings: tuple[np.ndarray, np.ndarray] | None = None
-        self.species: list[np.ndarray] = []
+        self._units: np.ndarray | None = None
+        self._fields: dict[tuple[int, ...], list[np.ndarray]] = {}
         try:
             self._prepare(system, geometry, options)
         except BaseException:
@@ -61,6 +62,19 @@ class PreparedMatrix:
     def is_permuted(self) -> bool:
         return self._order is not None
 
+    def fields(self, blocks: tuple[int, ...] = ()) -> list[np.ndarray]:
+        """The owned unknowns of each species, if there are several. None spans two of the
+        ``blocks``, which are given by their owned offsets.
+        """
+        if blocks not in self._fields:
+            labels, within = np.zeros(len(self.statistics.diagonal), dtype=np.int64), self.fields()
+            for k, rows in enumerate(within):
+                labels[rows] = k
+            for start in blocks[1:]:
+                labels[start:] += len(within) + 1
+            self._fields[blocks] = units.by_label(self.statistics.matrix.comm.tompi4py(), labels)
+        return self._fields[blocks]
+
     def follow(self, matrix: PETSc.Mat) -> None:
         """Use another matrix with the same values."""
         self.statistics.matrix = matrix
@@ -68,17 +82,19 @@ class PreparedMatrix:
             self.operator.matrix = matrix
 
     def apply(self, method: Method, r: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        """x = Pᵀ C M T P r for the method's M, or the transpose of that."""
+        """x = σ Pᵀ C M T P σ⁻¹ r for the method's M, or the transpose of that."""
         apply: Callable = method.apply_transpose if transposed else method.apply
-        if self._order is None and self._scalings is None:
+        if self._order is None and self._scalings is None and self._units is None:
             apply(r, x)
             return
         order = slice(None) if self._order is None else self._order
+        sizes = 1.0 if self._units is None else self._units ** (-1 if transposed else 1)
         with destroying(r.duplicate()) as load:
-            load.array_w[:] = self._scaled(r.array_r[order], not transposed, transposed)
+            load.array_w[:] = self._scaled((r.array_r / sizes)[order], not transposed, transposed)
             apply(load, x)
         with x as values:
             values[order] = self._scaled(values, transposed, transposed).copy()
+            values *= sizes
 
     def destroy(self) -> None:
         if self._copy is not None:
@@ -98,8 +114,21 @@ class PreparedMatrix:
         size = geometry.block_size if geometry else find_block_size(matrix)
         refers_to_mesh = options.partition == "boxes" or options.energy == "form"
         may_be_species = not refers_to_mesh and not (geometry and geometry.scalar)
-        if may_be_species and size == 1 and (nodes := species.gather_nodes(matrix)):
-            self._order, size = nodes
+        comm = matrix.comm.tompi4py()
+        twins = species.find_twins(matrix) if may_be_species and size == 1 else None
+        if geometry:
+            self._fields[()] = geometry.species()
+        elif twins:
+            self._fields[()] = units.by_label(comm, twins.labels(comm))
+        else:
+            count = len(statistics.scale)
+            self._fields[()] = [np.arange(k, count, size) for k in range(size) if size > 1]
+        self._units = units.balancing_units(statistics, self.fields()) if may_be_species else None
+        if self._units is not None:
+            matrix = self._own(units.in_units(matrix, self._units))
+            near_null = None if near_null is None else near_null / self._units[:, None]
+        if twins and (size := twins.node_size(comm)) > 1:
+            self._order = twins.order()
             matrix = self._own(species.permuted(matrix, self._order))
             near_null = None if near_null is None else near_null[self._order]
         self.operator = Operator(matrix, size, near_null)
@@ -111,20 +140,12 @@ class PreparedMatrix:
         self.fingerprint = (*rows.fingerprint(), self.is_permuted)
 
         coupled = may_be_species and size > 1 and not self.has_zero_pivots
-        if not (self.is_singular or self.has_zero_pivots):
-            self.species = geometry.species() if geometry else self._places_in_nodes(size)
         # Only a coarse level cares what the slow mode is.
         coarsens = selected_method(options) in ("msgfem", "amg")
         coarsens |= rows.comm.size > min(tuning.MOST_PARTS.values())
         with together(rows.comm):
             if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
                 self._decouple(species.decoupled(rows, in_nodes.fixed()))
-
-    def _places_in_nodes(self, size: int) -> list[np.ndarray]:
-        if size == 1:
-            return []
-        order = np.arange(len(self.statistics.diagonal)) if self._order is None else self._order
-        return list(order.reshape(-1, size).T)
 
     def _decouple(self, result: species.Decoupling | None) -> None:
         if result is None:

@@ -95,12 +95,14 @@ def check_no_zero_rows(statistics: MatrixStatistics) -> None:
 def check_anchored(statistics: MatrixStatistics, rows: BlockRows) -> None:
     """Raise if B or Bᵀ annihilates a constant on a connected piece of the graph."""
     sums = statistics.row_sums, statistics.times(np.ones(len(statistics.scale)), transposed=True)
-    noise = 1000 * EPSILON * statistics.scale
-    anchors = [np.flatnonzero(np.abs(values) > noise) // rows.block_size for values in sums]
+    sizes = np.copysign(statistics.scale, statistics.diagonal)
+    leaks = [(values / sizes).reshape(-1, rows.block_size) for values in sums]
+    plain = [(np.abs(leak) > 1000 * EPSILON).any(axis=1) for leak in leaks]
+    by_node = [np.where(p, np.inf, leak.mean(axis=1)) for leak, p in zip(leaks, plain, strict=True)]
     with together(rows.comm):
-        floating = _has_floating_piece(rows, anchors)
+        floating = _has_floating_piece(rows, by_node)
     if floating:
-        somewhere = anywhere(rows.comm, len(np.intersect1d(anchors[0], anchors[1])))
+        somewhere = anywhere(rows.comm, np.any(plain[0] & plain[1]))
         raise ConvergenceError(
             f"The problem is singular on {'a piece of ' if somewhere else ''}the domain: "
             "nothing fixes the level of the solution there. Add a Dirichlet condition, "
@@ -108,9 +110,10 @@ def check_anchored(statistics: MatrixStatistics, rows: BlockRows) -> None:
         )
 
 
-def _has_floating_piece(rows: BlockRows, anchors: list[np.ndarray]) -> bool:
-    """Whether, for one of the lists of nodes, a connected piece of the graph holds none of them.
+def _has_floating_piece(rows: BlockRows, leaks: list[np.ndarray]) -> bool:
+    """Whether, for one of the arrays, the mean over a connected piece's nodes is only rounding.
 
+    Rounding can leave a single row with a larger sum than a faint reaction does, but not the mean.
     Stored zeros link nothing: a layer without diffusion cuts off what lies behind it.
     """
     comm, columns = rows.comm, len(rows.names)
@@ -129,11 +132,13 @@ def _has_floating_piece(rows: BlockRows, anchors: list[np.ndarray]) -> bool:
     joints = sp.coo_array((np.ones(links.shape[1]), ends.reshape(2, -1)), (len(shared),) * 2)
     merged = csgraph.connected_components(joints, directed=False)[1]
     mine = (rows.first <= shared) & (shared < rows.first + rows.owned)
-    local, floating = shared[mine] - rows.first, False
-    for nodes in anchors:
-        anchored = np.zeros(rows.owned, dtype=bool)
-        anchored[piece[nodes]] = True
-        held = np.concatenate(comm.allgather(merged[mine][anchored[local]]))
-        anchored[local] = np.isin(merged[mine], held)
-        floating |= not anchored[roots].all()
-    return anywhere(comm, floating)
+    local = shared[mine] - rows.first
+
+    def by_piece(values: np.ndarray) -> np.ndarray:
+        totals = np.bincount(piece[: rows.owned], values, rows.owned)
+        joined = comm.allreduce(np.bincount(merged[mine], totals[local], len(shared)))
+        totals[local] = joined[merged[mine]]
+        return totals[roots]
+
+    noise = 16 * EPSILON * by_piece(np.ones(rows.owned))
+    return anywhere(comm, np.any([np.abs(by_piece(leak)) <= noise for leak in leaks]))

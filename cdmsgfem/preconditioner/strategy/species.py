@@ -29,25 +29,55 @@ from cdmsgfem.runtime.parallel import anywhere, destroying
 SHIFT, STEPS = 1e-2, 5
 # A species can stand for a slow mode if it has this share in it.
 LEAST_SHARE = 0.2
+# A matrix has several species if this share of its rows have twins, in groups up to that size.
+LEAST_TWINS, LARGEST_NODE = 0.1, 200
 
 
-def gather_nodes(matrix: PETSc.Mat) -> tuple[np.ndarray, int] | None:
-    """An order of the owned unknowns that puts those with equal row patterns together, and the
-    size of these nodes; or ``None``. DOLFINx scatters the unknowns of a mixed space. Collective.
+class Twins(NamedTuple):
+    """Unknowns with equal row patterns, which are the species at one point: for each owned one,
+    the first of its group and their number.
     """
+
+    first: np.ndarray
+    size: np.ndarray
+
+    def order(self) -> np.ndarray:
+        """An order that puts each group together. DOLFINx scatters those of a mixed space."""
+        return np.argsort(self.first, kind="stable")
+
+    def node_size(self, comm: MPI.Comm) -> int:
+        """The size of the nodes that the groups consist of. Collective."""
+        size = math.gcd(*comm.allgather(int(np.gcd.reduce(self.size))))
+        return size if 1 < size <= LARGEST_NODE else 1
+
+    def labels(self, comm: MPI.Comm) -> np.ndarray:
+        """Equal for unknowns at the same place in groups of the same size. Collective."""
+        order, count = self.order(), np.where(self.size > LARGEST_NODE, 1, self.size)
+        place = np.empty(len(order), dtype=np.int64)
+        place[order] = np.arange(len(order))
+        # Groups of a rare size are an accident, as in the corners of a mesh.
+        frequency = comm.allreduce(np.bincount(count, minlength=LARGEST_NODE + 1))
+        rare = frequency[count] < LEAST_TWINS * frequency.sum() / 10
+        return np.where(
+            rare | (count == 1), 0, count * (count - 1) // 2 + place - place[self.first]
+        )
+
+
+def find_twins(matrix: PETSc.Mat) -> Twins | None:
+    """``None`` if a sample of the rows has few. Collective."""
     comm = matrix.comm.tompi4py()
     with stored_rows(matrix) as stored:
         rows, width = stored.owned.shape[0], stored.owned.shape[0] + len(stored.ghosts)
-        sample = sp.hstack([stored.owned[:SAMPLED_ROWS], stored.coupling[:SAMPLED_ROWS]], "csr")
-        twins = np.unique(_hashes(sample, 0, width), return_counts=True)[1]
-        if anywhere(comm, np.count_nonzero(twins == 1) > 0.3 * sample.shape[0]):
+        # The fields of a block system follow each other.
+        ends = stored.owned[:SAMPLED_ROWS], stored.owned[-SAMPLED_ROWS:]
+        counts = np.hstack(
+            [np.unique(_hashes(end, 0, width), return_counts=True)[1] for end in ends]
+        )
+        if comm.allreduce(counts[counts > 1].sum() - LEAST_TWINS * counts.sum()) <= 0:
             return None
         hashes = _hashes(stored.owned, 0, width) + _hashes(stored.coupling, rows, width)
     _, first, group, counts = np.unique(hashes, True, True, True)
-    size = math.gcd(*comm.allgather(int(np.gcd.reduce(counts))))
-    return (
-        (np.argsort(first[group], kind="stable"), size) if 1 < size <= SAMPLED_ROWS // 10 else None
-    )
+    return Twins(first[group], counts[group])
 
 
 def _hashes(part: sp.csr_array, first: int, width: int) -> np.ndarray:

@@ -23,8 +23,8 @@ class MatrixStatistics:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix, self._comm = matrix, matrix.comm.tompi4py()
-        self._noise = 1 + np.random.default_rng(self._comm.rank).random(matrix.getLocalSize()[0])
-        self._image = self.times(self._noise)
+        self.noise = 1 + np.random.default_rng(self._comm.rank).random(matrix.getLocalSize()[0])
+        self._image = self.times(self.noise)
         if anywhere(self._comm, not np.isfinite(self._image).all()):
             raise InputError("The matrix has NaN or infinite entries: check the coefficients.")
         with destroying(matrix.getDiagonal()) as diagonal:
@@ -45,8 +45,8 @@ class MatrixStatistics:
 
     def fixed(self, transposed: bool = False) -> np.ndarray:
         """The rows that hold nothing but their diagonal entry, as strong conditions leave them."""
-        image = self.times(self._noise, transposed) if transposed else self._image
-        own = self.diagonal * self._noise
+        image = self.times(self.noise, transposed) if transposed else self._image
+        own = self.diagonal * self.noise
         return np.abs(image - own) < 2 * EPSILON * np.abs(own)
 
     def dominance(self) -> float:
@@ -55,13 +55,18 @@ class MatrixStatistics:
 
     def asymmetry(self) -> float:
         """The size of B − Bᵀ, relative to the diagonal, that nine rows of ten keep below."""
-        return self._in_nine_rows_of_ten(np.abs(self._image - self.times(self._noise, True)))
+        return self._in_nine_rows_of_ten(np.abs(self._image - self.times(self.noise, True)))
 
     def has_zero_pivots(self, rows: BlockRows) -> bool:
         """Whether a zero on the diagonal lies in a singular block, as in a saddle point."""
-        size = rows.block_size
-        zero = np.abs(self.diagonal) <= 1000 * EPSILON * self.scale
-        nodes, found = np.unique(np.flatnonzero(zero) // size), False
+        size, diagonal = rows.block_size, np.abs(self.diagonal)
+        zero = np.flatnonzero(diagonal <= 1000 * EPSILON * self.scale)
+        if len(zero):  # of these, keep those that no choice of units would mend
+            owned = abs(rows.blocks[:, : rows.owned].to_scipy().tocsr())
+            with np.errstate(over="ignore", invalid="ignore"):
+                paths = owned[zero].multiply(owned[:, zero].T) @ (1 / np.maximum(diagonal, 1e-300))
+            zero = zero[~(diagonal[zero] > 1000 * EPSILON * paths)]
+        nodes, found = np.unique(zero // size), False
         if len(nodes):
             blocks = rows.blocks.values[rows.blocks.diagonal_blocks[nodes]]
             blocks = blocks / self.scale.reshape(-1, size, 1)[nodes]
@@ -70,7 +75,7 @@ class MatrixStatistics:
 
     @cached_property
     def row_sums(self) -> np.ndarray:
-        return self.times(np.ones(len(self._noise)))
+        return self.times(np.ones(len(self.noise)))
 
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The owned entries of Bx or Bᵀx."""

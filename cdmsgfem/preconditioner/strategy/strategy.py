@@ -26,7 +26,7 @@ from cdmsgfem.runtime.threads import single_threaded
 
 
 class Strategy:
-    """``method`` is the current preconditioner. All methods are collective.
+    """``method`` is the current preconditioner, and ``builds`` counts them. All is collective.
 
     ``inner`` holds the PETSc options of the inner solvers, which DOLFINx clears from the database
     long before those exist.
@@ -37,6 +37,7 @@ class Strategy:
         self.options, self._context, self._inner = options, context, inner
         self._unchecked = list(inner)
         self.method: Method | None = None
+        self.builds = 0
         self._prepared: PreparedMatrix | None = None
         self._stages: list[Stage] = []
         self._built: Settings | None = None
@@ -60,7 +61,7 @@ class Strategy:
 
     @property
     def species(self) -> list[np.ndarray]:
-        return self._prepared.species if self._prepared else []
+        return self._prepared.fields(self._context.blocks) if self._prepared else []
 
     @property
     def is_frozen(self) -> bool:
@@ -228,6 +229,7 @@ class Strategy:
                 self._drop_method()
                 self.method, self._built = METHODS[settings.method](self._given), settings
             try:
+                self.builds += 1
                 self.method.update(operator, settings)
                 operator.release_rows()
                 return

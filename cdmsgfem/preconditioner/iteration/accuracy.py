@@ -1,0 +1,136 @@
+"""The one test that ends a solve: a small true residual, and a small error in each species."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cdmsgfem.preconditioner.iteration.residual import Residual
+from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity
+from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.preconditioner.strategy.statistics import EPSILON
+
+# The error of each species may be this multiple of rtol, times its range.
+ERROR_OVER_RTOL = 100.0
+# No error is asked to be less than this share of a species' largest value.
+RESOLUTION = 4 * EPSILON
+# Species whose sizes have drifted apart by more than this are weighted anew.
+DRIFT = 1e3
+
+
+class Species:
+    """Reductions over the unknowns of each species, which are collective."""
+
+    def __init__(self, system: LinearSystem) -> None:
+        self._comm = system.comm
+        several: list = system.strategy.species if system.strategy else []
+        self._rows = several or [slice(None)]
+
+    def extremes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's range, and its largest magnitude."""
+        parts = (x[rows] for rows in self._rows)
+        ends = np.array([(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in parts])
+        ends[np.isnan(ends)] = np.inf
+        self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return ends.sum(axis=1).clip(0), ends.max(axis=1).clip(0)
+
+    def largest(self, x: np.ndarray) -> np.ndarray:
+        """Each one's largest magnitude."""
+        return self.extremes(x)[1]
+
+    def units(self, sizes: np.ndarray) -> np.ndarray | None:
+        """The size of each unknown's species; ``None`` if all are 1."""
+        if np.all(sizes == 1):
+            return None
+        units = np.empty(sum(map(len, self._rows)))
+        for rows, size in zip(self._rows, sizes, strict=True):
+            units[rows] = size
+        return units
+
+
+def proportions(sizes: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+    """The sizes over the largest; or those from ``before``, if they still serve."""
+    known = (sizes > 0) & np.isfinite(sizes)
+    if before is None or len(before) != len(sizes):
+        before = np.ones(len(sizes))
+    drift = sizes[known] / before[known]
+    if not known.any() or drift.max() <= DRIFT * drift.min():
+        return before
+    return np.where(known, sizes / sizes[known].max(), before)
+
+
+class Estimate(NamedTuple):
+    """For each species: its range, its largest magnitude, its error, and the error allowed."""
+
+    ranges: np.ndarray
+    sizes: np.ndarray
+    errors: np.ndarray
+    allowed: np.ndarray
+
+
+class Goal:
+    """Judges corrections e of one iterate x, whose residual is r. All is collective.
+
+    What is judged is x + e + z, since a last step by the preconditioned residual z is free. After a
+    call of ``shortfall``, ``is_met`` is the verdict, and ``estimate`` its ground.
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        residual: Residual,
+        sensitivity: Sensitivity,
+        x: np.ndarray,
+        r: np.ndarray,
+        rtol: float,
+    ) -> None:
+        self._system, self._residual, self._sensitivity = system, residual, sensitivity
+        self._x, self._r, self._rtol = x, r, rtol
+        self._species, self._fixed = Species(system), residual.count_fixed()
+        self._last = (math.inf, math.inf)
+        self.is_met = False
+
+    def shortfall(self, e: np.ndarray | None, z: np.ndarray, amplification: float = 1.0) -> float:
+        """The factor by which z = M(r − Be) has yet to fall; at most 1 to end the cycle."""
+        self.is_met, self.correction = False, z if e is None else e + z
+        self.iterate = x = self._x + self.correction
+        self.estimate = estimate = self._estimate(x, z, amplification)
+        sizes = self._sensitivity.sizes
+        if proportions(estimate.sizes, sizes) is not sizes and e is not None:
+            return 0.0
+        with np.errstate(all="ignore"):
+            factor = np.where(estimate.errors == 0, 0, estimate.errors / estimate.allowed).max()
+        if not factor <= 1:
+            return float(factor) if factor > 1 else math.inf
+
+        self.true_residual = r = self._residual.of(x)
+        if self._residual.count_fixed() < self._fixed:
+            return 0.0
+        reached = self._residual.relative(r)
+        self.is_met = reached <= self._rtol or self._is_rounding(self.correction, reached)
+        # A residual that no longer follows z has met the rounding of this cycle.
+        (error_before, reached_before), self._last = self._last, (factor, reached)
+        if self.is_met or (factor < 0.1 * error_before and reached > 0.5 * reached_before):
+            return 0.0
+        return 1.5 * min(reached / self._rtol, 1e3)
+
+    def _estimate(self, x: np.ndarray, z: np.ndarray, amplification: float) -> Estimate:
+        (ranges, sizes), left = self._species.extremes(x), self._species.largest(z)
+        amplification = max(amplification, self._sensitivity.amplification)
+        units = self._sensitivity.sizes
+        with np.errstate(over="ignore"):
+            errors = np.where(sizes + left == 0, 0, amplification * (left / units).max() * units)
+        allowed = np.maximum(ERROR_OVER_RTOL * self._rtol * ranges, RESOLUTION * sizes)
+        return Estimate(ranges, sizes, errors, allowed)
+
+    def _is_rounding(self, e: np.ndarray, reached: float) -> bool:
+        """r − Be differs from the true residual only by rounding, and that of a small e is less."""
+        if not self._species.largest(e).max() <= 0.1 * self.estimate.sizes.max():
+            return False
+        updated = self._r - self._system.times(e)
+        updated[self._residual.fixed] = 0.0
+        return self._residual.relative(updated) <= 0.3 * reached

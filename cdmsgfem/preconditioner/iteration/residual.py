@@ -1,0 +1,59 @@
+"""The true residual of an iterate."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.preconditioner.strategy.statistics import EPSILON
+from cdmsgfem.runtime.parallel import anywhere
+
+
+class Residual:
+    """r = b − Bx, in the rows that are not strongly ``fixed``. All is collective.
+
+    The unit rows of fixed unknowns know nothing of the equation's units, and could swamp the norm.
+    So those unknowns get their values at once, and the ``reference`` is the residual's norm at
+    ``rest``: with only them.
+    """
+
+    def __init__(self, system: LinearSystem, b: np.ndarray) -> None:
+        if anywhere(system.comm, not np.isfinite(b).all()):
+            raise InputError("The right-hand side has NaN or infinite entries: check the data.")
+        self._system, self._b, self.fixed = system, b.copy(), system.fixed
+        # As in PETSc, what lies outside the declared range of B is left out of b.
+        system.remove_null_space(self._b, left=True)
+        self.rest = np.zeros(len(b))
+        self.impose(self.rest)
+        moved = anywhere(system.comm, self.rest.any())
+        self.at_rest = self.of(self.rest) if moved else self._without_fixed(self._b.copy())
+        self.reference = system.norm(self.at_rest)
+
+    def impose(self, x: np.ndarray) -> None:
+        """Give x its fixed values, and no part in the null space."""
+        self._system.remove_null_space(x)
+        x[self.fixed] = self._b[self.fixed] / self._system.diagonal[self.fixed]
+
+    def of(self, x: np.ndarray) -> np.ndarray:
+        """The residual of an x that has its fixed values."""
+        r = self._system.times(x)
+        return self._without_fixed(np.subtract(self._b, r, out=r))
+
+    def relative(self, r: np.ndarray) -> float:
+        """A residual's norm over the reference."""
+        norm = self._system.norm(r)
+        return norm / (self.reference or 1.0) if math.isfinite(norm) else math.inf
+
+    def count_fixed(self) -> int:
+        """The number of fixed rows. It falls when a residual shows that one is not."""
+        return self._system.comm.allreduce(len(self.fixed))
+
+    def _without_fixed(self, r: np.ndarray) -> np.ndarray:
+        # An entry that is lost beside the diagonal can still multiply a species in large units.
+        holds = np.abs(r[self.fixed]) <= 8 * EPSILON * np.abs(self._b[self.fixed])
+        self.fixed = self.fixed[holds | ~np.isfinite(r[self.fixed])]
+        r[self.fixed] = 0.0
+        return r

@@ -1,0 +1,90 @@
+"""How large an error can hide behind a small preconditioned residual.
+
+The error is (MB)⁻¹ Mr. Where M misses a slow mode, such as the level of a conducting lens in an
+insulator, Mr hardly shows it, and nor need the Krylov space of a solve. But every such mode takes
+part in the solution of B w = d, where d has the size of each row's terms. So that trial system is
+solved to a digit, at every unknown, and w is compared with Md.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cdmsgfem.preconditioner import tuning
+from cdmsgfem.preconditioner.iteration.gmres import gmres
+from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
+from cdmsgfem.preconditioner.iteration.system import LinearSystem
+
+# The trial ends when no entry of its preconditioned residual has more than this share left.
+TRIAL_SHARE = 0.25
+
+
+class Sensitivity(NamedTuple):
+    """``amplification`` estimates ‖(MB)⁻¹‖ in the maximum norm, for species of these ``sizes``.
+
+    ``condition`` is |w| in those sizes, which stands for |B⁻¹||B| 1: Skeel's condition number of
+    each unknown. ``build`` tells which of the strategy's preconditioners all that belongs to.
+    """
+
+    amplification: float
+    condition: np.ndarray
+    sizes: np.ndarray
+    build: int
+
+
+class Trial:
+    """The trial solve, for unknowns of the sizes ``units``. All is collective."""
+
+    def __init__(self, system: LinearSystem, fixed: np.ndarray, units: np.ndarray | None) -> None:
+        self._system, self._fixed = system, fixed
+        self._units = 1.0 if units is None else units
+        self.iterations, self.slow = 0, False
+        # Under a central scheme the diagonal can be the least of a row's terms.
+        others = np.abs(system.times((system.noise - 1.5) * self._units))
+        self._load = np.maximum(np.abs(system.diagonal) * self._units, others)
+        self._load *= np.sign(system.diagonal)
+        self._load[fixed] = 0.0
+        singular = system.strategy and system.strategy.is_singular
+        if not system.remove_null_space(self._load, left=True) and singular:
+            self._load = system.times(system.noise * self._units)  # surely within the range
+            self._load[fixed] = 0.0
+
+    def run(self, most: int) -> tuple[float, np.ndarray] | None:
+        """The amplification and the condition; ``None`` if this preconditioner is too weak."""
+        system, fixed, strategy = self._system, self._fixed, self._system.strategy
+        z = system.precondition(self._load, fixed)
+        self._first = np.maximum(np.abs(z), self._units)
+        self._w, self._met, spent = np.zeros(len(z)), False, 0
+        while spent < most:
+            monitor = RateMonitor(strategy.allowance() if strategy else None)
+            expected = 1 / tuning.TRIAL_REDUCTION
+            if not self._shortfall(self._w * 0, z, 1.0) > 1:
+                break
+            cycle = gmres(
+                system, fixed, z, self._first, self._shortfall, expected, most - spent, monitor
+            )
+            self._w += cycle.correction
+            self.iterations, spent = self.iterations + cycle.iterations, spent + cycle.iterations
+            if self._met or monitor.slow or not cycle.reduction < 0.99:
+                break
+            z = system.precondition(self._load - system.times(self._w), fixed)
+        if not self._met:
+            return None
+        w = np.abs(self._w)
+        return max(self._largest(w / self._first), 1.0), np.maximum(w / self._units, 1.0)
+
+    def _shortfall(self, e: np.ndarray, z: np.ndarray, amplification: float) -> float:
+        # Where M overshoots, w is the smaller of the two.
+        sizes = np.clip(np.abs(self._w + e), self._units, self._first)
+        factor = self._largest(np.abs(z) / sizes) / TRIAL_SHARE
+        self._met = factor <= 1
+        return factor
+
+    def _largest(self, values: np.ndarray) -> float:
+        largest = float(values.max(initial=0))
+        return self._system.comm.allreduce(largest if largest >= 0 else math.inf, op=MPI.MAX)
