@@ -44,7 +44,6 @@ def test_rounding_in_a_constant_u_is_no_error(contrast):
     assert steps(last) == "1 step" and last.range == pytest.approx((293.15, 293.15), rel=1e-6)
 
 
-@mpi
 def test_a_long_step_does_not_wipe_out_what_the_wind_carries():
     def packet(x):
         return np.sin(150 * (x[0] - 0.1)) * np.exp(-(((x[0] - 0.1) / 0.03) ** 2))
