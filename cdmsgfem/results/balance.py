@@ -68,8 +68,14 @@ class Balance:
         with self.data.restored():
             noise = self.ledger.rounding(*self._state(u))
         if self.account is not None:
-            noise *= self.account.duration
-            return budget_of(self.account.entries(), self.ledger, noise, cumulative=True)
+            entries, noise = self.account.entries(), noise * self.account.duration
+            # Over a long time rounding can add up to a change of the content, which must show.
+            stored = np.abs(self.ledger.split(entries)[0]["storage"]).sum()
+            with self.data.restored():
+                content = self.ledger.rounding(0 * owned_part(u.x), owned_part(u.x), data=False)
+            if u.function_space.mesh.comm.allreduce(stored) > 1e6 * content:
+                noise = 0.0
+            return budget_of(entries, self.ledger, noise, cumulative=True)
         budget = budget_of(self._entries(u), self.ledger, noise, cumulative=False)
         better = self._resolving(u, map(max, budget.rows.values()))
         return (

@@ -39,12 +39,14 @@ class Ledger:
         cells, faces = np.split(entries, [count * self.model.sampler.owned])
         return dict(zip(balance.CELL_TERMS, cells.reshape(-1, count).T, strict=True)), faces
 
-    def rounding(self, u: NDArray, rate: NDArray) -> float:
+    def rounding(self, u: NDArray, rate: NDArray, data: bool = True) -> float:
         """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
         # Under random signs the terms of a row no longer cancel.
         signs = np.random.default_rng(self.model.mesh.comm.rank).choice((-1.0, 1.0), len(u))
         self._set(signs * u, signs * rate)
-        terms = sum(np.abs(owned_part(assembled(form))).sum() for form in self._residuals)
+        terms = sum(
+            np.abs(owned_part(assembled(form))).sum() for form in self._residuals[: 1 + data]
+        )
         return 4 * np.finfo(float).eps * self.model.mesh.comm.allreduce(float(terms))
 
     def _set(self, u: NDArray, rate: NDArray) -> None:

@@ -63,7 +63,7 @@ def gmres(
     first = system.norm(start)
     if not 0 < first < math.inf:
         return Cycle(np.zeros(len(z)), 0, 1.0)
-    arnoldi = _Arnoldi(system.comm, start / first, min(most, RESTART))
+    arnoldi = _Arnoldi(system, start / first, min(most, RESTART))
     monitor.record(1.0)
     target, checked = 1 / expected, 1.0
     while arnoldi.extend(operator):
@@ -83,9 +83,9 @@ def gmres(
 class _Arnoldi:
     """A Vₖ = Vₖ₊₁ H from a unit vector, and the least-squares problem with H = QR."""
 
-    def __init__(self, comm: MPI.Comm, start: np.ndarray, most: int) -> None:
-        self._comm, self.steps = comm, 0
-        self._basis = start[None]
+    def __init__(self, system: LinearSystem, start: np.ndarray, most: int) -> None:
+        self._system, self._comm, self.steps = system, system.comm, 0
+        system.work_vectors(1)[0] = start
         self._R, self._Qt = np.zeros((most, most)), np.eye(most + 1)
 
     @property
@@ -95,10 +95,8 @@ class _Arnoldi:
     def extend(self, operator: Callable[[np.ndarray], np.ndarray]) -> bool:
         """Take one step. Returns whether it could."""
         k = self.steps
-        if len(self._basis) == k + 1:
-            grown = np.empty((min(max(4 * k, 16), len(self._Qt)), self._basis.shape[1]))
-            grown[: k + 1], self._basis = self._basis, grown
-        basis, w = self._basis[: k + 2], self._basis[k + 1]
+        basis = self._system.work_vectors(k + 2)
+        w = basis[-1]
         with np.errstate(over="ignore", invalid="ignore"):
             # A is near the identity, whose part would cancel, and spoil the orthogonality.
             np.subtract(operator(basis[k]), basis[k], out=w)
@@ -127,11 +125,11 @@ class _Arnoldi:
     def solution(self, scale: float) -> np.ndarray:
         k = self.steps
         weights = solve_triangular(self._R[:k, :k], self._Qt[:k, 0]) if k else np.zeros(0)
-        return (scale * weights) @ self._basis[:k]
+        return (scale * weights) @ self._system.work_vectors(k)
 
     def residual(self, scale: float) -> np.ndarray:
         k = self.steps
-        return (scale * self._Qt[k, 0] * self._Qt[k, : k + 1]) @ self._basis[: k + 1]
+        return (scale * self._Qt[k, 0] * self._Qt[k, : k + 1]) @ self._system.work_vectors(k + 1)
 
     def amplification(self) -> float:
         """1 / σ_min(H), which is ‖A⁻¹‖ as far as the Krylov space shows it."""

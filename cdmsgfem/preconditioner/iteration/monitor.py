@@ -11,14 +11,18 @@ STALL_WINDOW = 200
 
 
 class RateMonitor:
-    """Judges the residual norms of one cycle. ``each_iteration`` hears of their reduction."""
+    """Judges the residual norms of one cycle. ``each_iteration`` hears of their reduction.
+
+    The rate has to promise a reduction by ``at_least``, however little the cycle itself needs.
+    """
 
     def __init__(
         self,
         allowance: Allowance | None,
         each_iteration: Callable[[float], None] = lambda reduced: None,
+        at_least: float = 1.0,
     ) -> None:
-        self._allowance, self._each_iteration = allowance, each_iteration
+        self._allowance, self._each_iteration, self._at_least = allowance, each_iteration, at_least
         self.norms: list[float] = []
         self.slow = False
 
@@ -33,7 +37,7 @@ class RateMonitor:
         norms = self.norms
         if target < norms[-1] < math.inf:
             stalled = len(norms) > STALL_WINDOW and norms[-1] > 0.999 * norms[-1 - STALL_WINDOW]
-            self.slow = stalled or self._projects_too_many(target)
+            self.slow = stalled or self._projects_too_many(min(target, self._at_least * norms[0]))
         return self.slow
 
     def _projects_too_many(self, target: float) -> bool:

@@ -21,7 +21,7 @@ from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 from cdmsgfem.preconditioner.iteration.system import LinearSystem
 
 # The trial ends when no entry of its preconditioned residual has more than this share left.
-TRIAL_SHARE = 0.25
+TRIAL_SHARE = 0.4
 
 
 class Sensitivity(NamedTuple):
@@ -43,7 +43,7 @@ class Trial:
     def __init__(self, system: LinearSystem, fixed: np.ndarray, units: np.ndarray | None) -> None:
         self._system, self._fixed = system, fixed
         self._units = 1.0 if units is None else units
-        self.iterations, self.slow = 0, False
+        self.iterations = 0
         # Under a central scheme the diagonal can be the least of a row's terms.
         others = np.abs(system.times((system.noise - 1.5) * self._units))
         self._load = np.maximum(np.abs(system.diagonal) * self._units, others)
@@ -61,9 +61,9 @@ class Trial:
         self._first = np.maximum(np.abs(z), self._units)
         self._w, self._met, spent = np.zeros(len(z)), False, 0
         while spent < most:
-            monitor = RateMonitor(strategy.allowance() if strategy else None)
-            expected = 1 / tuning.TRIAL_REDUCTION
-            if not self._shortfall(self._w * 0, z, 1.0) > 1:
+            allowance = strategy.allowance() if strategy else None
+            monitor = RateMonitor(allowance, at_least=tuning.TRIAL_REDUCTION)
+            if not (expected := self._shortfall(0.0, z, 1.0)) > 1:
                 break
             cycle = gmres(
                 system, fixed, z, self._first, self._shortfall, expected, most - spent, monitor
@@ -75,15 +75,15 @@ class Trial:
             z = system.precondition(self._load - system.times(self._w), fixed)
         if not self._met:
             return None
-        w = np.abs(self._w)
+        w = np.abs(self._w) / (1 - self._left)
         return max(self._largest(w / self._first), 1.0), np.maximum(w / self._units, 1.0)
 
-    def _shortfall(self, e: np.ndarray, z: np.ndarray, amplification: float) -> float:
+    def _shortfall(self, e: np.ndarray | float, z: np.ndarray, amplification: float) -> float:
         # Where M overshoots, w is the smaller of the two.
         sizes = np.clip(np.abs(self._w + e), self._units, self._first)
-        factor = self._largest(np.abs(z) / sizes) / TRIAL_SHARE
-        self._met = factor <= 1
-        return factor
+        self._left = self._largest(np.abs(z) / sizes)
+        self._met = self._left <= TRIAL_SHARE
+        return self._left / TRIAL_SHARE
 
     def _largest(self, values: np.ndarray) -> float:
         largest = float(values.max(initial=0))

@@ -35,6 +35,7 @@ class LinearSystem:
         self.sensitivity: Any = None
         self.state = _state(matrix, preconditioner)
         self._x, self._y = matrix.createVecs()
+        self._work = np.empty((0, len(self.diagonal)))
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Bx."""
@@ -64,6 +65,14 @@ class LinearSystem:
             self._x.resetArray()
             self._y.resetArray()
         return y
+
+    def work_vectors(self, count: int) -> np.ndarray:
+        """So many rows, which keep their values. Fresh memory would cost each cycle page faults."""
+        if count > len(self._work):
+            # Rows that are never touched cost nothing.
+            grown = np.empty((max(count, 36, 3 * len(self._work)), self._work.shape[1]))
+            grown[: len(self._work)], self._work = self._work, grown
+        return self._work[:count]
 
     def remove_null_space(self, x: np.ndarray, left: bool = False) -> bool:
         """Project x off the declared null space, right or left. Returns whether there is one."""
