@@ -70,7 +70,7 @@ def test_imports_point_downwards(layer):
 
 def test_the_preconditioner_s_parts_use_only_those_before_them():
     order = ["tuning", "sparse", "settings", "decomposition", "database", "context", "coarse"]
-    order += ["methods", "strategy", "pc", "standalone"]
+    order += ["methods", "strategy", "iteration", "pc", "standalone"]
     folder = PACKAGE / "preconditioner"
     for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
         part = path.relative_to(folder).parts[0].removesuffix(".py")

@@ -2,18 +2,8 @@
 
 import pytest
 
-from cdmsgfem.preconditioner.strategy.monitor import RateMonitor
+from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 from cdmsgfem.preconditioner.tuning import Allowance
-
-
-class Playback:
-    """Stands in for a KSP that wants eight digits."""
-
-    def addConvergenceTest(self, test, prepend):
-        self.test = test
-
-    def getTolerances(self):
-        return 1e-8, 0.0, 1e10, 1000
 
 
 @pytest.mark.parametrize(
@@ -27,8 +17,9 @@ class Playback:
     ids=["fast", "slow", "plateau, then fast", "plateau for ever"],
 )
 def test_only_a_slow_iteration_is_given_up(digits, gives_up_at):
-    ksp = Playback()
-    monitor = RateMonitor(ksp)
-    monitor.start(Allowance(15, 8, 4, plateau=25))
-    stops = (k for k in range(100) if ksp.test(ksp, k, 10.0 ** -digits(k)))
-    assert next(stops, None) == gives_up_at
+    monitor = RateMonitor(Allowance(15, 8, 4, plateau=25))
+    for k in range(100):
+        monitor.record(10.0 ** -digits(k))
+        if monitor.gives_up(1e-8):
+            break
+    assert (k if monitor.slow else None) == gives_up_at

@@ -202,7 +202,7 @@ class LinearProblem:
         except ConvergenceError as error:
             self.report, error.u = error.report, _filled(fem.Function(self._V, name=u.name), x)
             raise
-        warn_of_rounding(self._V.mesh.comm, self.report.error, self.solver.getTolerances()[0])
+        warn_of_rounding(self._V.mesh.comm, self.report.error, self._solver.rtol)
         return _filled(u, x)
 
 

@@ -6,17 +6,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.iteration import paper
+from cdmsgfem.preconditioner.iteration.attempt import Attempt
 from cdmsgfem.preconditioner.iteration.gmres import RESTART
 from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
-from cdmsgfem.preconditioner.iteration.residual import Residual
-from cdmsgfem.preconditioner.iteration.solve import Iteration
+from cdmsgfem.preconditioner.iteration.solve import solve
 from cdmsgfem.preconditioner.iteration.system import LinearSystem, Systems
 from cdmsgfem.preconditioner.pc import StrategyPC
 from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
@@ -59,6 +59,7 @@ class Solver:
         if not isinstance(petsc_options, Mapping | None):
             raise InputError("petsc_options must be a dictionary, such as {'ksp_type': 'bcgs'}.")
         self._entries = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+        self.rtol = rtol  # that of the last solve, in which an absolute one may have taken part
         self.ksp = PETSc.KSP().create(matrix.comm)
         try:
             self.ksp.setOptionsPrefix(prefix)
@@ -78,29 +79,31 @@ class Solver:
         rtol, atol, _, most = ksp.getTolerances()
         if rtol == atol == 0:
             raise InputError("ksp_rtol and ksp_atol are both zero: give one a positive value.")
-        iteration = Iteration(most, self._cycle if self._is_customised() else None)
-        as_in_the_paper = self._ours and self._ours.options.stop == "preconditioned"
-        run = iteration.run_as_in_the_paper if as_in_the_paper else iteration.run
-        values = x.array_r.copy() if ksp.getInitialGuessNonzero() else np.zeros(x.getLocalSize())
+        attempt = Attempt(rtol, most)
         try:
             with self._solving():
-                system = self._set_up(transposed)
-                residual = Residual(system, b.array_r)
-                rtol = min(max(rtol, atol / (residual.reference or 1.0)), 0.5)
-                reason = run(system, residual, values, rtol)
+                guess = x.array_r if ksp.getInitialGuessNonzero() else None
+                attempt.begin(self._set_up(transposed), b.array_r, guess)
+                attempt.rtol = self.rtol = min(max(rtol, atol / (attempt.reference or 1.0)), 0.5)
+                if self._ours and self._ours.options.stop == "preconditioned":
+                    reason = paper.reduce_preconditioned_residual(attempt, self._cycle)
+                else:
+                    reason = solve(attempt, self._cycle if self._is_customised() else None)
         except ConvergenceError as error:
-            x.array_w[:], error.report = values, self._report(iteration, False, str(error))
+            x.array_w[:] = attempt.x if attempt.methods else 0.0
+            error.report = self._report(attempt, False, str(error))
             raise
-        x.array_w[:] = values
-        return self._report(iteration, True, reason)
+        x.array_w[:] = attempt.x
+        return self._report(attempt, True, reason)
 
     def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """x = Mb, the multiscale approximation. The report does not call that converged."""
-        iteration = Iteration(1)
+        attempt = Attempt(0.0, 1)
         with self._solving():
-            system = self._set_up(transposed=False)
-            x.array_w[:] = iteration.step_once(system, Residual(system, b.array_r))
-        return self._report(iteration, False, "a one-shot approximation, with no iteration")
+            attempt.begin(self._set_up(transposed=False), b.array_r)
+            paper.step_once(attempt)
+        x.array_w[:] = attempt.x
+        return self._report(attempt, False, "a one-shot approximation, with no iteration")
 
     def destroy(self) -> None:
         self._systems.destroy()
@@ -203,27 +206,27 @@ class Solver:
                 "Leave out pc_type and ksp_type to use it.",
             )
 
-    def _report(self, iteration: Iteration, converged: bool, reason: str) -> Report:
+    def _report(self, attempt: Attempt, converged: bool, reason: str) -> Report:
         reasons = PETSc.KSP.ConvergedReason
-        self.ksp.setIterationNumber(iteration.count)
+        self.ksp.setIterationNumber(attempt.count)
         self.ksp.setConvergedReason(reasons.CONVERGED_RTOL if converged else reasons.DIVERGED_NULL)
-        self.ksp.setResidualNorm(iteration.residual * iteration.reference)
+        self.ksp.setResidualNorm(attempt.reached * attempt.reference)
         timings = self._clock.collect(self._comm)
         solving = timings["iteration"] = timings.pop("iteration", 0.0)
         ours = self._ours
         return Report(
             converged=converged,
-            iterations=iteration.count,
-            residual=float(iteration.residual),
-            history=tuple(map(float, iteration.history)),
+            iterations=attempt.count,
+            residual=float(attempt.reached),
+            history=tuple(map(float, attempt.history)),
             unknowns=self._operators[0].getSize()[0],
             subdomains=ours.subdomains if ours else 0,
             coarse_dimension=ours.coarse_dimension if ours else 0,
             setup_seconds=sum(t for k, t in timings.items() if k not in ("iteration", "assembly")),
             solve_seconds=solving,
             timings=timings,
-            method="; then ".join(iteration.methods),
+            method="; then ".join(attempt.methods),
             reason=reason,
             ranks=self._comm.size,
-            error=iteration.error,
+            error=attempt.error,
         )

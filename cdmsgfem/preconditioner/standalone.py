@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.iteration.residual import Residual
+from cdmsgfem.preconditioner.iteration.attempt import Attempt
 from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
-from cdmsgfem.preconditioner.iteration.solve import Iteration
+from cdmsgfem.preconditioner.iteration.solve import solve, try_out
 from cdmsgfem.preconditioner.iteration.system import Systems
 from cdmsgfem.preconditioner.pc import StrategyPC, prefix_of
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
@@ -108,11 +108,11 @@ class MSGFEM(StrategyPC):
             # As with a direct solver, what is solved is the preconditioning matrix.
             system, matrix = pc.getOperators()
             matrix = system if system.getNullSpace() else matrix
-            linear = self._systems.of(matrix, strategy, transposed)
-            values, iteration = np.zeros(x.getLocalSize()), Iteration(self._most)
-            iteration.run(linear, Residual(linear, r.array_r), values, rtol)
-            x.array_w[:] = values
-            warn_of_rounding(linear.comm, iteration.error, rtol)
+            attempt = Attempt(rtol, self._most)
+            attempt.begin(self._systems.of(matrix, strategy, transposed), r.array_r)
+            solve(attempt)
+            x.array_w[:] = attempt.x
+            warn_of_rounding(pc.comm.tompi4py(), attempt.error, rtol)
             return
         if not self._is_tried:
             self._strengthen_by_trial(strategy, r)
@@ -123,9 +123,12 @@ class MSGFEM(StrategyPC):
         """A foreign Krylov method cannot change its preconditioner, so that is done beforehand."""
         if strategy.is_frozen or not (strategy.is_adaptive or strategy.has_zero_pivots):
             return
-        system = self._systems.of(strategy.statistics.matrix, strategy)
+        attempt = Attempt(0.0, 1)
+        attempt.begin(
+            self._systems.of(strategy.statistics.matrix, strategy), np.nan_to_num(r.array_r)
+        )
         try:
-            Iteration(1).try_out(system, Residual(system, np.nan_to_num(r.array_r)))
+            try_out(attempt)
         except ConvergenceError:
             if strategy.method is None:
                 raise

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.residual import Residual
+from cdmsgfem.preconditioner.iteration.attempt import Attempt
 from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity
 from cdmsgfem.preconditioner.iteration.system import LinearSystem
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
@@ -28,11 +28,11 @@ class Species:
     def __init__(self, system: LinearSystem) -> None:
         self._comm = system.comm
         several: list = system.strategy.species if system.strategy else []
-        self._rows = several or [slice(None)]
+        self.rows = several or [slice(None)]
 
     def extremes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each one's range, and its largest magnitude."""
-        parts = (x[rows] for rows in self._rows)
+        parts = (x[rows] for rows in self.rows)
         ends = np.array([(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in parts])
         ends[np.isnan(ends)] = np.inf
         self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
@@ -46,8 +46,8 @@ class Species:
         """The size of each unknown's species; ``None`` if all are 1."""
         if np.all(sizes == 1):
             return None
-        units = np.empty(sum(map(len, self._rows)))
-        for rows, size in zip(self._rows, sizes, strict=True):
+        units = np.empty(sum(map(len, self.rows)))
+        for rows, size in zip(self.rows, sizes, strict=True):
             units[rows] = size
         return units
 
@@ -73,64 +73,55 @@ class Estimate(NamedTuple):
 
 
 class Goal:
-    """Judges corrections e of one iterate x, whose residual is r. All is collective.
+    """Judges the corrections e of an attempt's iterate x. All is collective.
 
     What is judged is x + e + z, since a last step by the preconditioned residual z is free. After a
-    call of ``shortfall``, ``is_met`` is the verdict, and ``estimate`` its ground.
+    call of ``shortfall``, that is the ``iterate``, ``is_met`` the verdict, and ``estimate`` its
+    ground. A cycle ``is_over`` also where only a new one can do better.
     """
 
-    def __init__(
-        self,
-        system: LinearSystem,
-        residual: Residual,
-        sensitivity: Sensitivity,
-        x: np.ndarray,
-        r: np.ndarray,
-        rtol: float,
-    ) -> None:
-        self._system, self._residual, self._sensitivity = system, residual, sensitivity
-        self._x, self._r, self._rtol = x, r, rtol
-        self._species, self._fixed = Species(system), residual.count_fixed()
+    def __init__(self, attempt: Attempt, sensitivity: Sensitivity) -> None:
+        self._attempt, self._residual, self.sensitivity = attempt, attempt.residual, sensitivity
+        self._species = Species(attempt.system)
         self._last = (math.inf, math.inf)
-        self.is_met = False
+        self.is_met = self.is_over = False
 
     def shortfall(self, e: np.ndarray | None, z: np.ndarray, amplification: float = 1.0) -> float:
-        """The factor by which z = M(r − Be) has yet to fall; at most 1 to end the cycle."""
-        self.is_met, self.correction = False, z if e is None else e + z
-        self.iterate = x = self._x + self.correction
+        """The factor by which z = M(r − Be) has yet to fall; 0 if the cycle is over."""
+        self.correction = z if e is None else e + z
+        self.iterate = x = self._attempt.x + self.correction
         self.estimate = estimate = self._estimate(x, z, amplification)
-        sizes = self._sensitivity.sizes
-        if proportions(estimate.sizes, sizes) is not sizes and e is not None:
-            return 0.0
+        sizes, rtol = self.sensitivity.sizes, self._attempt.rtol
         with np.errstate(all="ignore"):
             factor = np.where(estimate.errors == 0, 0, estimate.errors / estimate.allowed).max()
-        if not factor <= 1:
-            return float(factor) if factor > 1 else math.inf
-
-        self.true_residual = r = self._residual.of(x)
-        if self._residual.count_fixed() < self._fixed:
-            return 0.0
-        reached = self._residual.relative(r)
-        self.is_met = reached <= self._rtol or self._is_rounding(self.correction, reached)
-        # A residual that no longer follows z has met the rounding of this cycle.
-        (error_before, reached_before), self._last = self._last, (factor, reached)
-        if self.is_met or (factor < 0.1 * error_before and reached > 0.5 * reached_before):
-            return 0.0
-        return 1.5 * min(reached / self._rtol, 1e3)
+        if not np.isfinite(estimate.sizes).all():
+            return math.inf
+        self.is_over = proportions(estimate.sizes, sizes) is not sizes
+        if factor <= 1 and not self.is_over:
+            self.true_residual = self._residual.of(x)
+            reached = self._residual.relative(self.true_residual)
+            outdated = self._residual.count_fixed() != self.sensitivity.stamp[1]
+            self.is_met = not outdated and (reached <= rtol or self._is_rounding(reached))
+            # A residual that no longer follows z has met the rounding of this cycle.
+            (error_before, reached_before), self._last = self._last, (factor, reached)
+            stuck = factor < 0.1 * error_before and reached > 0.5 * reached_before
+            self.is_over, factor = self.is_met or outdated or stuck, 1.5 * min(reached / rtol, 1e3)
+        return 0.0 if self.is_over else float(factor)
 
     def _estimate(self, x: np.ndarray, z: np.ndarray, amplification: float) -> Estimate:
         (ranges, sizes), left = self._species.extremes(x), self._species.largest(z)
-        amplification = max(amplification, self._sensitivity.amplification)
-        units = self._sensitivity.sizes
+        amplification = max(amplification, self.sensitivity.amplification)
+        units = self.sensitivity.sizes
         with np.errstate(over="ignore"):
             errors = np.where(sizes + left == 0, 0, amplification * (left / units).max() * units)
-        allowed = np.maximum(ERROR_OVER_RTOL * self._rtol * ranges, RESOLUTION * sizes)
+        allowed = np.maximum(ERROR_OVER_RTOL * self._attempt.rtol * ranges, RESOLUTION * sizes)
         return Estimate(ranges, sizes, errors, allowed)
 
-    def _is_rounding(self, e: np.ndarray, reached: float) -> bool:
+    def _is_rounding(self, reached: float) -> bool:
         """r − Be differs from the true residual only by rounding, and that of a small e is less."""
-        if not self._species.largest(e).max() <= 0.1 * self.estimate.sizes.max():
+        e, units = self.correction, self.sensitivity.sizes
+        if not (self._species.largest(e) / units).max() <= 0.1 * max(self.estimate.sizes / units):
             return False
-        updated = self._r - self._system.times(e)
+        updated = self._attempt.r - self._attempt.system.times(e)
         updated[self._residual.fixed] = 0.0
         return self._residual.relative(updated) <= 0.3 * reached

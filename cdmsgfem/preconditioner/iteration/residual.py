@@ -13,7 +13,7 @@ from cdmsgfem.runtime.parallel import anywhere
 
 
 class Residual:
-    """r = b − Bx, in the rows that are not strongly ``fixed``. All is collective.
+    """r = b − Bx for the ``load`` b, in the rows that are not strongly ``fixed``.
 
     The unit rows of fixed unknowns know nothing of the equation's units, and could swamp the norm.
     So those unknowns get their values at once, and the ``reference`` is the residual's norm at
@@ -23,24 +23,24 @@ class Residual:
     def __init__(self, system: LinearSystem, b: np.ndarray) -> None:
         if anywhere(system.comm, not np.isfinite(b).all()):
             raise InputError("The right-hand side has NaN or infinite entries: check the data.")
-        self._system, self._b, self.fixed = system, b.copy(), system.fixed
+        self._system, self.load, self.fixed = system, b.copy(), system.fixed
         # As in PETSc, what lies outside the declared range of B is left out of b.
-        system.remove_null_space(self._b, left=True)
+        system.remove_null_space(self.load, left=True)
         self.rest = np.zeros(len(b))
         self.impose(self.rest)
         moved = anywhere(system.comm, self.rest.any())
-        self.at_rest = self.of(self.rest) if moved else self._without_fixed(self._b.copy())
+        self.at_rest = self.of(self.rest) if moved else self._without_fixed(self.load.copy())
         self.reference = system.norm(self.at_rest)
 
     def impose(self, x: np.ndarray) -> None:
         """Give x its fixed values, and no part in the null space."""
         self._system.remove_null_space(x)
-        x[self.fixed] = self._b[self.fixed] / self._system.diagonal[self.fixed]
+        x[self.fixed] = self.load[self.fixed] / self._system.diagonal[self.fixed]
 
     def of(self, x: np.ndarray) -> np.ndarray:
         """The residual of an x that has its fixed values."""
         r = self._system.times(x)
-        return self._without_fixed(np.subtract(self._b, r, out=r))
+        return self._without_fixed(np.subtract(self.load, r, out=r))
 
     def relative(self, r: np.ndarray) -> float:
         """A residual's norm over the reference."""
@@ -53,7 +53,7 @@ class Residual:
 
     def _without_fixed(self, r: np.ndarray) -> np.ndarray:
         # An entry that is lost beside the diagonal can still multiply a species in large units.
-        holds = np.abs(r[self.fixed]) <= 8 * EPSILON * np.abs(self._b[self.fixed])
+        holds = np.abs(r[self.fixed]) <= 8 * EPSILON * np.abs(self.load[self.fixed])
         self.fixed = self.fixed[holds | ~np.isfinite(r[self.fixed])]
         r[self.fixed] = 0.0
         return r

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
+
 from mpi4py import MPI
 
 import numpy as np
 
 from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, Estimate, Species
+from cdmsgfem.preconditioner.iteration.attempt import Attempt
 from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 from cdmsgfem.runtime.parallel import warn
 
 # A matrix is singular if rounding can change this share of a species, and leaves that residual.
 SINGULAR_SHARE, SINGULAR_RESIDUAL = 1e-2, 1e-4
-# A species is constant if rounding explains its range, and is at most this share of its size.
-CONSTANT_TO = 1e-6
 # An error beyond this share of the range draws a warning.
 WORRYING = 1e-3
 
@@ -27,24 +28,49 @@ def rounding_errors(species: Species, sensitivity: Sensitivity, x: np.ndarray) -
     return EPSILON / 2 * species.largest(sensitivity.condition * x)
 
 
-def is_singular(estimate: Estimate, rounding: np.ndarray, residual: float, gain: float) -> bool:
-    """Whether an iterate is so large that its rounding would explain any residual.
+def is_singular(
+    attempt: Attempt, sensitivity: Sensitivity, estimate: Estimate, rounding: np.ndarray
+) -> bool:
+    """Whether an iterate is so large that its rounding would explain any residual. Collective."""
+    if attempt.reached <= max(SINGULAR_RESIDUAL, attempt.rtol):
+        return False
+    # ‖x‖ / ‖D⁻¹b‖ shows a null vector that the trial solve has not excited.
+    with np.errstate(all="ignore"):
+        loads = Species(attempt.system).largest(attempt.residual.at_rest / attempt.system.diagonal)
+        gain = max(estimate.sizes / sensitivity.sizes) / max(loads / sensitivity.sizes)
+    drowned = np.any(rounding > SINGULAR_SHARE * estimate.sizes)
+    return bool(drowned or EPSILON * gain > SINGULAR_SHARE)
 
-    The ``gain`` ‖x‖ / ‖D⁻¹b‖ shows a null vector that the trial solve has not excited.
+
+def relative_error(attempt: Attempt, estimate: Estimate, rounding: np.ndarray) -> float:
+    """The largest error of a species over its range, or over its size where that range is itself
+    rounding. Collective.
     """
-    drowned = np.any(rounding > SINGULAR_SHARE * estimate.sizes) or EPSILON * gain > SINGULAR_SHARE
-    return bool(drowned and residual > SINGULAR_RESIDUAL)
-
-
-def relative_error(estimate: Estimate, rounding: np.ndarray) -> float:
-    """The largest error of a species over its range; or over its size, where it is constant."""
     ranges, sizes, errors, _ = estimate
     errors = np.maximum(errors, rounding)
-    constant = (ranges <= 10 * errors) & (errors <= CONSTANT_TO * sizes)
+    constant = _are_constant(attempt, WORRYING * ranges <= errors)
     # Terms of other species that cancel leave nothing but their rounding.
     vanishing = (errors == 0) | ((rounding >= 0.1 * sizes) & (rounding < 0.1 * sizes).any())
     yardsticks = np.maximum(np.where(constant, sizes, ranges), 0.1 * errors)
     return float((errors[~vanishing] / yardsticks[~vanishing]).max(initial=0))
+
+
+def _are_constant(attempt: Attempt, candidates: np.ndarray) -> np.ndarray:
+    """Which of some species a constant would do for, up to the rounding of their equations."""
+    if not candidates.any():
+        return candidates
+    system, species, x = attempt.system, Species(attempt.system), attempt.x.copy()
+    fixed = np.zeros(len(x), dtype=bool)
+    fixed[attempt.residual.fixed] = True
+    for rows in itertools.compress(species.rows, candidates):
+        # Fixed values are exact, so the constant has to be theirs.
+        for values in x[rows][fixed[rows]], x[rows]:
+            if count := system.comm.allreduce(len(values)):
+                x[rows] = system.comm.allreduce(values.sum()) / count
+                break
+    terms = np.abs(system.diagonal * x) + np.abs(system.times((system.noise - 1.5) * x))
+    left = np.abs(attempt.residual.load - system.times(x))
+    return candidates & (species.largest(1.0 * (left > 1000 * EPSILON * terms)) == 0)
 
 
 def warn_of_rounding(comm: MPI.Comm, error: float | None, rtol: float) -> bool:

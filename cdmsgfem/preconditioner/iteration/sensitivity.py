@@ -16,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from cdmsgfem.preconditioner import tuning
-from cdmsgfem.preconditioner.iteration.gmres import gmres
+from cdmsgfem.preconditioner.iteration.gmres import Gmres
 from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 from cdmsgfem.preconditioner.iteration.system import LinearSystem
 
@@ -28,13 +28,15 @@ class Sensitivity(NamedTuple):
     """``amplification`` estimates ‖(MB)⁻¹‖ in the maximum norm, for species of these ``sizes``.
 
     ``condition`` is |w| in those sizes, which stands for |B⁻¹||B| 1: Skeel's condition number of
-    each unknown. ``build`` tells which of the strategy's preconditioners all that belongs to.
+    each unknown. ``gmres`` recycles the trial's Krylov space. ``stamp`` tells which
+    preconditioner, and how many fixed rows, all that belongs to.
     """
 
     amplification: float
     condition: np.ndarray
+    gmres: Gmres
     sizes: np.ndarray
-    build: int
+    stamp: tuple[int, int]
 
 
 class Trial:
@@ -42,6 +44,7 @@ class Trial:
 
     def __init__(self, system: LinearSystem, fixed: np.ndarray, units: np.ndarray | None) -> None:
         self._system, self._fixed = system, fixed
+        self._gmres = Gmres(system, fixed, units)
         self._units = 1.0 if units is None else units
         self.iterations = 0
         # Under a central scheme the diagonal can be the least of a row's terms.
@@ -54,8 +57,8 @@ class Trial:
             self._load = system.times(system.noise * self._units)  # surely within the range
             self._load[fixed] = 0.0
 
-    def run(self, most: int) -> tuple[float, np.ndarray] | None:
-        """The amplification and the condition; ``None`` if this preconditioner is too weak."""
+    def run(self, most: int) -> tuple[float, np.ndarray, Gmres] | None:
+        """The first fields of a sensitivity; ``None`` if this preconditioner is too weak."""
         system, fixed, strategy = self._system, self._fixed, self._system.strategy
         z = system.precondition(self._load, fixed)
         self._first = np.maximum(np.abs(z), self._units)
@@ -65,9 +68,7 @@ class Trial:
             monitor = RateMonitor(allowance, at_least=tuning.TRIAL_REDUCTION)
             if not (expected := self._shortfall(0.0, z, 1.0)) > 1:
                 break
-            cycle = gmres(
-                system, fixed, z, self._first, self._shortfall, expected, most - spent, monitor
-            )
+            cycle = self._gmres.run(z, self._shortfall, expected, most - spent, monitor)
             self._w += cycle.correction
             self.iterations, spent = self.iterations + cycle.iterations, spent + cycle.iterations
             if self._met or monitor.slow or not cycle.reduction < 0.99:
@@ -76,7 +77,9 @@ class Trial:
         if not self._met:
             return None
         w = np.abs(self._w) / (1 - self._left)
-        return max(self._largest(w / self._first), 1.0), np.maximum(w / self._units, 1.0)
+        self._gmres.recycle()
+        amplification = max(self._largest(w / self._first), 1.0)
+        return amplification, np.maximum(w / self._units, 1.0), self._gmres
 
     def _shortfall(self, e: np.ndarray | float, z: np.ndarray, amplification: float) -> float:
         # Where M overshoots, w is the smaller of the two.

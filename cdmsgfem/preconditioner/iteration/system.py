@@ -98,6 +98,7 @@ class LinearSystem:
         return str(pc) if isinstance(pc, Strategy) else f"PETSc's {pc.getType()}"
 
     def destroy(self) -> None:
+        self.sensitivity = None  # which refers to this system
         self._x.destroy()
         self._y.destroy()
 
