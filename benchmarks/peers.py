@@ -87,8 +87,8 @@ def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, block_size: int) 
 
 
 def wants_block_size(peer: str) -> bool:
-    """hypre would take a DG cell's unknowns for so many species, which does it harm."""
-    return not peer.startswith(("hypre", "boomer"))
+    """hypre, and we, would take a DG cell's unknowns for so many species, to no good."""
+    return not peer.startswith(("hypre", "boomer", "cdmsgfem"))
 
 
 def true_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:

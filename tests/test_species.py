@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import ufl
 from direct import direct_solve
 from dolfinx import fem, mesh
+from dolfinx.fem import petsc
 from matrices import distributed, ksp_of, residual, volumes, whole
 from model_problem import distance, square
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import spsolve
 from ufl import dot, dx, grad
 
 import cdmsgfem as cd
+from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.runtime.parallel import destroying
 
@@ -136,3 +138,52 @@ def test_each_component_of_a_space_is_solved_in_its_own_units(kind):
     for k, exact in enumerate((1.0, 1e6)):
         assert np.allclose(u.sub(k).collapse().x.array, exact, rtol=1e-5, atol=0)
     assert len(report.history) == report.iterations + 1
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e20])
+@pytest.mark.parametrize("options", [{}, {"method": "schur"}, {"subdomains": 9}])
+def test_a_fed_species_of_a_nested_space_may_have_any_units(unit, options, monkeypatch):
+    monkeypatch.setattr(tuning, "EXACT_UP_TO", 0)
+    domain = square(16)
+    W = fem.functionspace(domain, basix.ufl.mixed_element([P1, SPACES["vector"]]))
+    u, v, unit = ufl.TrialFunction(W), ufl.TestFunction(W), fem.Constant(domain, unit)
+    a = (ufl.inner(grad(u), grad(v)) + dot(u, v) - unit * u[1] * v[2]) * dx
+    x = ufl.SpatialCoordinate(domain)
+    L = (v[0] + ufl.cos(ufl.pi * x[0]) * v[1]) * dx
+    with destroying(cd.LinearProblem(a, L, options=cd.Options(**options))) as problem:
+        fed = problem.solve().sub(1).sub(1).collapse()
+        assert "MUMPS" not in problem.report.method and problem.report.iterations <= 25
+    size, unit.value = float(unit), 1.0
+    fed.x.array[:] /= size
+    assert distance(fed, direct_solve(a, L).sub(1).sub(1).collapse()) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["blocks", "unequal"])
+def test_the_pc_finds_the_species_of_dolfinx_s_own_problem(kind):
+    domain = square(16)
+    W = fem.functionspace(domain, SPACES["unequal"])
+    if kind == "blocks":
+        W = ufl.MixedFunctionSpace(*(fem.functionspace(domain, element) for element in (P2, P1)))
+    (p, q), (v, w), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(domain)
+    a = (1e8 * p * v + dot(grad(q), grad(w)) + (q - 1e-12 * p) * w) * dx
+    L = (1e8 * x[0] * v + 1e-12 * x[1] * w) * dx
+    forms = [ufl.extract_blocks(form) if kind == "blocks" else form for form in (a, L)]
+    ours = {"pc_type": "python", "pc_python_type": "cdmsgfem.MSGFEM"}
+    ours |= {"pc_msgfem_method": "schur", "pc_msgfem_drop_tolerance": 1e-2}
+    small = []
+    for pc in (ours, {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}):
+        options = {"petsc_options": pc | {"ksp_type": "preonly"}, "petsc_options_prefix": "both_"}
+        u = petsc.LinearProblem(*forms, kind="mpi" if kind == "blocks" else None, **options).solve()
+        small.append(u[1] if kind == "blocks" else u.sub(1).collapse())
+    assert distance(*small) < 1e-7
+
+
+def test_a_species_in_large_units_puts_no_zeros_on_the_diagonal():
+    first, n = volumes(24), 24**2
+    matrix = sp.block_array([[first, None], [-1e20 * sp.eye_array(n), first]], format="csr")
+    with distributed(matrix) as (A, x, b), ksp_of(A) as ksp:
+        b.array[:] *= np.arange(*b.getOwnershipRange()) < n
+        ksp.solve(b, x)
+        assert "zeros" not in str(ksp.getPC().getPythonContext())
+        parent = spsolve(sp.csc_array(first), whole(b)[:n])
+        assert whole(x)[n:] == pytest.approx(1e20 * spsolve(sp.csc_array(first), parent), rel=1e-4)

@@ -118,7 +118,7 @@ def test_a_short_time_step_gets_the_cheapest_factors():
 
 def test_the_tolerance_tightens_on_islands_and_the_progress_is_kept():
     uneven = np.random.default_rng(0).uniform(1, 2, (104, 104))
-    report = solve(volumes(104, diffusion=uneven * islands(104, 2, 3e5, 13)), rtol=1e-6)
+    report = solve(volumes(104, diffusion=uneven * islands(104, 2, 1e6, 13)), rtol=1e-6)
     first, second = stages(report)
     assert "1e-06" in first and "1e-10" in second and "converged slowly" in second
     assert len(report.history) == report.iterations + 1 <= 12

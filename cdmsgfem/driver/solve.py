@@ -13,6 +13,7 @@ from cdmsgfem.driver.solver import check_controls
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.options import Options
 from cdmsgfem.output.solution import Solution
+from cdmsgfem.preconditioner.iteration.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.model import Model
 from cdmsgfem.results.balance import Balance, Refinement
@@ -22,7 +23,6 @@ from cdmsgfem.runtime.assembly import owned_part
 from cdmsgfem.runtime.parallel import destroying
 
 REFINED_RTOL = 1e-17  # which the solver relaxes to what rounding allows
-FLUX_OVER_RTOL = 1e4  # a flux is right to this multiple of the default rtol, or of a looser one
 
 
 def solve(
@@ -39,6 +39,7 @@ def solve(
     check_controls(options, rtol, max_iterations)
     model = Model(pde, scheme, degree, penalty)
     with destroying(_problem_of(model, options, rtol, max_iterations)) as problem:
+        # A lower rtol than the default asks for no refinement that rounding would undo.
         u, accuracy = problem.solve(), FLUX_OVER_RTOL * max(rtol, 1e-8)
         resolved = _unsolved(problem) / accuracy if accuracy < 1 else 0.0
     refinement = Refinement(partial(_refined, model), resolved)

@@ -13,7 +13,7 @@ from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.preconditioner import database
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.iteration import paper
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
+from cdmsgfem.preconditioner.iteration.attempt import Attempt, Fluxes
 from cdmsgfem.preconditioner.iteration.gmres import RESTART
 from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
 from cdmsgfem.preconditioner.iteration.solve import solve
@@ -73,13 +73,15 @@ class Solver:
             self.ksp.destroy()
             raise
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> Report:
+    def solve(
+        self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False, fluxes: Fluxes | None = None
+    ) -> Report:
         """Solve Bx = b or Bᵀx = b. On a ConvergenceError, x holds the best iterate."""
         ksp = self.ksp
         rtol, atol, _, most = ksp.getTolerances()
         if rtol == atol == 0:
             raise InputError("ksp_rtol and ksp_atol are both zero: give one a positive value.")
-        attempt = Attempt(rtol, most)
+        attempt = Attempt(rtol, most, fluxes)
         try:
             with self._solving():
                 guess = x.array_r if ksp.getInitialGuessNonzero() else None
@@ -123,8 +125,8 @@ class Solver:
             raise
         except BaseException as error:
             self._systems.destroy()
-            if self._ours:
-                self._ours.reset(self.ksp.getPC())
+            self.ksp.reset()  # its work vectors may be locked
+            self.ksp.setOperators(*self._operators)
             if isinstance(error, PETSc.Error) and error.__cause__:
                 raise error.__cause__ from None
             raise

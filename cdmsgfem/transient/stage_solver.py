@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from cdmsgfem.driver.solver import Solver
@@ -14,12 +17,14 @@ from cdmsgfem.driver.submeshes import FormEnergy
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL
+from cdmsgfem.preconditioner.iteration.attempt import Fluxes
 from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.problem.model import Model
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.progress import Clock
 
 ROUGH = 1e-4  # the tolerance of a solve that only estimates an error
+AT_REST = 1e-6  # the least range of u, over its size, that an error is measured against
 
 
 class StageSolver:
@@ -37,20 +42,28 @@ class StageSolver:
         self._sum: Report | None = None
         self._has_warned = False
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, share: Callable[[], float] | None) -> None:
-        """Solve from the guess in x, or raise a ConvergenceError.
-
-        ``share`` gives the range of what x adds to u, over the range of u. Without it the solve is
-        rough.
-        """
-        rough = share is None
-        self._solver.ksp.setTolerances(rtol=max(self._rtol, ROUGH) if rough else self._rtol)
-        report, before = self._solver.solve(b, x), self._sum
-        if share and report.error and report.error > ERROR_OVER_RTOL * self._rtol:
+    def solve(
+        self, b: PETSc.Vec, k: PETSc.Vec, fluxes: Fluxes, start: NDArray, step: float
+    ) -> None:
+        """Solve for the slope of u = start + step k from the guess in k, or raise."""
+        self._solver.ksp.setTolerances(rtol=self._rtol)
+        report, comm = self._solver.solve(b, k, fluxes=fluxes), b.comm.tompi4py()
+        if report.error and report.error > ERROR_OVER_RTOL * self._rtol:
             # Rounding may swamp the slope of a u that has come to rest, and yet be nothing to u.
-            report = replace(report, error=report.error * min(share(), 1.0))
-            if not self._has_warned:
-                self._has_warned = warn_of_rounding(b.comm.tompi4py(), report.error, self._rtol)
+            least, most = _ends(comm, start + step * k.array_r)
+            width = max(most - least, AT_REST * max(most, -least), 1e-300)
+            share = 2 * step * k.norm(PETSc.NormType.INFINITY) / width
+            report = replace(report, error=report.error * min(share, 1.0))
+            self._has_warned = self._has_warned or warn_of_rounding(comm, report.error, self._rtol)
+        self._add(report, rough=False)
+
+    def solve_roughly(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve to the few digits that an estimate of an error needs, or raise."""
+        self._solver.ksp.setTolerances(rtol=max(self._rtol, ROUGH))
+        self._add(self._solver.solve(b, x), rough=True)
+
+    def _add(self, report: Report, rough: bool) -> None:
+        before = self._sum
         if before is not None:
             timings = Counter(before.timings)
             timings.update(report.timings)
@@ -75,6 +88,11 @@ class StageSolver:
 
     def destroy(self) -> None:
         self._solver.destroy()
+
+
+def _ends(comm: MPI.Comm, values: NDArray) -> tuple[float, float]:
+    least = comm.allreduce(values.min(initial=np.inf), op=MPI.MIN)
+    return least, comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
 
 
 def _larger(first: float | None, second: float | None) -> float | None:

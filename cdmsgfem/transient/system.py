@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
@@ -19,6 +18,7 @@ from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import anywhere, destroying
 from cdmsgfem.transient.guess import Guess
 from cdmsgfem.transient.stage_solver import StageSolver
+from cdmsgfem.transient.walls import Walls
 
 
 class System:
@@ -49,6 +49,8 @@ class System:
         self.fixed = np.concatenate([np.zeros(0, dtype=np.int32), *owned])
         self._values = fem.Function(model.V).x
         self._guess = Guess(self._x.getLocalSize(), self.comm)
+        self._walls = Walls(model, self.fixed)
+        self._walls.follow(partial(self._times, self._K, transposed=True))
         self._step: float | None = None
         self.data = model.snapshot()
         self._F = owned_part(assembled(self._L))
@@ -63,6 +65,8 @@ class System:
                 if self.data.differs(before, form):
                     _assemble(matrix, compiled)
                     self._step = None
+            if self.data.differs(before, a):
+                self._walls.follow(partial(self._times, self._K, transposed=True))
             if self.data.differs(before, L):
                 self._F = owned_part(assembled(self._L))
 
@@ -80,7 +84,11 @@ class System:
                 lifted[self.fixed] = known
                 b -= self._times(self._M, lifted) + step * self._times(self._K, lifted)
             b[self.fixed] = 0
-        k = self._solve(b, self._guess.predict(b), partial(self._share, start, step))
+            start = start.copy()
+            start[self.fixed] += step * known
+        self._y.array_w[:], self._x.array_w[:] = b, self._guess.predict(b)
+        self.solver.solve(self._y, self._x, self._walls.fluxes(start, step, self._F), start, step)
+        k = self._x.array_r.copy()
         self._guess.remember(b, k)
         k[self.fixed] = known
         return k
@@ -93,7 +101,9 @@ class System:
         """(M + step K)⁻¹ M error: an error less its stiff parts, which the next step removes."""
         b = self._times(self._M, error)
         b[self.fixed] = 0
-        return self._solve(b, 0.0, None)
+        self._y.array_w[:], self._x.array_w[:] = b, 0.0
+        self.solver.solve_roughly(self._y, self._x)
+        return self._x.array_r.copy()
 
     def _strong_data(self) -> NDArray:
         for bc in self.model.bcs:
@@ -113,25 +123,10 @@ class System:
                 self._B.zeroRowsColumns(self.fixed.astype(PETSc.IntType) + first)
         self._step = step
 
-    def _times(self, matrix: PETSc.Mat, x: NDArray) -> NDArray:
+    def _times(self, matrix: PETSc.Mat, x: NDArray, transposed: bool = False) -> NDArray:
         self._x.array_w[:] = x
-        matrix.mult(self._x, self._y)
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._y)
         return self._y.array_r.copy()
-
-    def _share(self, start: NDArray, step: float) -> float:
-        """About the range of step k, for the k just found, over that of start + step k."""
-        change = step * self._x.array_r
-        u, largest = start + change, self.model.sampler.largest
-        middle = self.comm.allreduce(u.sum()) / self._x.getSize()
-        size, width = largest(np.abs(change)), largest(np.abs(u - middle))
-        return size / max(width, 1e-6 * abs(middle), 1e-300)
-
-    def _solve(
-        self, b: NDArray, guess: NDArray | float, share: Callable[[], float] | None
-    ) -> NDArray:
-        self._y.array_w[:], self._x.array_w[:] = b, guess
-        self.solver.solve(self._y, self._x, share)
-        return self._x.array_r.copy()
 
 
 def _assemble(matrix: PETSc.Mat, form: fem.Form) -> None:

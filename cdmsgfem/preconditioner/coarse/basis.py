@@ -26,6 +26,8 @@ from cdmsgfem.preconditioner.settings import Factoring, Settings
 from cdmsgfem.preconditioner.sparse.block_lu import Dropping
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, unknowns_of
 
+LEAST_SHARE = 1e-3
+
 
 class SpectralSpace:
     """The eigenfunctions of the subdomains, asked for one after another in the given order."""
@@ -121,6 +123,17 @@ def localised(subdomain: Subdomain, matrix: BlockMatrix, vectors: np.ndarray) ->
     weight = np.abs(matrix.diagonal()[: len(basis)])
     weight = np.where(weight > 0, weight, weight.max() or 1.0)
     return basis @ orthonormaliser(basis.T @ (weight[:, None] * basis))
+
+
+def by_species(vectors: np.ndarray, labels: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Each vector's parts in the species that have a share in it, as vectors of their own.
+
+    One vector for two species would add the correction of one to the other, whatever their units.
+    """
+    masks = [labels == label for label in np.unique(labels)]
+    shares = np.array([np.abs(diagonal[mask]) @ vectors[mask] ** 2 for mask in masks])
+    wanted = shares > LEAST_SHARE * shares.sum(axis=0)
+    return np.hstack([mask[:, None] * vectors[:, w] for mask, w in zip(masks, wanted, strict=True)])
 
 
 def _is_coupled(matrix: BlockMatrix) -> np.ndarray:

@@ -9,13 +9,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
+from cdmsgfem.preconditioner.iteration.attempt import Attempt, Fluxes
 from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity
 from cdmsgfem.preconditioner.iteration.system import LinearSystem
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 
 # The error of each species may be this multiple of rtol, times its range.
 ERROR_OVER_RTOL = 100.0
+# That of a flux may be this multiple, times itself; or times that share of the largest, if less.
+FLUX_OVER_RTOL, LEAST_FLUX = 1e4, 1e-7
 # No error is asked to be less than this share of a species' largest value.
 RESOLUTION = 4 * EPSILON
 # Species whose sizes have drifted apart by more than this are weighted anew.
@@ -26,7 +28,7 @@ class Species:
     """Reductions over the unknowns of each species, which are collective."""
 
     def __init__(self, system: LinearSystem) -> None:
-        self._comm = system.comm
+        self._comm, self._count = system.comm, len(system.diagonal)
         several: list = system.strategy.species if system.strategy else []
         self.rows = several or [slice(None)]
 
@@ -46,7 +48,7 @@ class Species:
         """The size of each unknown's species; ``None`` if all are 1."""
         if np.all(sizes == 1):
             return None
-        units = np.empty(sum(map(len, self.rows)))
+        units = np.empty(self._count)
         for rows, size in zip(self.rows, sizes, strict=True):
             units[rows] = size
         return units
@@ -88,6 +90,7 @@ class Goal:
 
     def shortfall(self, e: np.ndarray | None, z: np.ndarray, amplification: float = 1.0) -> float:
         """The factor by which z = M(r − Be) has yet to fall; 0 if the cycle is over."""
+        amplification = max(amplification, self.sensitivity.amplification)
         self.correction = z if e is None else e + z
         self.iterate = x = self._attempt.x + self.correction
         self.estimate = estimate = self._estimate(x, z, amplification)
@@ -97,6 +100,8 @@ class Goal:
         if not np.isfinite(estimate.sizes).all():
             return math.inf
         self.is_over = proportions(estimate.sizes, sizes) is not sizes
+        if factor <= 1 and self._attempt.fluxes:
+            factor = max(factor, self._flux_shortfall(self._attempt.fluxes, z, amplification))
         if factor <= 1 and not self.is_over:
             self.true_residual = self._residual.of(x)
             reached = self._residual.relative(self.true_residual)
@@ -110,12 +115,31 @@ class Goal:
 
     def _estimate(self, x: np.ndarray, z: np.ndarray, amplification: float) -> Estimate:
         (ranges, sizes), left = self._species.extremes(x), self._species.largest(z)
-        amplification = max(amplification, self.sensitivity.amplification)
         units = self.sensitivity.sizes
         with np.errstate(over="ignore"):
             errors = np.where(sizes + left == 0, 0, amplification * (left / units).max() * units)
         allowed = np.maximum(ERROR_OVER_RTOL * self._attempt.rtol * ranges, RESOLUTION * sizes)
         return Estimate(ranges, sizes, errors, allowed)
+
+    def _flux_shortfall(self, fluxes: Fluxes, z: np.ndarray, amplification: float) -> float:
+        weights, x = fluxes.weights, self.iterate
+        terms = weights.data * x[weights.indices], weights.data * z[weights.indices]
+        rows, count = (
+            np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr)),
+            len(fluxes.offsets),
+        )
+        sums = np.array(
+            [np.bincount(rows, v, count) for v in (terms[0], *map(np.abs, terms))], float
+        )
+        sums[0] += fluxes.offsets
+        sums[1] = RESOLUTION * sums[1] + fluxes.rounding
+        self._attempt.system.comm.Allreduce(MPI.IN_PLACE, sums)
+        amounts, rounding, errors = np.abs(sums)
+        amounts = np.maximum(amounts, LEAST_FLUX * amounts.max(initial=0))
+        allowed = np.maximum(FLUX_OVER_RTOL * self._attempt.rtol * amounts, rounding)
+        return float(
+            (amplification * errors / np.where(allowed > 0, allowed, np.inf)).max(initial=0)
+        )
 
     def _is_rounding(self, reached: float) -> bool:
         """r − Be differs from the true residual only by rounding, and that of a small e is less."""

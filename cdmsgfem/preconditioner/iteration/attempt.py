@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
+import scipy.sparse as sp
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.iteration import remedies
@@ -19,14 +20,25 @@ from cdmsgfem.runtime.parallel import collective, together
 from cdmsgfem.runtime.progress import progress_bar
 
 
+class Fluxes(NamedTuple):
+    """Amounts ``weights @ x + offsets``, summed over the ranks, that must each be right in itself.
+
+    ``rounding`` is what they are uncertain by, whatever x.
+    """
+
+    weights: sp.csr_array
+    offsets: np.ndarray
+    rounding: np.ndarray
+
+
 class Attempt:
     """The iterate ``x``, its residual ``r`` of the relative norm ``reached``, and their history.
 
     It may take ``most`` iterations, and has taken ``count``. All methods are collective.
     """
 
-    def __init__(self, rtol: float, most: int) -> None:
-        self.rtol, self.most, self.count = rtol, most, 0
+    def __init__(self, rtol: float, most: int, fluxes: Fluxes | None = None) -> None:
+        self.rtol, self.most, self.fluxes, self.count = rtol, most, fluxes, 0
         self.history, self.reached, self.reference = [1.0], 1.0, 1.0
         self.x: np.ndarray = np.empty(0)
         self.error: float | None = None

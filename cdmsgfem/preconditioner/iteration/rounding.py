@@ -10,7 +10,7 @@ import numpy as np
 
 from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, Estimate, Species
 from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity
+from cdmsgfem.preconditioner.iteration.sensitivity import TRIAL_ITERATIONS, Sensitivity, Trial
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 from cdmsgfem.runtime.parallel import warn
 
@@ -26,6 +26,21 @@ def rounding_errors(species: Species, sensitivity: Sensitivity, x: np.ndarray) -
     Assembly on a regular grid comes close to this, since all its rows round alike.
     """
     return EPSILON / 2 * species.largest(sensitivity.condition * x)
+
+
+def rounding_of_iterate(
+    attempt: Attempt, sensitivity: Sensitivity, estimate: Estimate
+) -> np.ndarray:
+    """The same for an attempt's x. Where that is large, a solve with x's own terms sharpens it."""
+    species = Species(attempt.system)
+    rounding = rounding_errors(species, sensitivity, attempt.x)
+    if np.all(rounding <= WORRYING / 10 * estimate.ranges):
+        return rounding
+    sizes = np.where(estimate.sizes > 0, estimate.sizes, estimate.sizes.max() * sensitivity.sizes)
+    floor = species.units(sizes)
+    floor = np.ones(len(attempt.x)) if floor is None else floor
+    w = Trial(sensitivity.gmres, np.abs(attempt.x), floor).run(TRIAL_ITERATIONS)
+    return rounding if w is None else np.minimum(rounding, EPSILON / 2 * species.largest(w))
 
 
 def is_singular(
@@ -60,16 +75,17 @@ def _are_constant(attempt: Attempt, candidates: np.ndarray) -> np.ndarray:
     if not candidates.any():
         return candidates
     system, species, x = attempt.system, Species(attempt.system), attempt.x.copy()
-    fixed = np.zeros(len(x), dtype=bool)
-    fixed[attempt.residual.fixed] = True
+    load, diagonal = attempt.residual.load, np.where(system.diagonal == 0, np.inf, system.diagonal)
     for rows in itertools.compress(species.rows, candidates):
-        # Fixed values are exact, so the constant has to be theirs.
-        for values in x[rows][fixed[rows]], x[rows]:
-            if count := system.comm.allreduce(len(values)):
-                x[rows] = system.comm.allreduce(values.sum()) / count
-                break
+        # The constant of the least residual: the mean of x has all of x's error.
+        x[rows], ones = 0.0, np.zeros(len(x))
+        ones[rows] = 1.0
+        image, wanted = ((v / diagonal)[rows] for v in (system.times(ones), load - system.times(x)))
+        x[rows] = system.comm.allreduce(image @ wanted) / (
+            system.comm.allreduce(image @ image) or 1
+        )
     terms = np.abs(system.diagonal * x) + np.abs(system.times((system.noise - 1.5) * x))
-    left = np.abs(attempt.residual.load - system.times(x))
+    left = np.abs(load - system.times(x))
     return candidates & (species.largest(1.0 * (left > 1000 * EPSILON * terms)) == 0)
 
 

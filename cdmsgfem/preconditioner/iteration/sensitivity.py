@@ -18,10 +18,10 @@ import numpy as np
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.iteration.gmres import Gmres
 from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
 
 # The trial ends when no entry of its preconditioned residual has more than this share left.
 TRIAL_SHARE = 0.4
+TRIAL_ITERATIONS = 1000
 
 
 class Sensitivity(NamedTuple):
@@ -40,52 +40,50 @@ class Sensitivity(NamedTuple):
 
 
 class Trial:
-    """The trial solve, for unknowns of the sizes ``units``. All is collective."""
+    """Solves B w = d, for the sizes d of the terms of B ``magnitudes``. All is collective.
 
-    def __init__(self, system: LinearSystem, fixed: np.ndarray, units: np.ndarray | None) -> None:
-        self._system, self._fixed = system, fixed
-        self._gmres = Gmres(system, fixed, units)
-        self._units = 1.0 if units is None else units
-        self.iterations = 0
+    Entries of w are resolved down to the ``floor``.
+    """
+
+    def __init__(self, gmres: Gmres, magnitudes: np.ndarray, floor: np.ndarray) -> None:
+        self._gmres, self._system, self._floor = gmres, gmres.system, floor
+        self.iterations, system = 0, gmres.system
         # Under a central scheme the diagonal can be the least of a row's terms.
-        others = np.abs(system.times((system.noise - 1.5) * self._units))
-        self._load = np.maximum(np.abs(system.diagonal) * self._units, others)
+        others = np.abs(system.times((system.noise - 1.5) * magnitudes))
+        self._load = np.maximum(np.abs(system.diagonal) * magnitudes, others)
         self._load *= np.sign(system.diagonal)
-        self._load[fixed] = 0.0
+        self._load[gmres.fixed] = 0.0
         singular = system.strategy and system.strategy.is_singular
         if not system.remove_null_space(self._load, left=True) and singular:
-            self._load = system.times(system.noise * self._units)  # surely within the range
-            self._load[fixed] = 0.0
+            self._load = system.times(system.noise * magnitudes)  # surely within the range
+            self._load[gmres.fixed] = 0.0
 
-    def run(self, most: int) -> tuple[float, np.ndarray, Gmres] | None:
-        """The first fields of a sensitivity; ``None`` if this preconditioner is too weak."""
-        system, fixed, strategy = self._system, self._fixed, self._system.strategy
+    def run(self, most: int) -> np.ndarray | None:
+        """A bound on |w|; ``None`` if this preconditioner is too weak."""
+        system, fixed, strategy = self._system, self._gmres.fixed, self._system.strategy
         z = system.precondition(self._load, fixed)
-        self._first = np.maximum(np.abs(z), self._units)
-        self._w, self._met, spent = np.zeros(len(z)), False, 0
-        while spent < most:
+        self._first, self._w = np.maximum(np.abs(z), self._floor), np.zeros(len(z))
+        while (expected := self._shortfall(0.0, z, 1.0)) > 1:
             allowance = strategy.allowance() if strategy else None
             monitor = RateMonitor(allowance, at_least=tuning.TRIAL_REDUCTION)
-            if not (expected := self._shortfall(0.0, z, 1.0)) > 1:
-                break
-            cycle = self._gmres.run(z, self._shortfall, expected, most - spent, monitor)
+            cycle = self._gmres.run(z, self._shortfall, expected, most - self.iterations, monitor)
             self._w += cycle.correction
-            self.iterations, spent = self.iterations + cycle.iterations, spent + cycle.iterations
-            if self._met or monitor.slow or not cycle.reduction < 0.99:
+            self.iterations += cycle.iterations
+            if self._left <= TRIAL_SHARE:
                 break
+            if monitor.slow or not cycle.reduction < 0.99 or self.iterations >= most:
+                return None
             z = system.precondition(self._load - system.times(self._w), fixed)
-        if not self._met:
-            return None
-        w = np.abs(self._w) / (1 - self._left)
-        self._gmres.recycle()
-        amplification = max(self._largest(w / self._first), 1.0)
-        return amplification, np.maximum(w / self._units, 1.0), self._gmres
+        return np.maximum(np.abs(self._w) / (1 - self._left), self._floor)
+
+    def amplification(self, w: np.ndarray) -> float:
+        """The most by which w exceeds Md."""
+        return max(self._largest(w / self._first), 1.0)
 
     def _shortfall(self, e: np.ndarray | float, z: np.ndarray, amplification: float) -> float:
         # Where M overshoots, w is the smaller of the two.
-        sizes = np.clip(np.abs(self._w + e), self._units, self._first)
+        sizes = np.clip(np.abs(self._w + e), self._floor, self._first)
         self._left = self._largest(np.abs(z) / sizes)
-        self._met = self._left <= TRIAL_SHARE
         return self._left / TRIAL_SHARE
 
     def _largest(self, values: np.ndarray) -> float:

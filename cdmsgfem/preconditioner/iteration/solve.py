@@ -9,15 +9,19 @@ import numpy as np
 
 from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, Goal, Species, proportions
 from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.gmres import Cycle
+from cdmsgfem.preconditioner.iteration.gmres import Cycle, Gmres
 from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
 from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
-from cdmsgfem.preconditioner.iteration.rounding import is_singular, relative_error, rounding_errors
-from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity, Trial
+from cdmsgfem.preconditioner.iteration.rounding import (
+    is_singular,
+    relative_error,
+    rounding_errors,
+    rounding_of_iterate,
+)
+from cdmsgfem.preconditioner.iteration.sensitivity import TRIAL_ITERATIONS, Sensitivity, Trial
 from cdmsgfem.runtime.parallel import together
 from cdmsgfem.runtime.threads import single_threaded
 
-TRIAL_ITERATIONS = 1000
 # A preconditioner is given up after so many cycles that have not lowered Mr.
 FUTILE_CYCLES = 4
 
@@ -43,7 +47,7 @@ def solve(attempt: Attempt, ksp: KspCycle | None = None) -> str:
                     attempt.strengthen()
                 continue
             estimate, e = goal.estimate, goal.correction
-            rounding = rounding_errors(species, sensitivity, attempt.x)
+            rounding = rounding_of_iterate(attempt, sensitivity, estimate)
             if is_singular(attempt, sensitivity, estimate, rounding):
                 attempt.strengthen()
                 continue
@@ -71,9 +75,14 @@ def _prepared(attempt: Attempt) -> tuple[np.ndarray, Sensitivity]:
         sizes = proportions(species.largest(attempt.x + z), known and known.sizes)
         if known and known.sizes is sizes and known.stamp == stamp:
             return z, known
-        system.sensitivity, trial = None, Trial(system, residual.fixed, species.units(sizes))
-        if found := trial.run(max(attempt.most, TRIAL_ITERATIONS)):
-            system.sensitivity = Sensitivity(*found, sizes, stamp)
+        system.sensitivity, gmres = None, Gmres(system, residual.fixed, species.units(sizes))
+        units = np.ones(len(z)) if gmres.units is None else gmres.units
+        trial = Trial(gmres, units, units)
+        if (w := trial.run(max(attempt.most, TRIAL_ITERATIONS))) is not None:
+            # The trial's space spreads its small errors over the mesh, and so over every flux.
+            if attempt.fluxes is None:
+                gmres.recycle()
+            system.sensitivity = Sensitivity(trial.amplification(w), w / units, gmres, sizes, stamp)
             return z, system.sensitivity
         attempt.strengthen(uncounted=trial.iterations)
 

@@ -14,10 +14,20 @@ from cdmsgfem.runtime.parallel import comm_of, together
 
 
 class Operator:
-    """A regular matrix at its present values, with the owned rows of any near-null vectors."""
+    """A regular matrix at its present values, with the owned rows of any near-null vectors.
 
-    def __init__(self, matrix: PETSc.Mat, block_size: int, near_null: np.ndarray | None) -> None:
+    ``species`` numbers the species of each owned unknown, where there are known to be several.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        block_size: int,
+        near_null: np.ndarray | None,
+        species: np.ndarray | None = None,
+    ) -> None:
         self.matrix, self.block_size, self.near_null = matrix, block_size, near_null
+        self.species = species
         self._rows: BlockRows | None = None
 
     def rows(self) -> BlockRows:

@@ -7,7 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.coarse.basis import PolynomialSpace, SpectralSpace, localised
+from cdmsgfem.preconditioner.coarse.basis import (
+    PolynomialSpace,
+    SpectralSpace,
+    by_species,
+    localised,
+)
 from cdmsgfem.preconditioner.coarse.correction import CoarseCorrection
 from cdmsgfem.preconditioner.coarse.galerkin import ColumnBlock, galerkin_matrix
 from cdmsgfem.preconditioner.context import Context
@@ -59,12 +64,19 @@ class TwoLevelSchwarz(Method):
         halo_rows = self._schwarz.halo_rows(operator, settings)
         self.subdomains = self._schwarz.subdomains
         space = None if keep_basis else self._space(halo_rows, settings)
+        if (labels := operator.species) is not None:
+            labels = self._schwarz.decomposition.halo.dense(labels.reshape(-1, operator.block_size))
         self._bases, images = self._bases if keep_basis else [], []
 
         def visit(j: int, subdomain: Subdomain, local: BlockMatrix, factor: Factor) -> None:
             with self.context.clock("coarse matrix"):
                 if space:
-                    self._bases.append(localised(subdomain, local, space(subdomain, local, factor)))
+                    vectors = space(subdomain, local, factor)
+                    if labels is not None:
+                        vectors = by_species(
+                            vectors, labels[subdomain.nodes].ravel(), local.diagonal()
+                        )
+                    self._bases.append(localised(subdomain, local, vectors))
                 images.append(local.times(self._bases[j]))
 
         # Having freed so large a block, glibc keeps twice that for reuse. It would otherwise hand

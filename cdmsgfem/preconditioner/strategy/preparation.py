@@ -67,11 +67,9 @@ class PreparedMatrix:
         ``blocks``, which are given by their owned offsets.
         """
         if blocks not in self._fields:
-            labels, within = np.zeros(len(self.statistics.diagonal), dtype=np.int64), self.fields()
-            for k, rows in enumerate(within):
-                labels[rows] = k
+            labels = self._labels()
             for start in blocks[1:]:
-                labels[start:] += len(within) + 1
+                labels[start:] += len(self.fields()) + 1
             self._fields[blocks] = units.by_label(self.statistics.matrix.comm.tompi4py(), labels)
         return self._fields[blocks]
 
@@ -131,7 +129,11 @@ class PreparedMatrix:
             self._order = twins.order()
             matrix = self._own(species.permuted(matrix, self._order))
             near_null = None if near_null is None else near_null[self._order]
-        self.operator = Operator(matrix, size, near_null)
+        labels = None
+        # Equal rows that follow each other may as well be the unknowns of one DG cell.
+        if self.fields() and (geometry or self.is_permuted or system.getBlockSize() > 1):
+            labels = self._labels()[slice(None) if self._order is None else self._order]
+        self.operator = Operator(matrix, size, near_null, labels)
         rows = self.operator.rows()
         in_nodes = MatrixStatistics(matrix) if self._copy else statistics
         if null is None and not system.getNullSpace():
@@ -147,6 +149,12 @@ class PreparedMatrix:
             if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
                 self._decouple(species.decoupled(rows, in_nodes.fixed()))
 
+    def _labels(self) -> np.ndarray:
+        labels = np.zeros(len(self.statistics.diagonal), dtype=np.int64)
+        for k, rows in enumerate(self.fields()):
+            labels[rows] = k
+        return labels
+
     def _decouple(self, result: species.Decoupling | None) -> None:
         if result is None:
             return
@@ -156,7 +164,7 @@ class PreparedMatrix:
         if given is not None and (count := given.shape[1]) > 1:
             near_null = np.linalg.solve(result.right, given.reshape(nodes, size, count))
             near_null = near_null.reshape(-1, count)
-        self.operator = Operator(self._own(result.matrix), size, near_null)
+        self.operator = Operator(self._own(result.matrix), size, near_null, self.operator.species)
 
     def _own(self, matrix: PETSc.Mat) -> PETSc.Mat:
         self.destroy()
