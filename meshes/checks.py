@@ -8,13 +8,10 @@ from dolfinx.mesh import Mesh
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.geometry import determinant, geometry_degree, jacobians
+from cdmsgfem.meshes.remedies import Format, remedy
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
 ROUNDING = 16 * np.finfo(float).eps
-SAVE_CELLS = (
-    "Once there is a physical group, Gmsh saves only the elements in groups: add a Physical "
-    "Surface (2D) or a Physical Volume (3D), and mesh in that dimension (gmsh -2 or gmsh -3)."
-)
 
 
 def location(points: np.ndarray) -> str:
@@ -22,13 +19,13 @@ def location(points: np.ndarray) -> str:
     return "(" + ", ".join(f"{value:.6g}" for value in points.mean(axis=0)) + ")"
 
 
-def check_mesh(mesh: Mesh, notes: list[str]) -> None:
+def check_mesh(mesh: Mesh, file_format: Format, notes: list[str]) -> None:
     """Refuse cells that are flat, tangled or on top of each other. Collective."""
-    _check_cells(mesh, notes)
+    _check_cells(mesh, file_format, notes)
     _check_neighbours(mesh)
 
 
-def _check_cells(mesh: Mesh, notes: list[str]) -> None:
+def _check_cells(mesh: Mesh, file_format: Format, notes: list[str]) -> None:
     """det J must keep one sign in each cell. Either sign will do."""
     dim, element = mesh.topology.dim, coordinate_element(mesh)
     x = mesh.geometry.x[:, :dim]
@@ -52,13 +49,13 @@ def _check_cells(mesh: Mesh, notes: list[str]) -> None:
             f"Some cells have zero {measure}: {found}. "
             "Remove them, or mend the geometry and mesh that place again."
         )
-    remedy = "Mesh that place again, more finely; for curved cells, set Mesh.HighOrderOptimize = 2."
+    advice = remedy("tangled", file_format)
     if found := _census(
         mesh, ~up[:, : len(inside)].all(axis=1) & ~down[:, : len(inside)].all(axis=1)
     ):
-        raise InputError(f"Some cells are tangled (det J changes sign): {found}. {remedy}")
+        raise InputError(f"Some cells are tangled (det J changes sign): {found}. {advice}")
     if found := _census(mesh, up.any(axis=1) & down.any(axis=1)):
-        notes.append(f"Some cells fold over at a corner, which costs accuracy: {found}. {remedy}")
+        notes.append(f"Some cells fold over at a corner, which costs accuracy: {found}. {advice}")
 
 
 def _check_neighbours(mesh: Mesh) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdmsgfem.meshes.elements import Kind
+from cdmsgfem.meshes.remedies import Format
 
 
 class Block(NamedTuple):
@@ -21,19 +22,19 @@ class Block(NamedTuple):
 class MeshFile:
     """Points in 3D, and elements of any dimension, numbered from 0 through the blocks.
 
-    ``groups`` and ``names`` go by dimension and tag. ``node_sets`` are boundaries that are given
-    by their points. Arrays have a row for each point or element, and a column for each component.
+    The nodes of an element are in Gmsh's order in its format, and otherwise in VTK's. ``groups``
+    and ``names`` go by dimension and tag. Arrays have a row for each point or element, and a column
+    for each component. ``components`` has the names that the file or its format gives the columns.
     """
 
+    format: Format
     points: np.ndarray
     blocks: list[Block]
     groups: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
-    node_sets: dict[int, np.ndarray] = field(default_factory=dict)
     point_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     cell_arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    from_gmsh: bool = False  # nodes are in Gmsh's order and not VTK's, and elements may repeat
-    may_be_unwelded: bool = False  # each cell may have its own points, to hold jumps
+    components: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -52,17 +53,13 @@ class MeshFile:
         return numbers, np.vstack([block.nodes for block in self.blocks if block.kind == kind])
 
     def kinds(self, dim: int) -> list[Kind]:
-        """The kinds of element of a dimension. A triangle comes last."""
+        """The kinds of element of a dimension."""
         return sorted({block.kind for block in self.blocks if block.kind.dim == dim})
 
-    def add_named(self, sets: dict[str, np.ndarray], node_sets: dict[str, np.ndarray]) -> None:
-        """Make groups of named sets of elements and of points, with tags that count from 1."""
+    def add_named(self, sets: dict[str, np.ndarray]) -> None:
+        """Make groups of named sets of elements, with tags that count from 1."""
         dims, dim = self.element_dims(), self.dim
         for tag, (name, elements) in enumerate(sets.items(), 1):
             for each in dim, dim - 1:
                 if len(members := elements[dims[elements] == each]):
                     self.groups[each, tag], self.names[each, tag] = members, name
-        # A set of elements often has a twin of the same name that lists its points.
-        own = [name for name in node_sets if name not in sets]
-        for tag, name in enumerate(own, len(sets) + 1):
-            self.node_sets[tag], self.names[dim - 1, tag] = node_sets[name], name

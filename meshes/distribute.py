@@ -43,7 +43,7 @@ def from_file(comm: MPI.Comm, contents: Callable[[], MeshFile], notes: list[str]
     points = comm.scatter(np.array_split(whole.points, comm.size) if whole else None)
     repartition = comm.bcast(whole and _can_partition(whole, comm.size))
     mesh = create_mesh(comm, cells, points, shape, degree, repartition=repartition)
-    check_mesh(mesh, notes)
+    check_mesh(mesh, comm.bcast(whole and whole.format), notes)
 
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)

@@ -154,8 +154,10 @@ def _groups_of(mesh: Mesh, tags: MeshTags, names: Mapping[str, int]) -> Groups:
     value.scatter_forward()
     value.array[tags.indices] = tags.values
     tagged = np.flatnonzero(~np.isnan(value.array)).astype(np.int32)
-    values = value.array[tagged]
-    return {int(tag): tagged[values == tag] for tag in sorted(known)}
+    tagged = tagged[np.argsort(value.array[tagged], kind="stable")]
+    values, keys = value.array[tagged], sorted(map(int, known))
+    starts, ends = np.searchsorted(values, keys), np.searchsorted(values, keys, side="right")
+    return {tag: tagged[start:end] for tag, start, end in zip(keys, starts, ends, strict=True)}
 
 
 def _look_up(

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes import tensors
 from cdmsgfem.meshes.contents import MeshFile
 
 
@@ -41,32 +42,47 @@ class SerialField(NamedTuple):
 
 
 def serial_fields(
-    file: MeshFile, at_points: SerialField, source: np.ndarray, axes: np.ndarray
+    file: MeshFile, at_points: SerialField, source: np.ndarray, axes: np.ndarray, notes: list[str]
 ) -> dict[str, SerialField]:
     """The fields, from all point arrays side by side, and the element that each cell came from."""
+
+    def shaped(name: str, values: np.ndarray) -> np.ndarray:
+        names = file.components.get(name, ())
+        return _along(axes, name, values, names if len(names) == values.shape[1] else (), notes)
+
     fields, start = {}, 0
     for name, array in file.point_arrays.items():
         values = at_points.values[:, start : start + array.shape[1]]
-        fields[name] = at_points._replace(values=_along(axes, values))
+        fields[name] = at_points._replace(values=shaped(name, values))
         start += array.shape[1]
     for name, array in file.cell_arrays.items():
+        values = shaped(name, array[source].astype(float))
         while name in fields:
             name += "_cells"
-        fields[name] = SerialField(_along(axes, array.astype(float)), source[:, None], 0, False)
+        fields[name] = SerialField(values, np.arange(len(source))[:, None], 0, False)
     return {name: field for name, field in fields.items() if not name.startswith("gmsh:")}
 
 
-def _along(axes: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _along(
+    axes: np.ndarray, name: str, values: np.ndarray, names: tuple[str, ...], notes: list[str]
+) -> np.ndarray:
     """Columns as scalars, or as vectors or tensors in the mesh's own axes."""
     dim, components = len(axes), values.shape[1]
     used = np.flatnonzero(axes.any(axis=0))  # a component that is dropped may be NaN
-    if components == 1:
-        return values[:, 0]
+    layout, is_vector = tensors.entries(names), names == tensors.numbered(components)
+    if components == 9 and not is_vector:
+        layout = layout or tensors.FULL
+    if layout or ((dim, components) == (2, 4) and not is_vector):
+        layout = tensors.layout_of(name, values, layout, notes)
+        matrices = tensors.full(values, layout)
+        if dim == 2 and components <= 4:  # too few for a tensor in space, so it is in the plane
+            return matrices[:, :2, :2]
+        if dim == 3:
+            return matrices
+        return axes[:, used] @ matrices[:, used[:, None], used] @ axes[:, used].T
     if components == 3 and dim < 3:
         return values[:, used] @ axes[:, used].T
-    if components == 9:
-        return axes[:, used] @ values.reshape(-1, 3, 3)[:, used[:, None], used] @ axes[:, used].T
-    return values.reshape(-1, 2, 2) if (dim, components) == (2, 4) else values
+    return values[:, 0] if components == 1 else values
 
 
 def distributed(mesh: Mesh, fields: dict[str, SerialField]) -> Fields:

@@ -5,16 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.checks import location
 from cdmsgfem.meshes.contents import MeshFile
-from cdmsgfem.meshes.elements import (
-    Kind,
-    label_sets,
-    topology_of,
-)
+from cdmsgfem.meshes.elements import Kind, label_sets, topology_of
+from cdmsgfem.meshes.remedies import remedy
+from cdmsgfem.meshes.tetrahedra import Splitter
 
 
 @dataclass
@@ -43,7 +41,12 @@ def merged(table: csr_array, labels: np.ndarray, count: int) -> csr_array:
 
 
 def match_facets(
-    file: MeshFile, kind: Kind, cells: np.ndarray, notes: list[str]
+    file: MeshFile,
+    kind: Kind,
+    cells: np.ndarray,
+    points: np.ndarray,
+    splitter: Splitter | None,
+    notes: list[str],
 ) -> tuple[Membership, np.ndarray]:
     """Match the tagged elements with the cells' sides. Also tells which cells share a side."""
     pattern = np.array(topology_of(kind.shape)[-2])
@@ -53,51 +56,45 @@ def match_facets(
     is_tagged = np.diff(table.indptr) > 0
     elements, corners = [np.empty(0, int)], [sides]
     for facet in file.kinds(kind.dim - 1):
-        if len(topology_of(facet.shape)[0]) == width:
-            numbers, nodes = file.elements(facet)
-            elements.append(numbers[is_tagged[numbers]])
-            corners.append(nodes[is_tagged[numbers], :width])
+        numbers, nodes = file.elements(facet)
+        numbers, nodes = numbers[is_tagged[numbers]], nodes[is_tagged[numbers], : facet.vertices]
+        if splitter and facet.vertices == 4:
+            nodes, parents = splitter.faces(nodes)
+            is_tagged[numbers] = False  # a face that has collapsed to an edge is not missed
+            numbers = numbers[parents]
+            is_tagged[numbers] = True
+        if nodes.shape[1] == width:
+            elements.append(numbers)
+            corners.append(nodes)
     first, labels = label_sets(np.vstack(corners))
     of_sides, of_tagged = np.split(labels, [len(sides)])
     neighbours = np.bincount(of_sides, minlength=len(first))
     if neighbours.max() > 2:
         raise InputError(
             "More than two cells share the facet near "
-            f"{location(file.points[sides[first[neighbours.argmax()]]])}: cells overlap, or "
-            "surfaces branch. Remove the overlap (in Gmsh, with BooleanFragments), or mesh the "
-            "volume and give it a Physical Volume."
+            f"{location(points[sides[first[neighbours.argmax()]]])}: cells overlap, or surfaces "
+            f"branch. {remedy('overlap', file.format)}"
         )
-    if stray := np.count_nonzero(is_tagged) - np.count_nonzero(neighbours[of_tagged]):
+    tagged = np.concatenate(elements)
+    is_tagged[tagged[neighbours[of_tagged] > 0]] = False
+    if stray := np.count_nonzero(is_tagged):
         notes.append(
-            f"{stray:,} tagged facets are not the side of any cell, and were left out. Embed an "
-            "interior curve or surface (Curve{...} In Surface{...}), and put every part of the "
-            "domain in a physical group."
+            f"{stray:,} tagged facets are not the side of any cell, and were left out. "
+            + remedy("stray facets", file.format)
         )
-    table = merged(table[np.concatenate(elements)], of_tagged, len(first))[of_sides]
+    table = merged(table[tagged], of_tagged, len(first))[of_sides]
     shared = neighbours[of_sides] == 2
-    names, exterior = dict(file.names), np.flatnonzero(~shared)
-    for tag, members in file.node_sets.items():
-        rows = exterior[np.isin(sides[exterior], members).all(axis=1)]
-        if not len(rows):  # a set of single points is no boundary, and no mistake
-            del names[kind.dim - 1, tag]
-            continue
-        column = csr_array((np.ones(len(rows), bool), (rows, 0 * rows)), (len(sides), 1))
-        tags, table = [*tags, tag], csr_array(hstack([table, column]))
-    boundaries = named(table, tags, names, kind.dim - 1, notes)
-    return boundaries, shared.reshape(len(cells), -1).any(axis=1)
+    return named(table, tags, file, kind.dim - 1, notes), shared.reshape(len(cells), -1).any(axis=1)
 
 
 def named(
-    table: csr_array,
-    tags: list[int],
-    names: dict[tuple[int, int], str],
-    dim: int,
-    notes: list[str],
+    table: csr_array, tags: list[int], file: MeshFile, dim: int, notes: list[str]
 ) -> Membership:
     """Drop the empty groups, and let a name that has several tags stand for all of them."""
     if large := [tag for tag in tags if not -(2**31) <= tag < 2**31]:
         raise InputError(f"The tag {large[-1]} is too large. Number the groups below 2³¹.")
     rows, columns = table.nonzero()
+    names = file.names
     values = np.array(tags, dtype=int)[columns]
     tags = np.unique(values).tolist()
     tags_of: dict[str, list[int]] = {}
@@ -112,8 +109,8 @@ def named(
             )
     if empty := sorted({name for (d, _), name in names.items() if d == dim} - set(tags_of)):
         notes.append(
-            f"The groups {empty} are empty, and were left out. Format 2.2 loses its groups if it "
-            "is saved with Mesh.SaveAll = 1; format 4.1 keeps them."
+            f"The groups {empty} are empty, and were left out. "
+            + remedy("empty groups", file.format)
         )
     kept, columns = np.unique(values, return_inverse=True)
     table = csr_array((np.ones(len(rows), bool), (rows, columns)), (table.shape[0], len(kept)))

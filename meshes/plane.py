@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import ROUNDING, SAVE_CELLS, location
+from cdmsgfem.meshes.checks import ROUNDING, location
+from cdmsgfem.meshes.remedies import Format, remedy
 
 FLAT = 1e-6  # a plane's greatest thickness over its extent; enough for single precision
 
 
-def spanning_axes(x: np.ndarray, dim: int, notes: list[str]) -> np.ndarray:
+def spanning_axes(x: np.ndarray, dim: int, file_format: Format, notes: list[str]) -> np.ndarray:
     """Orthonormal rows that span the line, the plane or the space in which the points lie."""
     if dim == 3:
         return np.eye(3)
@@ -28,10 +29,11 @@ def spanning_axes(x: np.ndarray, dim: int, notes: list[str]) -> np.ndarray:
     directions = np.linalg.eigh(centred.T @ centred)[1].T  # the thinnest first
     if np.abs(centred @ directions[: 3 - dim].T).max() > tolerance:
         if dim == 1:
-            raise no_cells()
+            raise no_cells(file_format)
         raise InputError(
             "The mesh is a curved surface, and only planar domains and volumes can be solved on. "
-            f"If it bounds a volume, the volume's cells are missing. {SAVE_CELLS}"
+            "If it bounds a volume, the volume's cells are missing. "
+            + remedy("no cells", file_format)
         )
     if dim == 1:
         axes = _positive(directions[2])[None]
@@ -48,10 +50,10 @@ def spanning_axes(x: np.ndarray, dim: int, notes: list[str]) -> np.ndarray:
     return axes
 
 
-def no_cells() -> InputError:
+def no_cells(file_format: Format) -> InputError:
     return InputError(
         "The file has no cells of dimension 2 or 3, and is not the mesh of a straight line. "
-        f"{SAVE_CELLS} An XDMF file of facets goes in read_mesh(path, facets=...)."
+        + remedy("no cells", file_format)
     )
 
 

@@ -5,30 +5,35 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import ROUNDING, location
+from cdmsgfem.meshes.checks import location
 from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.elements import (
-    ONE_SHAPE,
+    SIMPLICES,
     Kind,
     label_sets,
+    lagrange,
+    repeats,
     split_quadrilaterals,
     to_lagrange,
-    topology_of,
 )
 from cdmsgfem.meshes.fields import SerialField, serial_fields
+from cdmsgfem.meshes.joining import conforming_nodes, first_at_place
 from cdmsgfem.meshes.membership import Membership, element_table, match_facets, merged, named
 from cdmsgfem.meshes.plane import no_cells, spanning_axes
+from cdmsgfem.meshes.remedies import Format, remedy
+from cdmsgfem.meshes.tetrahedra import Splitter
+
+FARTHEST = 1e50  # so that the square of a volume does not overflow
+PLURALS = {"hexahedron": "hexahedra", "tetrahedron": "tetrahedra"}
 
 
 @dataclass
 class SerialMesh:
     """Cells in Basix's node order. The rows of ``boundaries`` are each cell's sides in turn."""
 
+    format: Format
     shape: str
     degree: int
     points: np.ndarray
@@ -42,98 +47,170 @@ class SerialMesh:
 def serial_mesh(file: MeshFile, notes: list[str]) -> SerialMesh:
     """The elements of the highest dimension as cells, and those one lower as groups of facets."""
     if file.dim == 0:
-        raise no_cells()
-    kind, nodal, nodes, source = _one_kind(file, notes)
-    points = nodal[:, :3]
-    if not np.isfinite(points).all(axis=1)[nodes].all():
-        raise InputError("Some nodes have NaN or infinite coordinates. Generate the mesh again.")
-    if kind.dim == 1:  # points beside the line show that it is only the boundary of a mesh
-        spanning_axes(points[np.isfinite(points).all(axis=1)], 1, [])
-    cells = (
-        _welded(nodes, points) if file.may_be_unwelded and not file.kinds(kind.dim - 1) else nodes
-    )
-    continuous = cells is nodes
+        raise no_cells(file.format)
+    _check_points(file)
+    welded = _welded(file)
+    place = np.arange(len(file.points)) if welded is None else welded
+    kind = _common_kind(file, place)
+    mixed = any(own.shape != kind.shape for own in file.kinds(kind.dim))
+    splitter = Splitter(file, place) if mixed and kind.dim == 3 else None
+    nodal, nodes, source = _as_kind(file, kind, splitter, notes)
+    cells = np.append(place, np.arange(len(place), len(nodal)))[nodes]
 
-    vertices = len(topology_of(kind.shape)[0])
-    first, labels = label_sets(cells[:, :vertices])
+    first, labels = label_sets(cells[:, : kind.vertices])
     tags, table = element_table(file, kind.dim)
     table = merged(table[source], labels, len(first))
     # A file that is converted from Gmsh lists a cell once for each of its groups.
-    if not file.from_gmsh and np.any(np.bincount(labels) > np.diff(table.indptr).clip(1)):
+    if file.format != "gmsh" and np.any(np.bincount(labels) > np.diff(table.indptr).clip(1)):
         raise InputError(
             "Some cells are listed twice, so more than two share a facet. Remove them."
         )
     kept = np.sort(first)
     cells, nodes, source = cells[kept], nodes[kept], source[kept]
-    _check_vertices(cells[:, :vertices], points, notes)
-    regions = named(table[labels[kept]], tags, file.names, kind.dim, notes)
-    boundaries, has_neighbour = match_facets(file, kind, cells, notes)
+    _note_cracks(cells[:, : kind.vertices], nodal[:, :3], file.format, notes)
+    regions = named(table[labels[kept]], tags, file, kind.dim, notes)
+    boundaries, has_neighbour = match_facets(file, kind, cells, nodal[:, :3], splitter, notes)
+    if kind.degree > 1:
+        cells, nodal = _conforming(kind, cells, nodal, len(place), notes if welded is None else [])
 
-    used = np.bincount(cells.ravel(), minlength=len(points)) > 0
-    axes = spanning_axes(points[used], kind.dim, notes)
-    at_points = SerialField(nodal[:, 3:], nodes, kind.degree, continuous)
-    fields = serial_fields(file, at_points, source, axes)
-    points, cells = points[used] @ axes.T, (np.cumsum(used) - 1)[cells]
+    used = np.bincount(cells.ravel(), minlength=len(nodal)) > 0
+    axes = spanning_axes(nodal[used, :3], kind.dim, file.format, notes)
+    continuous = welded is None
+    at_points = SerialField(nodal[:, 3:], cells if continuous else nodes, kind.degree, continuous)
+    fields = serial_fields(file, at_points, source, axes, notes)
+    points, cells = nodal[used, :3] @ axes.T, (np.cumsum(used) - 1)[cells]
     return SerialMesh(
-        kind.shape, kind.degree, points, cells, regions, boundaries, fields, has_neighbour
+        file.format,
+        kind.shape,
+        kind.degree,
+        points,
+        cells,
+        regions,
+        boundaries,
+        fields,
+        has_neighbour,
     )
 
 
-def _one_kind(file: MeshFile, notes: list[str]) -> tuple[Kind, np.ndarray, np.ndarray, np.ndarray]:
-    """The kind, the points beside their arrays, the cells, and the element that each came from."""
+def _check_points(file: MeshFile) -> None:
+    sound = np.all(abs(file.points) < FARTHEST, axis=1)
+    if not all(sound[nodes].all() for kind, nodes in file.blocks if kind.dim == file.dim):
+        raise InputError(
+            f"Some nodes have coordinates that are NaN, infinite or beyond {FARTHEST:g}. Generate "
+            "the mesh again."
+        )
+    file.points[~sound] = np.nan
+    if file.dim == 1:  # points beside the line show that it is only the boundary of a mesh
+        spanning_axes(file.points[sound], 1, file.format, [])
+
+
+def _welded(file: MeshFile) -> np.ndarray | None:
+    """The point that stands for each, if no two cells share one, as in a DG function's file."""
+    cells = [block for block in file.blocks if block.kind.dim == file.dim]
+    if file.format != "vtk" or file.kinds(file.dim - 1) or sum(len(b.nodes) for b in cells) == 1:
+        return None
+    vertices = np.concatenate([nodes[:, : kind.vertices].ravel() for kind, nodes in cells])
+    if np.bincount(vertices).max() > 1:
+        return None
+    place = np.arange(len(file.points))
+    place[vertices] = vertices[first_at_place(file.points[vertices])]
+    return place
+
+
+def _common_kind(file: MeshFile, place: np.ndarray) -> Kind:
+    """The cells' own kind if DOLFINx can solve on it, and otherwise the simplex."""
     kinds = file.kinds(file.dim)
-    shapes = {kind.shape for kind in kinds}
-    if shapes == {"tetrahedron", "hexahedron"}:
-        raise InputError(f"The mesh mixes tetrahedra and hexahedra. {ONE_SHAPE}")
-    if len(kinds) > len(shapes) or len({kind.degree for kind in kinds}) > 1:
-        raise InputError("The cells are of different orders. Mesh with one Mesh.ElementOrder.")
-    nodal = np.hstack([file.points, *file.point_arrays.values()])  # a new node gets values too
-    cells, sources = [], []
+    shapes, degree = {kind.shape for kind in kinds}, kinds[0].degree
+    if any(kind.degree != degree for kind in kinds):
+        raise InputError(
+            f"The cells are of different orders. {remedy('mixed orders', file.format)}"
+        )
+    split = len(shapes) > 1 or bool(shapes & {"prism", "pyramid"})
     for kind in kinds:
+        vertices = place[file.elements(kind)[1][:, : kind.vertices]]
+        collapsed = repeats(vertices)
+        if collapsed.any() and (kind.shape in SIMPLICES or degree > 1):
+            raise _collapsed(file.points[vertices[collapsed]])
+        split |= bool(collapsed.any())  # as some programs write a triangle, a prism or a pyramid
+    shape = SIMPLICES[file.dim - 1] if split else kinds[0].shape
+    if shape == "tetrahedron" and split and degree > 2:
+        raise InputError("Mixed 3D cells are split up to order 2 only. Use cells of order 1 or 2.")
+    return Kind(shape, file.dim, degree, lagrange(shape, degree).dim)
+
+
+def _collapsed(x: np.ndarray) -> InputError:
+    return InputError(
+        f"Cells that repeat a node have zero volume, or a side of zero size: there are {len(x):,}, "
+        f"one near {location(x[0])}. Remove them, or mesh that place again."
+    )
+
+
+def _as_kind(
+    file: MeshFile, target: Kind, splitter: Splitter | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points beside their arrays, the cells, and the element that each came from."""
+    nodal = np.hstack([file.points, *file.point_arrays.values()])  # a new node gets values too
+    cells, sources, counts = [], [], []
+    for kind in file.kinds(file.dim):
         source, nodes = file.elements(kind)
-        nodes, nodal = to_lagrange(kind, nodes, nodal, file.from_gmsh)
-        if kind != kinds[-1]:
-            notes.append(
-                "The mesh mixes triangles and quadrilaterals. "
-                f"Its {len(label_sets(nodes)[0]):,} quadrilaterals were split into triangles."
-            )
-            source = np.repeat(source, 2)
-            nodes = split_quadrilaterals(kind.degree, nodes, nodal[:, :3])
+        nodes, nodal = to_lagrange(kind, nodes, nodal, file.format == "gmsh")
+        if kind.shape != target.shape:
+            whole = nodes
+            if splitter:
+                nodes, parents, nodal = splitter.cells(kind, whole, nodal)
+            else:
+                nodes, parents = split_quadrilaterals(kind.degree, whole, nodal[:, :3])
+            count = len(label_sets(whole[:, : kind.vertices])[0])
+            counts.append(f"{_plural(kind)} ({count:,})")
+            if (flat := np.bincount(parents, minlength=len(whole)) == 0).all():
+                raise _collapsed(nodal[whole, :3])
+            if flat.any():
+                notes.append(
+                    f"{flat.sum():,} {_plural(kind)} repeat so many nodes that they are flat, and "
+                    f"were left out: one is near {location(nodal[whole[flat.argmax()], :3])}."
+                )
+            source = source[parents]
         cells.append(nodes)
         sources.append(source)
-    return kinds[-1], nodal, np.vstack(cells), np.concatenate(sources)
-
-
-def _welded(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Join the cells where they meet if no two share a node, as in the file of a DG function."""
-    if len(cells) == 1 or np.bincount(cells.ravel()).max() > 1:
-        return cells
-    x = points[cells.ravel()]
-    pairs = KDTree(x).query_pairs(_coincidence(x), output_type="ndarray")
-    graph = csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), (len(x), len(x)))
-    places = connected_components(graph, directed=False)[1]
-    first = np.unique(places, return_index=True)[1]
-    return cells.ravel()[first[places]].reshape(cells.shape)
-
-
-def _coincidence(x: np.ndarray) -> float:
-    """The distance below which two of these points are at one place."""
-    return 1e-12 * np.ptp(x, axis=0).max() + ROUNDING * np.abs(x).max()
-
-
-def _check_vertices(cells: np.ndarray, points: np.ndarray, notes: list[str]) -> None:
-    x = points[np.unique(cells)]
-    collapsed = np.any(np.diff(np.sort(cells, axis=1), axis=1) == 0, axis=1)
-    if collapsed.any():
-        raise InputError(
-            f"Cells that repeat a node have zero volume, or a side of zero size: there are "
-            f"{collapsed.sum():,}, one near {location(points[cells[collapsed][0]])}. "
-            "Remove them, or mesh that place again."
+    if counts:
+        notes.append(
+            "The mesh has cells of several shapes, or of one that cannot be solved on. Its "
+            f"{', '.join(counts)} were split into {_plural(target)}, which keep their regions, "
+            "boundaries and fields."
         )
-    distance = KDTree(x).query(x, k=2)[0][:, 1]
-    if len(twins := x[distance <= _coincidence(x)]):
+    return nodal, np.vstack(cells), np.concatenate(sources)
+
+
+def _plural(kind: Kind) -> str:
+    return PLURALS.get(kind.shape, kind.shape + "s")
+
+
+def _conforming(
+    kind: Kind, cells: np.ndarray, nodal: np.ndarray, given: int, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    joined, copies = conforming_nodes(kind, cells, nodal[:, :3], given)
+    if len(twins := np.unique(cells[(joined != cells) & (joined < len(nodal)) & (cells < given)])):
+        notes.append(
+            f"{len(twins):,} nodes on edges or faces were joined with those of a neighbour at the "
+            f"same place, one at {location(nodal[twins[:1], :3])}."
+        )
+    if len(copies):
+        notes.append(
+            f"{len(copies):,} nodes are shared by cells that do not share the edge or the face "
+            f"around them, one at {location(nodal[copies[:1], :3])}. Such hanging nodes join "
+            "nothing, and act as a crack. Use a conforming mesh."
+        )
+    return joined, np.vstack([nodal, nodal[copies]])
+
+
+def _note_cracks(
+    cells: np.ndarray, points: np.ndarray, file_format: Format, notes: list[str]
+) -> None:
+    x = points[np.flatnonzero(np.bincount(cells.ravel()))]
+    first = first_at_place(x)
+    if len(twins := x[np.bincount(first)[first] > 1]):
         notes.append(
             f"{len(twins):,} nodes coincide with another, one at {location(twins[:1])}. The cells "
             "there are not joined, and nothing flows between them. Unless a crack is meant, "
-            "join the parts in Gmsh with Coherence or BooleanFragments."
+            + remedy("crack", file_format)
         )

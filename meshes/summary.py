@@ -26,6 +26,8 @@ def summarize(
     element = coordinate_element(mesh)
     measures = cell_measures(mesh)[: topology.index_map(dim).size_local]
     exterior = exterior_facet_indices(topology)
+    is_interior = np.ones(topology.index_map(dim - 1).size_local, bool)
+    is_interior[exterior] = False
 
     def total(values: np.ndarray) -> float:
         return comm.allreduce(values.sum().item())
@@ -45,7 +47,7 @@ def summarize(
         return {
             "tag": tag,
             "facets": comm.allreduce(len(owned)),
-            "interior_facets": total(~np.isin(owned, exterior)),
+            "interior_facets": total(is_interior[owned]),
             "measure": total(facet_measures(mesh, owned)),
         }
 

@@ -1,5 +1,6 @@
 """Mesh files for the tests, and views of a domain that do not go through its summary."""
 
+import re
 import warnings
 from contextlib import contextmanager
 
@@ -7,6 +8,8 @@ from mpi4py import MPI
 
 import gmsh
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx.mesh import compute_midpoints
 
 from cdmsgfem import InputError, read_mesh
@@ -128,6 +131,23 @@ def field_error(function, exact):
     """The largest difference from a function of x at the nodes, ghosts included."""
     expected = np.transpose(exact(function.function_space.tabulate_dof_coordinates().T))
     return COMM.allreduce(np.abs(function.x.array - expected.ravel()).max(initial=0), MPI.MAX)
+
+
+def read_noting(path, *notes):
+    """The domain, which must draw these warnings on the first rank, and no others."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        domain = read_mesh(path)
+    seen = [str(each.message) for each in caught]
+    if COMM.rank == 0:
+        assert all(any(re.search(note, text) for text in seen) for note in notes), seen
+        assert all(any(re.search(note, text) for note in notes) for text in seen), seen
+    return domain
+
+
+def outer_measure(domain):
+    """The measure of all facets with one cell, which a crack would add to."""
+    form = fem.form(1 * ufl.ds(domain.mesh))
+    return COMM.allreduce(fem.assemble_scalar(form))
 
 
 def measures(domain, kind):

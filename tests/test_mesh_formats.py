@@ -262,6 +262,8 @@ def test_medit_keeps_all_digits_and_structured_vtk_is_read(tmp_path):
     domain = read_mesh(write(tmp_path / "a.mesh", MEDIT))
     assert measures(domain, "regions") == pytest.approx({0: 0.05, 5: 0.05}, rel=1e-14)
     assert measures(domain, "boundaries") == pytest.approx({6: 0.1})
+    with pytest.warns(UserWarning, match="no End"):
+        assert read_mesh(write(tmp_path / "a.mesh", MEDIT[:-4])).boundary_tags == [6]
     assert read_mesh(write(tmp_path / "a.vtk", POINTS)).summary()["measure"] == pytest.approx(12)
 
 
@@ -278,20 +280,19 @@ def test_medit_keeps_all_digits_and_structured_vtk_is_read(tmp_path):
             "GiB of memory",
         ),
         (".vtk", POINTS.replace("3 4 1", "99999 99999 99999"), "GiB of memory"),
-        (".vtk", LEGACY + "POLYDATA\n", "POLYDATA"),
-        (".vtk", CELLS.replace("5 5", "5 6"), "not supported"),
+        (".vtk", LEGACY + "MULTIBLOCK\n", "MULTIBLOCK, and not a grid"),
+        (".vtk", CELLS.replace("5 5", "5 42"), "polyhedra.*Tetrahedralize"),
         (".vtk", CELLS.replace("3 0 2 3", "3 0 2 -1"), "point that the file lacks"),
         (".vtk", CELLS.replace("3 0 2 3", "3 0 2 1"), "listed twice"),
         (".mesh", "MFEM mesh v1.0\n", "not a Medit mesh"),
-        (".mesh", MEDIT.replace("End", ""), "no End"),
+        (".mesh", MEDIT.replace("1 2 6", "1 2 3 6"), "Curved cells"),
         (".mesh", MEDIT.replace("Vertices 4", "Vertices 4000000000000"), "shorter than"),
         (".mesh", MEDIT.replace("1 2 3 0", "0 1 2 0"), "point that the file lacks"),
-        (".med", "text", "truncated or damaged"),
+        (".med", "text", "not a MED file"),
         (".inp", "4 2 0 0 0\n", "not an Abaqus mesh"),
         (".inp", SMALL[:-4], "ends inside an element"),
-        (".inp", SMALL.replace("2, 1, 0", "2, 1,5, 0"), "do not all hold"),
         (".inp", SMALL.replace("2, 3\n", "2, 4\n"), "node 4, which is not defined"),
-        (".inp", SMALL.replace("CPS3", "C3D6"), "prisms"),
+        (".inp", SMALL.replace("CPS3", "U1"), "type 'U1' is not supported"),
         (".inp", SMALL + "*Elset, elset=a\nb\n", "'B' is used"),
         (".inp", SMALL + "*Include, input=bad.inp\n", "includes itself"),
         (".inp", "*Part\n" + SMALL + "*Part\n" + SMALL, "several parts"),

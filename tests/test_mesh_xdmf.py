@@ -122,7 +122,7 @@ def test_damaged_files_are_refused(shared_path, comm):
         ("b", one_grid("Triangle", SQUARE, [(0, 1, 2)], [2**31]), "too large"),
         ("b", one_grid("Triangle", SQUARE, [(0, 1, 2), (0, 2, 2)], [1, 1]), "repeat a node"),
         ("b", one_grid("Triangle", SQUARE, [(0, 1, 2), (0, 2, 3), (2, 0, 3)], [1] * 3), "than two"),
-        ("b", one_grid("Wedge", SQUARE, [range(6)], [1]), "prisms"),
+        ("b", one_grid("Polygon", SQUARE, [range(5)], [1]), "'polygon' are not supported"),
         ("b", one_grid("Triangle", SQUARE, [(2, 3, 4)], [1]), "from 0"),
         ("b", one_grid("Tetrahedron", SQUARE, [range(4)], [1]), "zero volume"),
     ]:

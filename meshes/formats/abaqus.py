@@ -1,4 +1,4 @@
-"""Abaqus input files of one part, with its sets and surfaces.
+"""Abaqus and CalculiX input files: parts, their instances, and the nodes and elements of each.
 
 meshio's reader is not used. In silence, it drops the rows after a comment, and gives a set the
 wrong elements unless every *Element card has one. It also lacks the elements of heat transfer.
@@ -7,7 +7,6 @@ wrong elements unless every *Element card has one. It also lacks the elements of
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,199 +14,200 @@ from scipy.spatial.transform import Rotation
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.contents import Block, MeshFile
-from cdmsgfem.meshes.elements import Kind, kind_with
-from cdmsgfem.meshes.formats.abaqus_cards import Card, cards
-from cdmsgfem.meshes.formats.safety import Numbering, damaged, in_space, whole
-
-# The name of an element's type gives its family, and then its number of nodes.
-FAMILIES = {
-    r"(?:DC|DCC|AC|C)3D(\d+)": {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 13: "pyramid"}
-    | {6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"},
-    r"(?:CP[SE]G?|(?:DC|DCC|AC)2D|(?:DC|DCC|C)AX|M3D|R3D|SFM3D|STRI|D?S)(\d)": {3: "triangle"}
-    | {6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"},
-    r"(?:T[23]D|DCC?1D|R2D)(\d)": {2: "interval", 3: "interval"},
-}
-# The vertices of the faces S1, S2, …
-FACES: dict[str, list[tuple[int, ...]]] = {
-    "triangle": [(0, 1), (1, 2), (2, 0)],
-    "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
-    "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
-    "hexahedron": [
-        (0, 1, 2, 3),
-        (4, 7, 6, 5),
-        (0, 4, 5, 1),
-        (1, 5, 6, 2),
-        (2, 6, 7, 3),
-        (3, 7, 4, 0),
-    ],
-}
-FACE_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
-GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
-CONSTRAINTS = {"EQUATION", "TIE", "MPC"}
+from cdmsgfem.meshes.formats.abaqus_cards import CHANGES, CONSTRAINTS, GENERATORS, Card, cards
+from cdmsgfem.meshes.formats.abaqus_elements import (
+    AXISYMMETRIC,
+    element_rows,
+    element_type,
+    ends_first,
+    numbers_only,
+)
+from cdmsgfem.meshes.formats.abaqus_groups import add_groups
+from cdmsgfem.meshes.formats.abaqus_sets import LEFT_OUT, Scope
+from cdmsgfem.meshes.formats.safety import Numbering, require_room, whole
+from cdmsgfem.meshes.remedies import remedy
 
 
 def read_abaqus(path: Path, notes: list[str]) -> MeshFile:
     """Sets of cells are regions. Surfaces, and sets of facets or of nodes, are boundaries."""
-    deck = list(_of_the_part(list(cards(path, notes)), notes))
-    tables = [_node_table(card) for card in deck if card.keyword == "NODE"]
-    if not tables:
-        raise InputError("This is not an Abaqus mesh: it has no *Node card. Convert it.")
-    table = np.vstack(tables)
-    nodes = Numbering(whole(table[:, 0], "*NODE"), "node")
-    file = MeshFile(_placed(table[:, 1:], deck), [])
-    numbers = [np.empty(0, np.int64)]
-    for card in deck:
-        if card.keyword == "ELEMENT":
-            kind, rows = _element_table(card)
-            numbers.append(rows[:, 0])
-            cells = nodes.rows(rows[:, 1:], "an element")
-            if kind.dim == 1 and kind.nodes == 3:
-                cells = _ends_first(cells, file.points)
-            if len(cells):
-                file.blocks.append(Block(kind, cells))
-    elements = Numbering(np.concatenate(numbers), "element")
-    sets = _Sets(deck, "ELSET", "ELEMENT", elements)
-    named = sets.public()
-    for card in deck:
-        if (
-            card.keyword == "SURFACE"
-            and card.parameters.get("TYPE", "ELEMENT").upper() == "ELEMENT"
-        ):
-            name = card.parameters["NAME"]
-            faces = _add_faces(file, card, sets, notes)
-            named[name] = np.append(named.get(name, numbers[0]), faces)
-    file.add_named(named, _Sets(deck, "NSET", "NODE", nodes).public())
+    deck = cards(path, notes)
+    _check_keywords({card.keyword for card in deck}, notes)
+    model, instances = _scopes(deck)
+    mesh = _Mesh(notes)
+    require_room(data_bytes=sum(len(card.data) for scope in instances for card in scope.cards))
+    filled = [scope.name for scope in instances if mesh.add(scope, with_elements=True)]
+    # Beside instances, the model's own nodes and elements are reference points and connectors.
+    mesh.add(model, with_elements=not filled)
+    if len(filled) > 1:
+        notes.append(
+            f"The instances {filled} share no nodes, so nothing flows between them. If they are "
+            "one body, merge them into one part."
+        )
+    if mesh.left_out:
+        left_out = f"The elements of the types {sorted(mesh.left_out)} are no part of a domain"
+        if not mesh.blocks:
+            raise InputError(f"{left_out}, and there are no others. {remedy('no cells', 'abaqus')}")
+        notes.append(f"{left_out}, and were left out. Nothing flows through them.")
+    file = MeshFile("abaqus", np.vstack(mesh.points), mesh.blocks)
+    if file.blocks:
+        add_groups(file, np.concatenate(mesh.families), [*instances, model], notes)
     return file
 
 
-def _of_the_part(deck: list[Card], notes: list[str]) -> Iterator[Card]:
-    """The cards, less the assembly's own nodes and elements, which have numbers of their own."""
-    keywords = [card.keyword for card in deck]
-    if max(keywords.count("PART"), keywords.count("INSTANCE")) > 1:
-        raise InputError("The model has several parts or instances. Merge them into one part.")
-    if found := GENERATORS.intersection(c.keyword for c in deck if c.data.strip()):
+def _check_keywords(keywords: set[str], notes: list[str]) -> None:
+    if found := keywords.intersection(GENERATORS):
         raise InputError(f"*{min(found)} is not supported. List every node and element.")
-    if CONSTRAINTS.intersection(keywords):
+    if "NODE" not in keywords:
+        raise InputError("This is not an Abaqus mesh: it has no *Node card. Convert it.")
+    if found := keywords.intersection(CONSTRAINTS):
         notes.append(
-            "Constraints (*Equation, *Tie, *MPC) are left out: tied or periodic surfaces are not "
-            "joined, and each is a boundary of its own. Merge the nodes of tied surfaces."
+            f"Constraints (*{', *'.join(sorted(found))}) are left out: tied or periodic surfaces "
+            "are not joined, and each is a boundary of its own. Merge the nodes of tied surfaces."
         )
-    in_assembly = False
+    for keyword in sorted(keywords.intersection(CHANGES)):
+        notes.append(f"*{keyword} was ignored: the mesh is the one that the deck lists.")
+
+
+def _scopes(deck: list[Card]) -> tuple[Scope, list[Scope]]:
+    """The cards outside all parts, and those of each instance after those of its part."""
+    model = Scope("", [])
+    parts: list[Scope] = []
+    instances: list[Scope] = []
+    current = model
     for card in deck:
-        if card.keyword in ("ASSEMBLY", "INSTANCE", "ENDINSTANCE", "ENDASSEMBLY"):
-            in_assembly = card.keyword in ("ASSEMBLY", "ENDINSTANCE")
-        own = card.keyword in ("NODE", "ELEMENT", "NSET", "ELSET")
-        if not (in_assembly and own and "INSTANCE" not in card.parameters):
-            yield card
+        if card.keyword in ("PART", "INSTANCE"):
+            current = Scope(card.parameters.get("NAME", ""), [card])
+            (parts if card.keyword == "PART" else instances).append(current)
+        elif card.keyword in ("ENDPART", "ENDINSTANCE", "ASSEMBLY"):
+            current = model
+        else:
+            current.cards.append(card)
+    by_name = {part.name.upper(): part for part in parts}
+    for instance in instances:
+        name = instance.cards[0].required("PART")
+        if name.upper() not in by_name:
+            raise InputError(f"The part {name[:60]!r} has an instance, but is not defined.")
+        instance.cards += by_name[name.upper()].cards
+    if len(parts) > 1 and not instances:
+        raise InputError("The model has several parts, and no *Instance of any. Add an assembly.")
+    model.instances = {scope.name.upper(): scope for scope in instances or parts}
+    if len(model.instances) < len(instances):
+        raise InputError("Two instances have one name. Rename one.")
+    return model, instances or parts
 
 
-def _node_table(card: Card) -> np.ndarray:
-    """Rows of a number and three coordinates."""
-    if card.parameters.get("SYSTEM", "R").upper() != "R":
-        raise InputError("The nodes are not in rectangular coordinates. Convert them.")
-    values, lines = card.numbers(), len(re.findall(r"\S.*", card.data))
-    if not lines:
-        return np.empty((0, 4))
-    width = len(re.findall(r"[^,\s]+", card.data.lstrip().partition("\n")[0]))
-    if len(values) != lines * width or width not in (2, 3, 4, 7):  # 7 with a shell's normal
-        raise damaged("the lines of *NODE do not all hold a number and 1, 2 or 3 coordinates")
-    table = values.reshape(lines, width)
-    return np.column_stack([table[:, 0], in_space(table[:, 1:4])])
+class _Mesh:
+    """The points and the elements of all scopes, numbered through."""
 
+    def __init__(self, notes: list[str]) -> None:
+        self.points: list[np.ndarray] = []
+        self.blocks: list[Block] = []
+        self.families: list[np.ndarray] = []
+        self.left_out: set[str] = set()
+        self._notes, self._points, self._elements = notes, 0, 0
 
-def _placed(points: np.ndarray, deck: list[Card]) -> np.ndarray:
-    """The points where the instance puts them: moved, then turned about an axis."""
-    for card in deck:
-        if card.keyword == "INSTANCE" and len(values := card.numbers()):
-            points = points + values[:3]
-            if len(values) > 3:
-                start, axis, (angle,) = values[3:6], values[6:9] - values[3:6], values[9:]
-                turn = Rotation.from_rotvec(angle * axis / np.linalg.norm(axis), degrees=True)
-                points = start + turn.apply(points - start)
-    return points
-
-
-def _element_table(card: Card) -> tuple[Kind, np.ndarray]:
-    """The kind, and rows of a number and the nodes."""
-    kind, values = _kind(card.parameters.get("TYPE", "").upper()), card.numbers()
-    if len(values) % (1 + kind.nodes):
-        raise damaged("*ELEMENT ends inside an element")
-    return kind, whole(values, "*ELEMENT").reshape(-1, 1 + kind.nodes)
-
-
-def _kind(name: str) -> Kind:
-    if beam := re.match(r"B[23]([123])", name):
-        return kind_with("interval", 3 if beam[1] == "2" else 2)
-    for family, shapes in FAMILIES.items():
-        if (match := re.match(family, name)) and int(match[1]) in shapes:
-            return kind_with(shapes[int(match[1])], int(match[1]))
-    raise InputError(f"The element type {name!r} is not supported. Use continuum elements.")
-
-
-def _ends_first(lines: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Abaqus lists the middle of a 3-node line second, but some converters list it last."""
-    x = points[lines]
-    second = np.linalg.norm(x[:, 2] - x[:, 0], axis=1) > np.linalg.norm(x[:, 1] - x[:, 0], axis=1)
-    return np.where(second[:, None], lines[:, [0, 2, 1]], lines)
-
-
-class _Sets:
-    """The sets of elements or of nodes. Names ignore case, and a repeated name adds to its set."""
-
-    def __init__(self, deck: list[Card], keyword: str, defining: str, numbering: Numbering) -> None:
-        self._numbering = numbering
-        self._rows: dict[str, np.ndarray] = {}
-        self._spellings: dict[str, str] = {}
-        for card in deck:
-            if card.keyword in (keyword, defining) and (name := card.parameters.get(keyword)):
-                earlier = self._rows.get(name.upper(), np.empty(0, np.int64))
-                self._rows[name.upper()] = np.append(earlier, self._members(card))
-                if "INTERNAL" not in card.parameters:
-                    self._spellings.setdefault(name.upper(), name)
-
-    def public(self) -> dict[str, np.ndarray]:
-        return {name: self._rows[key] for key, name in self._spellings.items()}
-
-    def rows(self, words: list[str]) -> np.ndarray:
-        """The rows of numbers and of names of sets, which may follow an instance's name."""
-        keys = [w.upper() if w.upper() in self._rows else w.upper().split(".")[-1] for w in words]
-        numbers = np.array([key for key in keys if key.isdecimal()], dtype=np.int64)
-        names = [key for key in keys if not key.isdecimal()]
-        if unknown := set(names) - set(self._rows):
-            raise damaged(f"the set {min(unknown)[:60]!r} is used, but not defined")
-        return np.concatenate(
-            [self._numbering.rows(numbers, "a set"), *(self._rows[name] for name in names)]
+    def add(self, scope: Scope, with_elements: bool) -> bool:
+        """Follow a scope's *Node and *Element cards. True if it has elements to keep."""
+        points, first_block = self._add_nodes(scope), len(self.blocks)
+        numbers, rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+        for card in scope.cards:
+            if card.keyword == "ELEMENT":
+                own, places = self._add_elements(card, scope, points, with_elements)
+                scope.extend("ELSET", card, places)
+                numbers.append(own)
+                rows.append(places)
+        scope.numbers["ELSET"] = Numbering(np.concatenate(numbers), "element", np.concatenate(rows))
+        filled = len(self.blocks) > first_block
+        self.points.append(
+            _placed(points, scope.cards) if filled else np.full(points.shape, np.nan)
         )
+        self._points += len(points)
+        return filled
 
-    def _members(self, card: Card) -> np.ndarray:
-        if card.keyword in ("NODE", "ELEMENT"):
-            table = _node_table(card) if card.keyword == "NODE" else _element_table(card)[1]
-            return self._numbering.rows(table[:, 0].astype(np.int64), "a set")
-        if "GENERATE" not in card.parameters:
-            return self.rows(card.words())
-        ranges = [card._replace(data=line).numbers() for line in card.data.strip().splitlines()]
-        rows = [self._numbering.rows_in(*[*each, 1][:3]) for each in ranges if len(each)]
-        return np.concatenate([np.empty(0, np.int64), *rows])
+    def _add_nodes(self, scope: Scope) -> np.ndarray:
+        tables, origin, axes = [], np.zeros(3), np.eye(3)
+        for card in scope.cards:
+            if card.keyword == "SYSTEM":
+                origin, axes = _system(card)
+            elif card.keyword == "NODE":
+                own, x = _node_table(card, self._notes)
+                tables.append((card, own, origin + x @ axes))
+        numbers = np.concatenate([np.empty(0, np.int64), *(own for _, own, _ in tables)])
+        points = np.vstack([np.empty((0, 3)), *(x for _, _, x in tables)])
+        numbers, last = np.unique(numbers[::-1], return_index=True)  # a later definition holds
+        nodes = Numbering(numbers, "node", self._points + np.arange(len(numbers)))
+        scope.numbers["NSET"] = nodes
+        for card, own, _ in tables:
+            scope.extend("NSET", card, nodes.rows(own, "a set"))
+        return points[::-1][last]
 
-
-def _add_faces(file: MeshFile, surface: Card, sets: _Sets, notes: list[str]) -> np.ndarray:
-    """Append the faces of a *Surface to the elements, and return their numbers."""
-    by_side: dict[str, list[str]] = {}
-    for line in filter(str.strip, surface.data.splitlines()):
-        elements, side = [*surface._replace(data=line).words(), ""][:2]
-        by_side.setdefault(side.upper(), []).append(elements)
-    first = len(file.element_dims())
-    for side, words in by_side.items():
-        if not re.fullmatch("[SE][1-6]", side):
-            name = surface.parameters["NAME"]
-            notes.append(
-                f"The surface {name!r} has lines without a face S1 to S6, which were left out."
+    def _add_elements(
+        self, card: Card, scope: Scope, points: np.ndarray, wanted: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        name = "".join(card.required("TYPE").split()).upper()
+        if not wanted or not (known := element_type(name)):
+            numbers = numbers_only(card)
+            self.left_out.add(name[:60])
+            return numbers, np.full(len(numbers), LEFT_OUT)
+        family, kind = known
+        numbers, nodes = element_rows(card, family, kind, self._notes)
+        nodes = scope.numbers["NSET"].rows(nodes, "an element")
+        if kind.dim == 1 and kind.nodes == 3:
+            nodes = self._points + ends_first(nodes - self._points, points)
+        if re.match(AXISYMMETRIC, name):
+            self._notes.append(
+                "The axisymmetric elements were read as a plane, with r as x and z as y. "
+                "Equations on it are planar, unless their data are multiplied by r."
             )
-            continue
-        for kind in file.kinds(file.dim):
-            numbers, nodes = file.elements(kind)
-            if len(chosen := nodes[np.isin(numbers, sets.rows(words))]):
-                faces = chosen[:, list(FACES[kind.shape][int(side[1]) - 1])]
-                width = faces.shape[1]
-                file.blocks.append(Block(kind_with(FACE_SHAPES[width], width), faces))
-    return np.arange(first, len(file.element_dims()))
+        if len(nodes):
+            self.blocks.append(Block(kind, nodes))
+            self.families.append(np.full(len(nodes), family, np.int8))
+        self._elements += len(nodes)
+        return numbers, np.arange(self._elements - len(nodes), self._elements)
+
+
+def _node_table(card: Card, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and the coordinates. A shell's normal may follow them."""
+    if card.option("SYSTEM", "R") != "R":
+        raise InputError("*Node, system= gives coordinates that are not rectangular. Convert them.")
+    fields = card.fields()
+    table = fields.table(7)
+    normals = np.linalg.norm(table[:, 4:], axis=1)
+    odd = (fields.ends - fields.starts > 7) | ((normals > 0) & (abs(normals - 1) > 0.01))
+    if odd.any():
+        notes.append(
+            f"Node {table[odd][0, 0]:.0f} has more than three coordinates, and the rest were "
+            "ignored. Decimals need a point, not a comma."
+        )
+    return whole(table[:, 0], "*NODE"), table[:, 1:4]
+
+
+def _system(card: Card) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and the axes, from the origin, a point along x and a point in the x-y plane."""
+    first, second = np.vstack([card.fields().table(6), np.zeros((2, 6))])[:2]
+    origin, along, beside = first[:3], first[3:] - first[:3], second[:3] - first[:3]
+    lines = card.fields()
+    if not len(lines.starts) or lines.ends[0] - lines.starts[0] <= 3:
+        return origin, np.eye(3)
+    z = np.cross(along, beside) if len(lines.starts) > 1 else np.array([0.0, 0.0, 1.0])
+    y = np.cross(z, along)
+    if not y.any():
+        raise InputError("The points of a *System span no axes. Move them apart.")
+    axes = np.array([np.cross(y, z), y, z])
+    return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
+
+
+def _placed(points: np.ndarray, cards: list[Card]) -> np.ndarray:
+    """The points where the instance puts them: moved, then turned about an axis."""
+    if cards[0].keyword != "INSTANCE":
+        return points
+    move, turn = np.vstack([cards[0].fields().table(7), np.zeros((2, 7))])[:2]
+    if move[3:].any():  # a turn alone
+        move, turn = turn, move
+    points, start, axis, angle = points + move[:3], turn[:3], turn[3:6] - turn[:3], turn[6]
+    if not angle:
+        return points
+    if not axis.any():
+        raise InputError("An *Instance is turned about an axis of no length. Move its ends apart.")
+    rotation = Rotation.from_rotvec(angle * axis / np.linalg.norm(axis), degrees=True)
+    return start + rotation.apply(points - start)

@@ -51,7 +51,7 @@ def parse_msh(data: bytes, notes: list[str]) -> MeshFile:
 
 
 def _contents(points: np.ndarray, nodes: Numbering, blocks: list[GroupedBlock]) -> MeshFile:
-    file = MeshFile(points, [], from_gmsh=True)
+    file = MeshFile("gmsh", points, [])
     ranges: dict[tuple[int, int], list[np.ndarray]] = {}
     end = 0
     for kind, numbers, groups in blocks:
@@ -75,7 +75,7 @@ def _check_line(
     """A straight side of a surface that is in no physical group looks like a 1D mesh."""
     if "Entities" in sections:
         if Numbers("Entities", sections["Entities"], encoding).take("size", 4)[2:].any():
-            raise no_cells()
+            raise no_cells("gmsh")
     elif {dim for dim, _ in file.groups} == {1}:
         notes.append(
             "The file holds only lines, and was read as a 1D mesh. If they bound a surface, give "

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.runtime.limits import MESH_BYTES_PER_CELL, require_memory
@@ -30,7 +32,8 @@ def damaged(cause: str) -> InputError:
 def refusing_damage() -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into an InputError."""
     try:
-        yield
+        with np.errstate(all="ignore"):  # the checks that follow name what is not finite
+            yield
     except (InputError, ImportError):
         raise
     except MemoryError:
@@ -39,7 +42,10 @@ def refusing_damage() -> Iterator[None]:
         if isinstance(error, OSError) and error.errno:  # the system's own, such as a full disk
             raise
         cause = f"{type(error).__name__}, {str(error)[:200]}".rstrip(", .")
-        raise damaged(f"it cannot be parsed ({cause})") from None
+        raise InputError(
+            f"The file cannot be parsed ({cause}). It is incomplete, or uses a feature that is not "
+            "supported. Save it again, or in another format."
+        ) from None
 
 
 def require_room(cells: float = 0, data_bytes: float = 0) -> None:
@@ -112,22 +118,51 @@ def point_rows(nodes: np.ndarray, points: int) -> np.ndarray:
     return nodes
 
 
+def record_starts(following: np.ndarray) -> tuple[np.ndarray, int]:
+    """Walk through records of varying length, given where one that starts at each place would end.
+
+    Returns the starts, and the place at which the walk stopped: the end, the one after it if the
+    last record overruns, or a place whose record has no length.
+    """
+    size = len(following)
+    offsets = np.minimum(np.arange(size + 3), size)
+    links = csr_array((np.ones(size), np.minimum(following, size + 1), offsets), (size + 2,) * 2)
+    path = breadth_first_order(links, 0, return_predecessors=False)
+    return path[:-1].astype(np.int64), int(path[-1])
+
+
 class Numbering:
     """Finds the rows of nodes or elements from their numbers, which may have gaps and any order."""
 
-    def __init__(self, numbers: np.ndarray, what: str) -> None:
-        self._what, self._order = what, np.argsort(numbers)
-        self._sorted = np.append(numbers[self._order], np.iinfo(np.int64).max)
+    def __init__(self, numbers: np.ndarray, what: str, rows: np.ndarray | None = None) -> None:
+        order = np.argsort(numbers)
+        self.what, self._rows = what, order if rows is None else rows[order]
+        self._sorted = np.append(numbers[order], np.iinfo(np.int64).max)
         if len(twice := self._sorted[1:][np.diff(self._sorted) == 0]):
             raise damaged(f"{what} {twice[0]} is defined twice")
 
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def has(self, numbers: np.ndarray) -> np.ndarray:
+        return self._sorted[self._places(numbers)] == numbers
+
     def rows(self, numbers: np.ndarray, user: str) -> np.ndarray:
-        places = np.searchsorted(self._sorted[:-1], numbers)
+        places = self._places(numbers)
         if len(missing := numbers[self._sorted[places] != numbers]):
-            raise damaged(f"{user} uses {self._what} {missing[0]}, which is not defined")
-        return self._order[places]
+            raise damaged(f"{user} uses {self.what} {missing[0]}, which is not defined")
+        return self._rows[places]
 
     def rows_in(self, first: int, last: int, step: int) -> np.ndarray:
         """The rows of those numbers in a range that are defined."""
+        if (last - first) // step < len(self):
+            numbers = np.arange(first, last + 1, step)
+            return self.rows(numbers[self.has(numbers)], "a range")
         known = self._sorted[:-1]
-        return self._order[(first <= known) & (known <= last) & ((known - first) % step == 0)]
+        return self._rows[(first <= known) & (known <= last) & ((known - first) % step == 0)]
+
+    def _places(self, numbers: np.ndarray) -> np.ndarray:
+        known = self._sorted[:-1]
+        if len(known) and known[-1] - known[0] == len(known) - 1:  # no gaps, so no search
+            return np.clip(numbers - known[0], 0, len(known) - 1)
+        return np.searchsorted(known, numbers)

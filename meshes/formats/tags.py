@@ -41,6 +41,16 @@ def could_be_tags(name: str, array: np.ndarray) -> bool:
     return named_like_tags(name) or not MANY < len(array) == len(np.unique(array))
 
 
+def tag_by_arrays(file: MeshFile, notes: list[str]) -> None:
+    """Make groups from an integer array. Floats could be a saved field, so they make none."""
+    elements = np.arange(len(file.element_dims()))
+    likely = {name: a for name, a in file.cell_arrays.items() if could_be_tags(name, a)}
+    add_best(
+        file, [Labels(n, elements, a) for n, a in likely.items() if a.dtype.kind != "f"], notes
+    )
+    note_unused(file, list(filter(named_like_tags, likely)), notes)
+
+
 def add_best(file: MeshFile, candidates: list[Labels], notes: list[str]) -> None:
     """Take the regions, and the boundaries, from the array whose name fits them best."""
     for dim in file.dim, file.dim - 1:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes import tensors
 from cdmsgfem.meshes.contents import Block, MeshFile
 from cdmsgfem.meshes.elements import label_sets, topology_of
 from cdmsgfem.meshes.formats import tags
@@ -30,14 +31,14 @@ def read_xdmf(path: Path, notes: list[str], facets: Path | None = None) -> MeshF
     meshes = [grid for grid in grids if grid.has_points and grid.dim > 0]
     if not meshes:
         raise InputError(
-            "The file has no grid of cells with points of its own. Write the mesh with "
-            "XDMFFile.write_mesh. A file of facets goes in read_mesh(path, facets=...)."
+            "The file has no single grid of cells with points of its own. Merge the blocks of a "
+            "collection. A file of facets goes in read_mesh(path, facets=...)."
         )
     main = max(meshes, key=lambda grid: grid.dim)
     if others := [grid.name for grid in meshes if grid.dim == main.dim and grid is not main]:
         notes.append(f"Read the grid {main.name!r}, and left out the meshes {others}.")
     points = main.points()
-    file = MeshFile(points, _blocks(main, points))
+    file = MeshFile("xdmf", points, _blocks(main, points))
     candidates, unused = _add_arrays(file, main, notes)
     for attribute in [] if others else _last_step(root):
         _add_field(file, main, attribute, notes)
@@ -89,7 +90,10 @@ def _values(grid: Grid, attribute: Element) -> np.ndarray:
     """A row for each point or element, and a column for each component."""
     items = attribute.findall("DataItem")
     if len(items) != 1:
-        raise damaged(f"the array {attribute.get('Name')!r} is not a plain list of numbers")
+        raise InputError(
+            f"The array {attribute.get('Name')!r} is not a plain list of numbers. Write it with a "
+            "value for each point or cell."
+        )
     array = read_array(grid.file, items[0])
     return array.reshape(len(array), int(np.prod(array.shape[1:])))
 
@@ -97,26 +101,50 @@ def _values(grid: Grid, attribute: Element) -> np.ndarray:
 def _add_field(file: MeshFile, main: Grid, attribute: Element, notes: list[str]) -> None:
     """The mesh is of use without a field, so one that cannot be read is only left out."""
     name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
+    if centre not in ("Cell", "Node"):
+        return
     try:
+        array = _values(main, attribute)
+        rows = len(main.order) if centre == "Cell" else len(file.points)
+        if array.shape[1] == 1 and len(array) > rows and not len(array) % rows:
+            array = array.reshape(rows, -1)  # a flat list of all components
+        if centre == "Node" and len(array) != rows:
+            raise damaged(f"the array {name!r} does not have a value for each point")
+        array, file.components[name] = _named_columns(attribute, array, file.dim)
         if centre == "Cell":
-            file.cell_arrays[name] = _by_element(name, _values(main, attribute), main)
-        elif centre == "Node":
-            array = _values(main, attribute)
-            if len(array) != len(file.points):
-                raise damaged(f"the array {name!r} does not have a value for each point")
+            file.cell_arrays[name] = _by_element(name, array, main)
+        else:
             file.point_arrays[name] = array
     except InputError as error:
         notes.append(f"The field {name!r} was left out. {error}")
 
 
+def _named_columns(
+    attribute: Element, array: np.ndarray, dim: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The columns that hold something, and what they are."""
+    kind, count = attribute.get("AttributeType") or attribute.get("Type"), array.shape[1]
+    if names := attribute.get("Components"):  # as `save` writes
+        return array, tuple(names.split())
+    if _is_function(attribute):
+        if kind == "Vector":
+            return array, tensors.numbered(count)
+        if (dim, count) == (2, 9) and not array[:, 4:].any():  # DOLFINx pads 2 × 2 at the end
+            return array[:, :4], tensors.BY_ROWS
+    if count == 6 and kind in ("Tensor6", "Tensor", "Matrix"):  # VTK writes the last two
+        return array, tensors.XDMF if kind == "Tensor6" else tensors.VTK
+    return array, ()
+
+
+def _is_function(attribute: Element) -> bool:
+    """DOLFINx, and so ``save``, stores fields under /Function."""
+    return ":/Function/" in attribute.findtext("DataItem", "")
+
+
 def _may_hold_tags(attribute: Element) -> bool:
-    """DOLFINx, and so ``save``, declares no type of number, and stores fields under /Function."""
+    """DOLFINx declares no type of number for its tags."""
     items = attribute.findall("DataItem")
-    if (
-        attribute.get("Center") != "Cell"
-        or len(items) != 1
-        or ":/Function/" in (items[0].text or "")
-    ):
+    if attribute.get("Center") != "Cell" or len(items) != 1 or _is_function(attribute):
         return False
     return declared_type(items[0]) != "Float" or tags.named_like_tags(attribute.get("Name", ""))
 
@@ -129,7 +157,9 @@ def _add_arrays(
     for attribute in main.xml.findall("Attribute"):
         name = attribute.get("Name", "")
         if _may_hold_tags(attribute):
-            array = file.cell_arrays[name] = _by_element(name, _values(main, attribute), main)
+            array = _by_element(name, _values(main, attribute), main)
+            array, file.components[name] = _named_columns(attribute, array, file.dim)
+            file.cell_arrays[name] = array
             if tags.could_be_tags(name, array):
                 candidates.append(tags.Labels(name, np.arange(len(array)), array))
             continue

@@ -8,16 +8,21 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.contents import Block
-from cdmsgfem.meshes.elements import kind_with, topology_of
-from cdmsgfem.meshes.formats.safety import damaged, in_space, numbers_in, require_room, whole
+from cdmsgfem.meshes.elements import FACES, kind_with, topology_of
+from cdmsgfem.meshes.formats.safety import (
+    damaged,
+    in_space,
+    numbers_in,
+    record_starts,
+    require_room,
+    whole,
+)
 
 SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "tri": "triangle"}
-SHAPES |= {"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+SHAPES |= {"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron", "wedge": "prism"}
 # In a Mixed topology each element begins with its type, and those up to 3 go on with a count.
 MIXED = {
     1: ("point", 1),
@@ -26,7 +31,7 @@ MIXED = {
     5: ("quadrilateral", 4),
     6: ("tetrahedron", 4),
     7: ("pyramid", 5),
-    8: ("wedge", 6),
+    8: ("prism", 6),
     9: ("hexahedron", 8),
     34: ("interval", 3),
     35: ("quadrilateral", 9),
@@ -34,8 +39,8 @@ MIXED = {
     37: ("quadrilateral", 8),
     38: ("tetrahedron", 10),
     39: ("pyramid", 13),
-    40: ("wedge", 15),
-    41: ("wedge", 18),
+    40: ("prism", 15),
+    41: ("prism", 18),
     48: ("hexahedron", 20),
     50: ("hexahedron", 27),
 }
@@ -76,7 +81,10 @@ def read_grid(file: Path, xml: ElementTree.Element) -> Grid:
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
     item = topology.find("DataItem")
     if item is None:
-        raise InputError(f"Grids of the type {name!r} are not supported. List the cells.")
+        raise InputError(
+            f"Grids of the type {name!r} are not supported. In ParaView, apply Clean to "
+            "Grid, and save the result as .vtu."
+        )
     nodes = whole(read_array(file, item), "the list of cells")
     if name == "mixed":
         blocks, order = _mixed(nodes.ravel())
@@ -84,7 +92,9 @@ def read_grid(file: Path, xml: ElementTree.Element) -> Grid:
         word, _, count = name.partition("_")
         shape = SHAPES.get(word, word)
         width = count or topology.get("NodesPerElement") or (nodes.shape[1:] or [0])[0]
-        kind = kind_with(shape, int(width) or len(topology_of(shape)[0]))
+        if shape == "polygon":
+            shape = {3: "triangle", 4: "quadrilateral"}.get(int(width), shape)
+        kind = kind_with(shape, int(width) or (len(topology_of(shape)[0]) if shape in FACES else 1))
         blocks = [Block(kind, nodes.reshape(-1, kind.nodes))] if nodes.size else []
         order = np.arange(nodes.size // kind.nodes)
     if int(topology.get("NumberOfElements", len(order))) != len(order):
@@ -97,7 +107,10 @@ def read_array(file: Path, item: ElementTree.Element) -> np.ndarray:
     """The numbers of a DataItem, from its text or from an HDF5 file."""
     storage, text = item.get("Format", "XML"), (item.text or "").strip()
     if storage not in ("XML", "HDF") or len(item) or "Reference" in item.attrib:
-        raise InputError("Only plain data in XML or HDF5 are read. Write the file with meshio.")
+        raise InputError(
+            "Only plain data in XML or HDF5 are read, and no references, slabs or raw "
+            "files. Open the file in ParaView, and save it as .vtu."
+        )
     if storage == "HDF":
         name, _, dataset = text.rpartition(":")
         return _stored(file.parent / name, dataset)
@@ -121,6 +134,8 @@ def _stored(store: Path, dataset: str) -> np.ndarray:
         raise InputError(f"Its data file {str(store)!r} is missing. Copy that file too.")
     try:
         with h5py.File(store, "r") as opened:
+            if dataset not in opened:
+                raise InputError(f"{store.name} has no data set {dataset}. Write both files again.")
             require_room(data_bytes=opened[dataset].nbytes)
             array = opened[dataset][()]
     except (OSError, KeyError) as error:
@@ -137,20 +152,14 @@ def _mixed(stream: np.ndarray) -> tuple[list[Block], np.ndarray]:
     """meshio reads only linear cells from such a stream, one at a time."""
     lengths = np.zeros(max(MIXED) + 2, np.int64)
     lengths[list(MIXED)] = [1 + (code <= 3) + nodes for code, (_, nodes) in MIXED.items()]
-    # Link each position to the end of an element that would start there, and walk from 0.
     size = len(stream)
-    ends = np.minimum(np.arange(size) + lengths[stream.clip(0, len(lengths) - 1)], size + 1)
-    offsets = np.minimum(np.arange(size + 3), size)
-    links = csr_array((np.ones(size), ends, offsets), (size + 2, size + 2))
-    path = breadth_first_order(links, 0, return_predecessors=False)
-    last = path[-1]
+    starts, last = record_starts(np.arange(size) + lengths[stream.clip(0, len(lengths) - 1)])
     if last < size:
         raise InputError(
-            f"XDMF's cell type {stream[last]} is not supported, or the file is damaged."
+            f"XDMF's cell type {stream[last]} is not supported. Use triangles or tetrahedra."
         )
     if last > size:
         raise damaged("the Mixed topology ends inside an element")
-    starts = path[:-1]
     codes = stream[starts]
     blocks = []
     for code in np.unique(codes):
