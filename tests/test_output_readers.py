@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 
-from cdmsgfem import save
+from cdmsgfem import InputError, read_mesh, save
 from cdmsgfem.meshes import box, interval, rectangle
 
 GRIDS = {
@@ -76,3 +76,38 @@ def test_vtk_interpolates_every_digit_inside_the_cells(tmp_path, cell, suffix, d
         own.EvaluateLocation(reference(0), (0.21, 0.37, 0.13), x, weights)
         assert weights @ u[nodes] == pytest.approx(power(x, degree), rel=1e-13)
     assert grid.GetNumberOfCells() >= 3
+
+
+AWKWARD = ["12:30", "12_30", "12%3A30", "a|b", " a", "é", "l'eau", "<a & b>", "."]
+
+
+@pytest.mark.parametrize("module, name", [("Xdmf2", "vtkXdmfReader"), ("Xdmf3", "vtkXdmf3Reader")])
+def test_vtk_opens_xdmf_under_any_name(tmp_path, module, name):
+    space = fem.functionspace(rectangle(1).mesh, ("DG", 0, (2, 2)))
+    functions = [fem.Function(space, name=label) for label in [*AWKWARD, "a/b", "a\\b"]]
+    for i, function in enumerate(functions):
+        function.x.array[:] = [i, 2, 3, 4]
+    for stem in AWKWARD[:-1]:
+        save(functions, tmp_path / f"{stem}.xdmf")
+        reader = getattr(pytest.importorskip(f"vtkmodules.vtkIO{module}"), name)()
+        reader.SetFileName(str(tmp_path / f"{stem}.xdmf"))
+        reader.Update()
+        arrays = reader.GetOutputDataObject(0).GetCellData()
+        for i, function in enumerate(functions):
+            assert arrays.GetArray(function.name).GetTuple(0) == (i, 2, 0, 3, 4, 0, 0, 0, 0)
+
+
+@pytest.mark.mpi
+def test_names_are_saved_on_all_ranks_or_refused(shared_path):
+    u = fem.Function(fem.functionspace(rectangle(3).mesh, ("P", 1)), name="c: l'eau")
+    for name in "u_12:30.xdmf", "u_12:30.vtu":
+        save(u, shared_path / name)
+        assert list(read_mesh(shared_path / name).fields) == [u.name]
+    for u.name, name, cause in [
+        ("u", "a\\b.xdmf", "backslash"),
+        ("u", "a\x01.pvd", "control character"),
+        ("", "a.vtu", "not empty"),
+        ("\x1b[1mu", "a.xdmf", "control characters"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            save(u, shared_path / name)

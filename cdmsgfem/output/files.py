@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -14,10 +17,22 @@ from dolfinx import fem, io
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
-from cdmsgfem.output.nodal import at_nodes, check_function, common_nodes, degree_of, is_continuous
+from cdmsgfem.output.nodal import (
+    at_nodes,
+    check_function,
+    common_nodes,
+    component_names,
+    degree_of,
+    is_continuous,
+    padded,
+)
 from cdmsgfem.output.vtu import write_collection, write_vtu
 from cdmsgfem.runtime.compat import coordinate_element
 from cdmsgfem.runtime.parallel import together
+
+NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# VTK cuts a link to HDF5 data at : and |, and strips its start of all but plain characters.
+NOT_IN_LINKS = re.compile(f"^[^!-~]|[:|]|{NOT_IN_XML.pattern}")
 
 
 def save(functions: fem.Function | Iterable[fem.Function], path: PathName) -> None:
@@ -42,6 +57,13 @@ def check_writable(path: PathName, comm: MPI.Comm) -> Path:
         if suffix == ".bp" and not dolfinx.has_adios2:
             raise InputError(
                 f"The output path '{path}' needs ADIOS2, which this DOLFINx lacks: use .vtu."
+            )
+        if suffix == ".pvd" and NOT_IN_XML.search(target.name):
+            raise InputError(f"The output path {str(path)!r} has a control character: remove it.")
+        if suffix == ".xdmf" and "\\" in str(target.absolute()):
+            raise InputError(
+                f"The output path '{target.absolute()}' has a backslash, with which VTK finds no "
+                "data of an XDMF file: remove it, or use .vtu."
             )
         if comm.rank == 0:
             check_replaceable(target, "md.idx" if suffix == ".bp" else None)
@@ -72,6 +94,11 @@ def _by_name(functions: fem.Function | Iterable[fem.Function]) -> dict[str, fem.
     for function in listed:
         check_function(function)
         name, copies = function.name, 1
+        if not name or NOT_IN_XML.search(name):
+            raise InputError(
+                f"A function has the name {name!r}, with which VTK opens no file: give it one that "
+                "is not empty, and has no control characters."
+            )
         while name in named:
             copies += 1
             name = f"{function.name}_{copies}"
@@ -83,7 +110,10 @@ def _by_name(functions: fem.Function | Iterable[fem.Function]) -> dict[str, fem.
 
 def _companion(path: Path) -> Path:
     """The file that holds the data of a ``.pvd`` or ``.xdmf`` file."""
-    return path.with_name(path.stem + ("_0.vtu" if path.suffix.lower() == ".pvd" else ".h5"))
+    if path.suffix.lower() == ".pvd":
+        return path.with_name(path.stem + "_0.vtu")
+    stem = NOT_IN_LINKS.sub(lambda match: quote(os.fsencode(match[0])), path.stem)
+    return path.with_name(stem + ".h5")
 
 
 def _write_pvd(functions: dict[str, fem.Function], path: Path) -> None:
@@ -97,7 +127,7 @@ def _write_pvd(functions: dict[str, fem.Function], path: Path) -> None:
 def _write_bp(functions: dict[str, fem.Function], path: Path) -> None:
     # VTX wants one element for all functions, and older readers know no cell data.
     degree, continuous = common_nodes(list(functions.values()))
-    nodal = [at_nodes(function, degree, continuous) for function in functions.values()]
+    nodal = [padded(at_nodes(function, degree, continuous)) for function in functions.values()]
     for name, function in zip(functions, nodal, strict=True):
         function.name = name
     with io.VTXWriter(nodal[0].function_space.mesh.comm, path, nodal, engine="BP4") as writer:
@@ -106,20 +136,22 @@ def _write_bp(functions: dict[str, fem.Function], path: Path) -> None:
 
 def _write_xdmf(functions: dict[str, fem.Function], path: Path) -> None:
     mesh = next(iter(functions.values())).function_space.mesh
-    with io.XDMFFile(mesh.comm, path, "w") as file:
+    draft = _companion(path).with_suffix(path.suffix)  # DOLFINx names the data after this file
+    with io.XDMFFile(mesh.comm, draft, "w") as file:
         file.write_mesh(mesh)
         for name, function in functions.items():
             degree = coordinate_element(mesh).degree if degree_of(function) else 0
-            nodal = at_nodes(function, degree, degree > 0)
-            nodal.name = name.replace(":", "_")  # a colon ends the name of the HDF5 file
+            nodal = padded(at_nodes(function, degree, degree > 0))
+            # The name becomes part of a link, of a path in the HDF5 file and of an XPath.
+            nodal.name = re.sub(r"[%:|'/]|^\.$", lambda match: f"%{ord(match[0]):02X}", name)
             file.write_function(nodal)
     mesh.comm.barrier()
     with together(mesh.comm):
         if mesh.comm.rank == 0:
-            _mend_xml(path, list(functions))
+            _mend_xml(draft.replace(path), functions)
 
 
-def _mend_xml(path: Path, names: list[str]) -> None:
+def _mend_xml(path: Path, functions: dict[str, fem.Function]) -> None:
     """Make DOLFINx's file one that VTK and meshio read, and read in full."""
     tree = ElementTree.parse(path)
     (domain,) = tree.getroot()
@@ -127,8 +159,10 @@ def _mend_xml(path: Path, names: list[str]) -> None:
     for field in fields:  # VTK crashes on a grid that is linked for each field
         grid.extend(field.iter("Attribute"))
         domain.remove(field)
-    for attribute, name in zip(grid.iter("Attribute"), names, strict=True):
+    for attribute, name in zip(grid.iter("Attribute"), functions, strict=True):
         attribute.set("Name", name)
+        if labels := component_names(functions[name]):
+            attribute.set("Components", " ".join(labels))
     for item in grid.iter("DataItem"):
         item.set("Precision", "8")  # the default is 4, to which VTK would round
     for topology in grid.iterfind("Topology[@TopologyType='PolyLine']"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import basix
@@ -11,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes import tensors
 from cdmsgfem.runtime.compat import coordinate_element
 
 
@@ -68,6 +70,34 @@ def at_nodes(function: fem.Function, degree: int, continuous: bool) -> fem.Funct
     nodal.interpolate(function)
     nodal.x.scatter_forward()
     return nodal
+
+
+def padded(nodal: fem.Function) -> fem.Function:
+    """A Lagrange function as viewers expect it: a vector of 3, a tensor of 3 × 3, or a flat list.
+
+    DOLFINx's writers would put the zeros of a 2 × 2 tensor at its end.
+    """
+    shape, element = nodal.ufl_shape, nodal.ufl_element()
+    if not shape:
+        return nodal
+    values = nodal.x.array.reshape(-1, *shape)
+    values = np.pad(values, [(0, 0), *((0, max(0, 3 - size)) for size in shape)])
+    wide = (3, 3) if values.shape[1:] == (3, 3) else (math.prod(values.shape[1:]),)
+    space = lagrange_space(
+        nodal.function_space.mesh, element.degree, not element.discontinuous, wide
+    )
+    result = fem.Function(space, name=nodal.name, dtype=values.dtype)
+    by_node = result.x.array.reshape(values.shape)
+    by_node[space.dofmap.list] = values[nodal.function_space.dofmap.list]
+    return result
+
+
+def component_names(function: fem.Function) -> tuple[str, ...]:
+    """Names for the columns of a padded function, where their number leaves a doubt."""
+    shape = tuple(max(size, 3) for size in function.ufl_shape)
+    if shape == (3, 3):
+        return tensors.FULL
+    return tensors.numbered(math.prod(shape)) if math.prod(shape) > 3 else ()
 
 
 def magnitudes(nodal: fem.Function, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:

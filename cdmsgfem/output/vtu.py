@@ -16,7 +16,14 @@ import numpy as np
 from dolfinx import fem, io
 
 from cdmsgfem.meshes.elements import swap_upright_edges
-from cdmsgfem.output.nodal import at_nodes, common_nodes, degree_of, lagrange_space
+from cdmsgfem.output.nodal import (
+    at_nodes,
+    common_nodes,
+    component_names,
+    degree_of,
+    lagrange_space,
+    padded,
+)
 from cdmsgfem.runtime.compat import coordinate_element
 from cdmsgfem.runtime.parallel import together
 
@@ -68,7 +75,8 @@ def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
             at_points[cell_nodes] = values
             sections["PointData"][name] = at_points[: nodes.size_local]
     piece = f'<Piece NumberOfPoints="{nodes.size_global}" NumberOfCells="{cells.size_global}">'
-    _write_arrays(piece, sections, path, mesh.comm)
+    labels = {name: component_names(function) for name, function in functions.items()}
+    _write_arrays(piece, sections, labels, path, mesh.comm)
 
 
 def write_collection(path: Path, frames: Mapping[str, float]) -> None:
@@ -86,13 +94,18 @@ def write_collection(path: Path, frames: Mapping[str, float]) -> None:
 
 def _cell_values(function: fem.Function) -> np.ndarray:
     """Values by cell, node and component, with vectors and tensors padded to 3D."""
-    shape, dofs = function.ufl_shape, function.function_space.dofmap.list
-    values = function.x.array.reshape(-1, *shape)
-    values = np.pad(values, [(0, 0), *((0, max(0, 3 - size)) for size in shape)])
-    return values.reshape(len(values), int(np.prod(values.shape[1:])))[dofs]
+    wide = padded(function)
+    dofmap = wide.function_space.dofmap
+    return wide.x.array.reshape(-1, dofmap.bs)[dofmap.list]
 
 
-def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Intracomm) -> None:
+def _write_arrays(
+    piece: str,
+    sections: Sections,
+    labels: dict[str, tuple[str, ...]],
+    path: Path,
+    comm: MPI.Intracomm,
+) -> None:
     """Write the XML header, then each array as its length and the ranks' parts in order."""
     # meshio reads no version after 1.0.
     lines = [
@@ -114,6 +127,8 @@ def _write_arrays(piece: str, sections: Sections, path: Path, comm: MPI.Intracom
             sizes = next(all_sizes)
             start -= 8 + sum(sizes)
             components = f'NumberOfComponents="{array.shape[1]}" ' if array.ndim == 2 else ""
+            for i, label in enumerate(labels[name] if section.endswith("Data") else ()):
+                components += f'ComponentName{i}="{label}" '
             lines.append(
                 f'<DataArray type="{NUMBER_TYPES[array.dtype.name]}" Name={quoteattr(name)} '
                 f'{components}format="appended" offset="{start}"/>'
