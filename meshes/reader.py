@@ -48,6 +48,7 @@ def read_mesh(
     """Read a mesh with its groups and fields, or mesh a .geo script. Collective.
 
     The formats are Gmsh (.msh), XDMF, VTK (.vtu, .vtk), Abaqus (.inp), Medit (.mesh) and MED.
+    Prisms, pyramids and cells of mixed shapes are split into tetrahedra or triangles.
     A planar mesh gets two coordinates, and a straight line one. Ghost cells are added across
     shared facets. A mesh file is only ever data, whereas a .geo file is a program that Gmsh runs.
     ``facets`` names a second XDMF file with the facet tags of the first, as meshio writes them.
