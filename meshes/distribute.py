@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.checks import check_mesh
 from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.domain import Domain, Groups
@@ -27,10 +28,15 @@ FEW_CELLS = 16  # per rank; graph partitioners fail on graphs that are nearly em
 
 def from_file(comm: MPI.Comm, contents: Callable[[], MeshFile], notes: list[str]) -> Domain:
     """The domain of a file, whose contents only the first rank asks for."""
-    whole, failure = None, None
+    whole = None
+    failure: Exception | None = None
     if comm.rank == 0:
         try:
             whole = serial_mesh(contents(), notes)
+        except MemoryError:
+            failure = InputError(
+                "The mesh does not fit in the first rank's memory. Use fewer cells."
+            )
         except Exception as error:
             failure = error
     _doze_until_all_arrive(comm)

@@ -13,6 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.elements import distinct
 from cdmsgfem.meshes.fields import Fields
 from cdmsgfem.meshes.summary import describe_field, summarize, table_rows
 from cdmsgfem.report import html_table, text_table
@@ -76,7 +77,7 @@ class Domain:
         facet_tags = _tags(mesh, dim - 1, facets, "facet_tags")
         domain = cls(mesh, cell_tags, facet_tags, regions, boundaries)
         for known, groups in (domain._cells, cells), (domain._facets, facets):
-            known.update((tag, np.unique(group).astype(np.int32)) for tag, group in groups.items())
+            known.update((tag, distinct(group).astype(np.int32)) for tag, group in groups.items())
         return domain
 
     @property

@@ -130,14 +130,23 @@ def repeats(rows: np.ndarray) -> np.ndarray:
 
 def label_sets(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the rows as sets of nodes: the first row of each set, and the set of each row."""
-    base = int(rows.max(initial=0)) + 1
     key = np.zeros(len(rows), dtype=np.int64)
-    for column in np.sort(rows, axis=1).T:
+    # The gaps between a row's nodes are small, so they mostly fit in one integer.
+    for column in np.diff(np.sort(rows, axis=1), axis=1, prepend=0).T:
+        base = int(column.max(initial=0)) + 1
         if int(key.max(initial=0)) >= 2**62 // base:
             key = np.unique(key, return_inverse=True)[1]
         key = key * base + column
-    _, first, labels = np.unique(key, return_index=True, return_inverse=True)
+    labels = np.unique(key, return_inverse=True)[1]
+    first = np.full(labels.max(initial=-1) + 1, len(rows))
+    np.minimum.at(first, labels, np.arange(len(rows)))  # return_index takes a slower, stable sort
     return first, labels
+
+
+def distinct(numbers: np.ndarray) -> np.ndarray:
+    """As np.unique, whose hash table slows down as it outgrows the cache."""
+    numbers = np.sort(numbers, axis=None)
+    return np.delete(numbers, np.flatnonzero(numbers[1:] == numbers[:-1]))
 
 
 def to_lagrange(

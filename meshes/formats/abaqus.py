@@ -184,9 +184,9 @@ def _node_table(card: Card, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 def _system(card: Card) -> tuple[np.ndarray, np.ndarray]:
     """The origin and the axes, from the origin, a point along x and a point in the x-y plane."""
-    first, second = np.vstack([card.fields().table(6), np.zeros((2, 6))])[:2]
-    origin, along, beside = first[:3], first[3:] - first[:3], second[:3] - first[:3]
     lines = card.fields()
+    first, second = np.vstack([lines.table(6), np.zeros((2, 6))])[:2]
+    origin, along, beside = first[:3], first[3:] - first[:3], second[:3] - first[:3]
     if not len(lines.starts) or lines.ends[0] - lines.starts[0] <= 3:
         return origin, np.eye(3)
     z = np.cross(along, beside) if len(lines.starts) > 1 else np.array([0.0, 0.0, 1.0])

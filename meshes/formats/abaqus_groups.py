@@ -62,7 +62,7 @@ class _Model:
         return csr_array((np.ones(len(nodes), bool), nodes, offsets))
 
     def nodes_of(self, elements: np.ndarray) -> np.ndarray:
-        return np.unique(self._nodes[elements].indices).astype(np.int64)
+        return union([self._nodes[elements].indices])
 
     def group(self, scope: Scope, kind: str, key: str) -> np.ndarray:
         """The elements of a set or a surface. Its sides are added to the file as elements."""

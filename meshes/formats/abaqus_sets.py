@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.elements import distinct
 from cdmsgfem.meshes.formats.abaqus_cards import Card
 from cdmsgfem.meshes.formats.safety import Numbering, whole
 
@@ -17,7 +18,7 @@ NOUNS = {"NSET": "node set", "ELSET": "element set", "SURFACE": "surface", "NODA
 
 
 def union(parts: Iterable[np.ndarray]) -> np.ndarray:
-    return np.unique(np.concatenate([np.empty(0, np.int64), *parts]))
+    return distinct(np.concatenate([np.empty(0, np.int64), *parts]))
 
 
 class Scope:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cdmsgfem.meshes.contents import Block, MeshFile
-from cdmsgfem.meshes.elements import FACES, kind_with, label_sets
+from cdmsgfem.meshes.elements import FACES, distinct, kind_with, label_sets
 
 SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
@@ -21,7 +21,7 @@ class Sides:
     """
 
     def __init__(self, file: MeshFile) -> None:
-        self._file, dims = file, file.element_dims()
+        self._file, self._dim, dims = file, file.dim, file.element_dims()
         counted = np.zeros(len(dims), bool)  # cells, but not a second listing of one
         rings, owners, columns = [np.empty((0, 4), int)], [np.empty(0, int)], [np.empty(0, int)]
         for kind in file.kinds(file.dim) + file.kinds(file.dim - 1) if file.dim else []:
@@ -50,11 +50,11 @@ class Sides:
     def of(self, elements: np.ndarray) -> np.ndarray:
         """All sides of some elements."""
         sides = self.of_elements[elements]
-        return np.unique(sides[sides >= 0])
+        return distinct(sides[sides >= 0])
 
     def outer_within(self, nodes: np.ndarray) -> np.ndarray:
         """The outer sides whose vertices are all among some nodes."""
-        sides, counts = np.unique(self._outer_at[np.unique(nodes)].indices, return_counts=True)
+        sides, counts = np.unique(self._outer_at[distinct(nodes)].indices, return_counts=True)
         return sides[counts == self._sizes[sides]]
 
     def within(self, sides: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ class Sides:
     def as_elements(self, sides: np.ndarray) -> np.ndarray:
         """Append sides to the file's elements, and return their numbers."""
         first, sizes = self._elements, self._sizes[sides]
-        for size in np.unique(sizes[sizes >= self._file.dim]).tolist():
+        for size in np.unique(sizes[sizes >= self._dim]).tolist():
             nodes = self.vertices[sides[sizes == size], :size]
             self._file.blocks.append(Block(kind_with(SHAPES[size], size), nodes))
             self._elements += len(nodes)
