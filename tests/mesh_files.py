@@ -43,6 +43,10 @@ Physical Point("left", 20) = {7};
 OCC = 'SetFactory("OpenCASCADE");\n'
 
 
+def slope(x):
+    return 1 + x[0] + 2 * x[1] + 3 * x[2]
+
+
 def write(path, contents):
     """Write text or bytes on the first rank."""
     if COMM.rank == 0:

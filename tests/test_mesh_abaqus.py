@@ -159,7 +159,9 @@ def test_each_family_numbers_its_faces_its_own_way(tmp_path, name, points, faces
         at = entities_where(
             mesh,
             0,
-            lambda x, nodes=nodes: np.any([(x.T == points[int(i) - 1]).all(1) for i in nodes], 0),
+            lambda x, nodes=nodes: np.any(
+                [np.equal(x.T, points[int(i) - 1]).all(1) for i in nodes], 0
+            ),
         )
         assert sorted(found) == at, label
 

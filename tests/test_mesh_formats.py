@@ -21,6 +21,7 @@ from mesh_files import (
     generate,
     measures,
     on_first_rank,
+    slope,
     write,
 )
 from scipy.spatial.transform import Rotation
@@ -35,10 +36,6 @@ Physical Curve("inlet", 3) = {6}; Physical Curve("floor", 4) = {1, 2};
 """
 CYLINDER = OCC + "Cylinder(1) = {0, 0, 0, 0, 0, 1, 1}; MeshSize{:} = 1; Physical Volume(1) = {1};"
 LINE = "Point(1) = {0, 0, 0}; Point(2) = {3, 0, 0}; Line(1) = {1, 2}; MeshSize{:} = 0.5;"
-
-
-def slope(x):
-    return 1 + x[0] + 2 * x[1] + 3 * x[2]
 
 
 def strip(n):

@@ -14,6 +14,7 @@ from mesh_files import (
     on_first_rank,
     outer_measure,
     read_noting,
+    slope,
     write,
 )
 from scipy.spatial import Delaunay
@@ -38,10 +39,6 @@ SERENDIPITY = [(suffix, 2, 1) for suffix in (".msh", ".vtk", ".inp", ".med")]
 
 def quadratic(x):
     return 1 + x[0] * x[1] - 2 * x[1] * x[2] + x[2] ** 2 + 3 * x[0]
-
-
-def slope(x):
-    return 1 + x[0] + 2 * x[1] + 3 * x[2]
 
 
 @pytest.mark.mpi

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from mesh_files import field_error, measures, outer_measure, read_noting, write
+from mesh_files import field_error, measures, outer_measure, read_noting, slope, write
 from vtk_files import LEGACY_FORMS, array, block_of, core, model, points_of, sources, written
 
 from cdmsgfem import InputError, read_mesh
@@ -13,10 +13,6 @@ CELL_TYPES |= {23: (2, 2), 28: (2, 2), 69: (2, 3), 70: (2, 3), 10: (3, 1), 12: (
 CELL_TYPES |= {14: (3, 1), 24: (3, 2), 25: (3, 2), 26: (3, 2), 27: (3, 2), 29: (3, 2), 71: (3, 3)}
 CELL_TYPES |= {72: (3, 3), 73: (3, 2)}
 NUMBER_TYPES = (2, 15, 3, 4, 5, 6, 7, 8, 9, 16, 17, 12, 10, 11)
-
-
-def slope(x):
-    return 1 + x[0] + 2 * x[1] + 3 * x[2]
 
 
 def by_cell(function):
