@@ -88,6 +88,20 @@ def as_assembly(mesh: meshio.Mesh, path: Path) -> None:
     )
 
 
+def as_grains(mesh: meshio.Mesh, path: Path) -> None:
+    """A deck whose sets grow in number with its cells, as those of a polycrystal do."""
+    cells = 1 + mesh.cells[0].data
+    rows = np.column_stack([1 + np.arange(len(cells)), cells])
+    with path.open("w") as deck:
+        nodes = np.column_stack([1 + np.arange(len(mesh.points)), mesh.points])
+        np.savetxt(deck, nodes, "%d", ", ", header="*Node", comments="")
+        for i, grain in enumerate(np.array_split(rows, 1 + len(rows) // 100)):
+            np.savetxt(
+                deck, grain, "%d", ", ", header=f"*Element, type=C3D8, elset=g{i}", comments=""
+            )
+            deck.write(f"*Surface, name=s{i}\ng{i}, S1\n*Nset, nset=n{i}, elset=g{i}\n")
+
+
 # By the name of the file: the type of cell, and the writer.
 SAMPLES: dict[str, tuple[str, Callable[[meshio.Mesh, Path], None]]] = {
     "text-4.1.msh": ("tetra", by_gmsh),
@@ -103,6 +117,7 @@ SAMPLES: dict[str, tuple[str, Callable[[meshio.Mesh, Path], None]]] = {
     "text.vtu": ("wedge", partial(by_vtk, binary=False)),
     "binary.vtu": ("tetra", by_vtk),
     "assembly.inp": ("wedge", as_assembly),
+    "grains.inp": ("hexahedron", as_grains),
     "quadratic.inp": ("tetra", partial(by_gmsh, order=2)),
     "text.xdmf": ("wedge", partial(by_meshio, data_format="XML")),
     "binary.xdmf": ("tetra", by_meshio),

@@ -93,21 +93,22 @@ def serial_mesh(file: MeshFile, notes: list[str]) -> SerialMesh:
 
 
 def _check_points(file: MeshFile) -> None:
-    sound = np.all(abs(file.points) < FARTHEST, axis=1)
-    if not all(sound[nodes].all() for kind, nodes in file.blocks if kind.dim == file.dim):
+    dim, sound = file.dim, np.all(abs(file.points) < FARTHEST, axis=1)
+    if not all(sound[nodes].all() for kind, nodes in file.blocks if kind.dim == dim):
         raise InputError(
             f"Some nodes have coordinates that are NaN, infinite or beyond {FARTHEST:g}. Generate "
             "the mesh again."
         )
     file.points[~sound] = np.nan
-    if file.dim == 1:  # points beside the line show that it is only the boundary of a mesh
+    if dim == 1:  # points beside the line show that it is only the boundary of a mesh
         spanning_axes(file.points[sound], 1, file.format, [])
 
 
 def _welded(file: MeshFile) -> np.ndarray | None:
     """The point that stands for each, if no two cells share one, as in a DG function's file."""
-    cells = [block for block in file.blocks if block.kind.dim == file.dim]
-    if file.format != "vtk" or file.kinds(file.dim - 1) or sum(len(b.nodes) for b in cells) == 1:
+    dim = file.dim
+    cells = [block for block in file.blocks if block.kind.dim == dim]
+    if file.format != "vtk" or file.kinds(dim - 1) or sum(len(b.nodes) for b in cells) == 1:
         return None
     vertices = np.concatenate([nodes[:, : kind.vertices].ravel() for kind, nodes in cells])
     if np.bincount(vertices).max() > 1:

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from cdmsgfem.meshes.elements import distinct
 from cdmsgfem.meshes.geometry import cell_measures, facet_measures, geometry_degree
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
@@ -28,6 +29,8 @@ def summarize(
     exterior = exterior_facet_indices(topology)
     is_interior = np.ones(topology.index_map(dim - 1).size_local, bool)
     is_interior[exterior] = False
+    tagged = distinct(np.concatenate([np.empty(0, np.int32), *facets.values()]))
+    areas = facet_measures(mesh, tagged)
 
     def total(values: np.ndarray) -> float:
         return comm.allreduce(values.sum().item())
@@ -48,14 +51,13 @@ def summarize(
             "tag": tag,
             "facets": comm.allreduce(len(owned)),
             "interior_facets": total(is_interior[owned]),
-            "measure": total(facet_measures(mesh, owned)),
+            "measure": total(areas[np.searchsorted(tagged, owned)]),
         }
 
     nodes = cell_nodes(mesh)
     sizes = np.zeros(len(nodes))
     for a, b in basix.topology(element.cell_type)[1]:
         np.maximum(sizes, np.linalg.norm(x[nodes[:, a]] - x[nodes[:, b]], axis=1), out=sizes)
-    tagged = np.concatenate([np.empty(0, np.int32), *facets.values()])
     in_regions = np.zeros(len(nodes), bool)
     for group in cells.values():
         in_regions[group] = True
