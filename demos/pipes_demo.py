@@ -24,7 +24,7 @@ paths = {
 }
 if args.paper:
     paths["paper's path"] = cd.Options.paper(**settings)
-solutions = {name: cd.solve(pde, options=options, rtol=1e-10) for name, options in paths.items()}
+solutions = {name: cd.solve(pde, options=options) for name, options in paths.items()}
 
 fast = solutions["two levels"]
 field, picture = args.output / "pipes.pvd", args.output / "pipes_solution.png"
@@ -40,6 +40,7 @@ rows = {
     "": list(paths),
     "iterations": [report.iterations for report in reports],
     "true residual": [f"{report.residual:.1e}" for report in reports],
+    "error, of the range": ["–" if r.error is None else f"{r.error:.1e}" for r in reports],
     "distance from the first": [f"{distance:.1e}" for distance in distances],
     "subdomains": [report.subdomains for report in reports],
     "coarse dimension": [report.coarse_dimension for report in reports],

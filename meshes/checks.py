@@ -16,7 +16,7 @@ ROUNDING = 16 * np.finfo(float).eps
 
 def location(points: np.ndarray) -> str:
     """The midpoint of some points, for a message."""
-    return "(" + ", ".join(f"{value:.6g}" for value in points.mean(axis=0)) + ")"
+    return "(" + ", ".join(f"{value:.10g}" for value in points.mean(axis=0)) + ")"
 
 
 def check_mesh(mesh: Mesh, file_format: Format, notes: list[str]) -> None:

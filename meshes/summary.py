@@ -95,7 +95,7 @@ def table_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("vertices", f"{summary['vertices']:,}"),
         (MEASURES[dim], f"{summary['measure']:.8g}"),
         ("cell size", "{:.3g} to {:.3g}".format(*summary["cell_size"])),
-        ("bounding box", " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in summary["bounding_box"])),
+        ("bounding box", " x ".join(f"[{a:.10g}, {b:.10g}]" for a, b in summary["bounding_box"])),
     ]
     regions = [_line(group, "cells", MEASURES[dim]) for group in summary["regions"]]
     if regions and summary["untagged_cells"]:

@@ -17,7 +17,6 @@ import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
@@ -171,22 +170,3 @@ def test_rounding_is_reported_and_warned_of_unless_the_range_is_rounding_too(com
     x = high.u.function_space.tabulate_dof_coordinates()[:, 0]
     assert 1e-5 < largest(high.u.x.array - 1e10 - x) < high.report.error
     assert "rounding" in high.report.reason and "of the range" in str(high.report)
-
-
-@pytest.mark.parametrize("call", [1, 3, 8])
-def test_running_out_of_memory_in_the_iteration_reaches_all_ranks(call, comm, monkeypatch):
-    calls, work_vectors = iter(range(1, 1000)), LinearSystem.work_vectors
-
-    def exhausted(system, count):
-        if next(calls) == call and comm.rank == comm.size - 1:
-            raise MemoryError("no room for the basis")
-        return work_vectors(system, count)
-
-    matrix, load, _ = lenses(contrast=10)
-    with distributed(matrix) as (A, x, b), destroying(Solver(A, Context())) as solver:
-        b.array_w[:] = load[slice(*b.getOwnershipRange())]
-        with monkeypatch.context() as patch, pytest.raises(MemoryError, match="no room"):
-            patch.setattr(LinearSystem, "work_vectors", exhausted)
-            solver.solve(b, x)
-        solver.solve(b, x)
-        assert error(whole(x), exactly(matrix, load)) < 1e-6

@@ -14,13 +14,12 @@ from matrices import distributed, residual, volumes
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.iteration import solve as iteration
+from cdmsgfem.preconditioner.iteration.attempt import Attempt
+from cdmsgfem.preconditioner.iteration.system import Systems
 from cdmsgfem.preconditioner.methods.amg import has_hypre
-from cdmsgfem.preconditioner.methods.base import Method
 from cdmsgfem.preconditioner.sparse import compiler, kernels
-from cdmsgfem.preconditioner.sparse.rows import BlockRows
-from cdmsgfem.preconditioner.strategy.plan import Sizes
-from cdmsgfem.preconditioner.strategy.singularity import _has_floating_piece
-from cdmsgfem.preconditioner.strategy.species import decoupled, needs_decoupling
+from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.parallel import Guarded, destroying, together
 
 pytestmark = pytest.mark.mpi
@@ -35,9 +34,11 @@ CASES = {
     "direct": {},
     "species": {},
 }
-ANALYSIS = (Sizes.of, _has_floating_piece, needs_decoupling, decoupled)
-SET_UP = {function.__code__ for function in (Method.update, BlockRows.of, *ANALYSIS)}
-STRIDE = 29  # every line would take a minute
+PHASES = (Strategy.set_matrix, Systems.of, Attempt.begin, iteration.solve)
+WATCHED = {function.__code__ for function in PHASES}
+# A rank cannot tell the others of a failure in an application of the preconditioner.
+UNWATCHED = {Strategy.apply.__code__}
+STRIDE = int(__import__("os").environ.get("STRIDE", 53))  # every line would take a minute
 
 
 @pytest.fixture(params=CASES)
@@ -72,7 +73,7 @@ def solve(request):
 
 @contextmanager
 def at_array_calls(action):
-    """Call ``action(line)`` wherever a set-up calls NumPy, SciPy or pickle."""
+    """Call ``action(line)`` wherever a solve calls NumPy, SciPy or pickle."""
 
     def watch(frame, event, function):
         if event == "c_call":
@@ -84,9 +85,9 @@ def at_array_calls(action):
         if owner.startswith(("numpy", "scipy", "_pickle")):
             name, outer = frame.f_globals["__name__"], frame
             if name.startswith("cdmsgfem.") and not name.endswith(("parallel", "limits")):
-                while outer and outer.f_code not in SET_UP:
+                while outer and outer.f_code not in WATCHED | UNWATCHED:
                     outer = outer.f_back
-                if outer:
+                if outer and outer.f_code in WATCHED:
                     action((name, frame.f_lineno))
 
     sys.setprofile(watch)

@@ -189,7 +189,7 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print the report as JSON")
 
     group = command.add_argument_group("the solver", "It chooses whatever is left out.")
-    _add(group, "rtol", "the relative tolerance (default 1e-8)", _number)
+    _add(group, "rtol", "of the residual; the error may be 100 times that (default 1e-8)", _number)
     _add(group, "max_iterations", "give up after this many (default 1000)", _count)
     group.add_argument("--paper", action="store_true", help="start from the paper's options")
     for option in fields(Options):

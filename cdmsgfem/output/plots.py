@@ -154,7 +154,7 @@ def _named_planes(sampler: PlaneSampler, slices: Mapping[str, Any]) -> list[Plan
         slack = 1e-9 * (high - low)
         if not low - slack <= plane.position <= high + slack:
             raise InputError(
-                f"slices: {_caption(plane)} misses the mesh: choose from {low:g} to {high:g}."
+                f"slices: {_caption(plane)} misses the mesh: choose from {low:.10g} to {high:.10g}."
             )
     return planes
 

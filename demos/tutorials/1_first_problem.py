@@ -85,7 +85,8 @@ pde
 # %% [markdown]
 # ## The solution
 #
-# There is nothing to tune. `solve` either brings the true residual down to $10^{-8}$, or raises.
+# There is nothing to tune. `solve` either brings its error down to $10^{-6}$ of the range of $u$,
+# or raises.
 
 # %%
 solution = cd.solve(pde)

@@ -32,10 +32,11 @@ def solve(attempt: Attempt, ksp: KspCycle | None = None) -> str:
     The corrections come from our GMRES, or else from the ``ksp``. When a cycle is slow, the
     strategy strengthens the preconditioner, and the next cycle keeps the progress made.
     """
-    species, change_before = Species(attempt.system), math.inf
+    change_before = math.inf
     sizes_of_z: dict[tuple[int, int], list[float]] = {}
     threads = single_threaded() if attempt.system.strategy else nullcontext()
     with together(attempt.system.comm), threads:
+        species = Species(attempt.system)
         while True:
             z, sensitivity = _prepared(attempt)
             goal = _corrected(attempt, ksp, z, sensitivity)

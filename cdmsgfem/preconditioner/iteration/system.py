@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
-from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying, together
 
 
 class LinearSystem:
@@ -34,8 +34,9 @@ class LinearSystem:
         self.fixed = np.flatnonzero(statistics.fixed(transposed))
         self.sensitivity: Any = None
         self.state = _state(matrix, preconditioner)
-        self._x, self._y = matrix.createVecs()
         self._work = np.empty((0, len(self.diagonal)))
+        with collective(self.comm):
+            self._x, self._y = matrix.createVecs()
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Bx."""
@@ -119,7 +120,8 @@ class Systems:
         if anywhere(matrix.comm.tompi4py(), not same):
             if kept:
                 self._kept.pop(transposed).destroy()
-            self._kept[transposed] = LinearSystem(matrix, preconditioner, transposed)
+            with together(comm_of(matrix)):
+                self._kept[transposed] = LinearSystem(matrix, preconditioner, transposed)
         return self._kept[transposed]
 
     def destroy(self) -> None:

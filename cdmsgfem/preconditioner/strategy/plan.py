@@ -19,7 +19,6 @@ from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix
 from cdmsgfem.preconditioner.strategy.statistics import estimate_dimension
 from cdmsgfem.runtime.limits import spare_memory
-from cdmsgfem.runtime.parallel import together
 
 
 class Stage(NamedTuple):
@@ -90,8 +89,7 @@ def check_needs(options: Options, context: Context) -> None:
 def plan(options: Options, prepared: PreparedMatrix, context: Context) -> list[Stage]:
     """The stages, in the order of their use. Collective."""
     method, rows = selected_method(options), prepared.operator.rows()
-    with together(rows.comm):
-        sizes = Sizes.of(rows, context.geometry)
+    sizes = Sizes.of(rows, context.geometry)
     if method == "auto" and context.has_options(*database.TWO_LEVEL_SOLVERS):
         method = "msgfem"
     if method == "auto":

@@ -15,7 +15,7 @@ from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.sparse.rows import find_block_size
 from cdmsgfem.preconditioner.strategy import singularity, species, units
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
-from cdmsgfem.runtime.parallel import anywhere, destroying, together
+from cdmsgfem.runtime.parallel import anywhere, comm_of, destroying, together
 
 
 def check_supported(matrix: PETSc.Mat) -> None:
@@ -28,7 +28,7 @@ def check_supported(matrix: PETSc.Mat) -> None:
             "assembled matrix as the preconditioning operator."
         )
     rows, columns = matrix.getLocalSize()
-    if anywhere(matrix.comm.tompi4py(), rows != columns):
+    if anywhere(comm_of(matrix), rows != columns):
         raise InputError("The matrix must be square, with rows and columns distributed alike.")
 
 
@@ -53,7 +53,8 @@ class PreparedMatrix:
         self._units: np.ndarray | None = None
         self._fields: dict[tuple[int, ...], list[np.ndarray]] = {}
         try:
-            self._prepare(system, geometry, options)
+            with together(comm_of(system)):
+                self._prepare(system, geometry, options)
         except BaseException:
             self.destroy()
             raise
@@ -70,7 +71,7 @@ class PreparedMatrix:
             labels = self._labels()
             for start in blocks[1:]:
                 labels[start:] += len(self.fields()) + 1
-            self._fields[blocks] = units.by_label(self.statistics.matrix.comm.tompi4py(), labels)
+            self._fields[blocks] = units.by_label(comm_of(self.statistics.matrix), labels)
         return self._fields[blocks]
 
     def follow(self, matrix: PETSc.Mat) -> None:
@@ -112,7 +113,7 @@ class PreparedMatrix:
         size = geometry.block_size if geometry else find_block_size(matrix)
         refers_to_mesh = options.partition == "boxes" or options.energy == "form"
         may_be_species = not refers_to_mesh and not (geometry and geometry.scalar)
-        comm = matrix.comm.tompi4py()
+        comm = comm_of(matrix)
         twins = species.find_twins(matrix) if may_be_species and size == 1 else None
         if geometry:
             self._fields[()] = geometry.species()
@@ -145,9 +146,8 @@ class PreparedMatrix:
         # Only a coarse level cares what the slow mode is.
         coarsens = selected_method(options) in ("msgfem", "amg")
         coarsens |= rows.comm.size > min(tuning.MOST_PARTS.values())
-        with together(rows.comm):
-            if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
-                self._decouple(species.decoupled(rows, in_nodes.fixed()))
+        if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
+            self._decouple(species.decoupled(rows, in_nodes.fixed()))
 
     def _labels(self) -> np.ndarray:
         labels = np.zeros(len(self.statistics.diagonal), dtype=np.int64)

@@ -14,7 +14,7 @@ from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
 from cdmsgfem.runtime.exchange import Request
-from cdmsgfem.runtime.parallel import anywhere, destroying, together
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
 
 HOW_TO_DECLARE = (
     "If it is meant to be singular, give the matrix its null space, as by "
@@ -35,7 +35,9 @@ def vectors_of(space: PETSc.NullSpace, rows: int) -> np.ndarray | None:
     columns = [np.ones(rows)] * space.hasConstant()
     for vector in space.getVecs():
         with destroying(vector):
-            columns.append(vector.array_r / vector.norm(PETSc.NormType.INFINITY))
+            with collective(comm_of(vector)):
+                largest = vector.norm(PETSc.NormType.INFINITY)
+            columns.append(vector.array_r / largest)
     return np.column_stack(columns) if columns else None
 
 
@@ -43,7 +45,7 @@ def declared_null_vectors(statistics: MatrixStatistics, system: PETSc.Mat) -> np
     """The vectors that the matrix, or its transpose, annihilates, of those that are attached to it
     or to the ``system`` that it preconditions, as a null space of any kind.
     """
-    comm, rows = system.comm.tompi4py(), len(statistics.scale)
+    comm, rows = comm_of(system), len(statistics.scale)
     for kind in _KINDS:
         for matrix in (system, statistics.matrix):
             vectors = vectors_of(getattr(matrix, kind)(), rows)
@@ -64,7 +66,7 @@ def pinned(statistics: MatrixStatistics, null: np.ndarray) -> PETSc.Mat:
 
     It is regular, and its inverse solves every consistent system with B.
     """
-    comm, null = statistics.matrix.comm.tompi4py(), null.copy()
+    comm, null = comm_of(statistics.matrix), null.copy()
     shift = np.zeros(len(null))
     for k in range(null.shape[1]):  # elimination with pivoting picks independent rows
         sizes = np.append(np.abs(null[:, k]) * np.sqrt(statistics.scale), -1.0)
@@ -75,9 +77,9 @@ def pinned(statistics: MatrixStatistics, null: np.ndarray) -> PETSc.Mat:
             shift[row] = np.copysign(statistics.scale[row], statistics.diagonal[row])
         if pivot[k]:
             null -= np.outer(null[:, k], pivot / pivot[k])
-    copy = statistics.matrix.duplicate(copy=True)
-    copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    with destroying(copy.createVecLeft()) as diagonal:
+    with collective(comm), destroying(statistics.matrix.createVecLeft()) as diagonal:
+        copy = statistics.matrix.duplicate(copy=True)
+        copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         diagonal.array_w[:] = shift
         copy.setDiagonal(diagonal, addv=True)
     return copy
@@ -85,7 +87,7 @@ def pinned(statistics: MatrixStatistics, null: np.ndarray) -> PETSc.Mat:
 
 def check_no_zero_rows(statistics: MatrixStatistics) -> None:
     """Raise if a row is zero."""
-    if anywhere(statistics.matrix.comm.tompi4py(), np.any(statistics.scale == 0)):
+    if anywhere(comm_of(statistics.matrix), np.any(statistics.scale == 0)):
         raise ConvergenceError(
             "The matrix is singular: some of its rows are zero. Look for a region with no "
             "diffusion, wind or reaction."
@@ -99,9 +101,7 @@ def check_anchored(statistics: MatrixStatistics, rows: BlockRows) -> None:
     leaks = [(values / sizes).reshape(-1, rows.block_size) for values in sums]
     plain = [(np.abs(leak) > 1000 * EPSILON).any(axis=1) for leak in leaks]
     by_node = [np.where(p, np.inf, leak.mean(axis=1)) for leak, p in zip(leaks, plain, strict=True)]
-    with together(rows.comm):
-        floating = _has_floating_piece(rows, by_node)
-    if floating:
+    if _has_floating_piece(rows, by_node):
         somewhere = anywhere(rows.comm, np.any(plain[0] & plain[1]))
         raise ConvergenceError(
             f"The problem is singular on {'a piece of ' if somewhere else ''}the domain: "

@@ -23,7 +23,7 @@ from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.preconditioner.sparse.petsc_storage import stored_rows
 from cdmsgfem.preconditioner.sparse.rows import SAMPLED_ROWS, BlockRows
 from cdmsgfem.runtime.exchange import Request
-from cdmsgfem.runtime.parallel import anywhere, destroying
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
 
 # Inverse iteration for the slow eigenspaces: its shift, and its steps.
 SHIFT, STEPS = 1e-2, 5
@@ -65,7 +65,7 @@ class Twins(NamedTuple):
 
 def find_twins(matrix: PETSc.Mat) -> Twins | None:
     """``None`` if a sample of the rows has few. Collective."""
-    comm = matrix.comm.tompi4py()
+    comm = comm_of(matrix)
     with stored_rows(matrix) as stored:
         rows, width = stored.owned.shape[0], stored.owned.shape[0] + len(stored.ghosts)
         # The fields of a block system follow each other.
@@ -90,7 +90,10 @@ def _hashes(part: sp.csr_array, first: int, width: int) -> np.ndarray:
 def permuted(matrix: PETSc.Mat, order: np.ndarray) -> PETSc.Mat:
     """A copy with each rank's rows, and their columns, in another order. Collective."""
     indices = (matrix.getOwnershipRange()[0] + order).astype(PETSc.IntType)
-    with destroying(PETSc.IS().createGeneral(indices, matrix.comm)) as where:
+    with (
+        collective(comm_of(matrix)),
+        destroying(PETSc.IS().createGeneral(indices, matrix.comm)) as where,
+    ):
         return matrix.permute(where, where)
 
 

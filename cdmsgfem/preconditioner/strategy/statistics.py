@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from cdmsgfem.errors import InputError
 from cdmsgfem.preconditioner.decomposition.subdomains import ball_sizes
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
-from cdmsgfem.runtime.parallel import anywhere, destroying
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
 
 EPSILON = np.finfo(float).eps
 SAMPLED_ROWS = 10_000
@@ -22,12 +22,14 @@ class MatrixStatistics:
     """Products of B with the vector of ones and with a fixed random one. All is collective."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix, self._comm = matrix, matrix.comm.tompi4py()
+        self.matrix, self._comm = matrix, comm_of(matrix)
         self.noise = 1 + np.random.default_rng(self._comm.rank).random(matrix.getLocalSize()[0])
         self._image = self.times(self.noise)
         if anywhere(self._comm, not np.isfinite(self._image).all()):
             raise InputError("The matrix has NaN or infinite entries: check the coefficients.")
-        with destroying(matrix.getDiagonal()) as diagonal:
+        with collective(self._comm):
+            diagonal = matrix.getDiagonal()
+        with destroying(diagonal):
             self.diagonal = diagonal.array_r.copy()
 
     @cached_property
@@ -81,9 +83,10 @@ class MatrixStatistics:
         """The owned entries of Bx or Bᵀx."""
         result, comm = np.empty(len(values)), self.matrix.comm
         sizes = (len(values), self.matrix.getSize()[0])
-        x, y = (PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (values, result))
-        with destroying(x), destroying(y):
-            (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+        with collective(self._comm):
+            x, y = (PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (values, result))
+            with destroying(x), destroying(y):
+                (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
         return result
 
     def _in_nine_rows_of_ten(self, values: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from cdmsgfem.preconditioner.strategy.plan import Stage, check_needs, plan
 from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix, check_supported
 from cdmsgfem.preconditioner.strategy.singularity import attached_spaces
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
-from cdmsgfem.runtime.parallel import anywhere, warn
+from cdmsgfem.runtime.parallel import anywhere, comm_of, together, warn
 from cdmsgfem.runtime.threads import single_threaded
 
 
@@ -79,7 +79,7 @@ class Strategy:
         With ``may_keep``, a small change leaves the factors as they are.
         """
         check_supported(matrix)
-        with self._context.clock("analysis"):
+        with self._context.clock("analysis"), together(comm_of(matrix)):
             statistics = MatrixStatistics(matrix)
             before, self._system = self._prepared, system
             self._state, self._unseen = matrix.stateGet(), None
@@ -107,7 +107,7 @@ class Strategy:
         if not attached_spaces(matrix, system) <= self._spaces:
             self.set_matrix(matrix, system)
         changed = matrix != self.statistics.matrix or matrix.stateGet() != self._state
-        self._unseen = (matrix, system) if anywhere(matrix.comm.tompi4py(), changed) else None
+        self._unseen = (matrix, system) if anywhere(comm_of(matrix), changed) else None
 
     def apply(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """x = Mr, or Mᵀr."""
@@ -178,6 +178,7 @@ class Strategy:
                 context.clock("analysis"),
                 database.lent(context.prefix, self._inner),
                 single_threaded(),
+                together(comm_of(self._system)),
             ):
                 yield
                 self._warn_of_unused_options()
@@ -198,7 +199,7 @@ class Strategy:
         that may not need what the last one drove the plan to.
         """
         options, context, before = self.options, self._context, self._prepared
-        comm = self._system.comm.tompi4py()
+        comm = comm_of(self._system)
         prepared = PreparedMatrix(self.statistics, self._system, context.geometry, options)
         self._prepared = prepared
         self._spaces = attached_spaces(self.statistics.matrix, self._system)
@@ -262,7 +263,7 @@ class Strategy:
             ) from None
 
     def _warn_of_unused_options(self) -> None:
-        prefix, comm = self._context.prefix, self._system.comm.tompi4py()
+        prefix, comm = self._context.prefix, comm_of(self._system)
         names, self._unchecked = sorted(self._unchecked), []
         used = PETSc.Options().used  # it would ignore a prefix
         if unused := [f"-{prefix}{n}" for n in names if not anywhere(comm, used(prefix + n))]:

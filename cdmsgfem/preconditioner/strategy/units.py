@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
-from cdmsgfem.runtime.parallel import anywhere, destroying
+from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
 
 # Species are left in their units unless one's term in another's row exceeds the diagonal so much.
 DISPARITY = 1e4
@@ -29,7 +29,7 @@ def balancing_units(
 
     ``None`` if B does not need it. Collective.
     """
-    comm, diagonal = statistics.matrix.comm.tompi4py(), np.abs(statistics.diagonal)
+    comm, diagonal = comm_of(statistics.matrix), np.abs(statistics.diagonal)
     diagonal = np.where(diagonal > 0, diagonal, np.inf)
     if not species or not anywhere(comm, np.any(statistics.scale > DISPARITY * diagonal)):
         return None
@@ -56,8 +56,10 @@ def balancing_units(
 
 def in_units(matrix: PETSc.Mat, units: np.ndarray) -> PETSc.Mat:
     """The new matrix σ⁻¹Bσ. Collective."""
-    copy, (right, left) = matrix.copy(), matrix.createVecs()
-    with destroying(left), destroying(right):
-        left.array_w[:], right.array_w[:] = 1 / units, units
-        copy.diagonalScale(left, right)
+    inverse = 1 / units
+    with collective(comm_of(matrix)):
+        copy, (right, left) = matrix.copy(), matrix.createVecs()
+        with destroying(left), destroying(right):
+            left.array_w[:], right.array_w[:] = inverse, units
+            copy.diagonalScale(left, right)
     return copy
