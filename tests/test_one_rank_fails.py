@@ -38,7 +38,7 @@ PHASES = (Strategy.set_matrix, Systems.of, Attempt.begin, iteration.solve)
 WATCHED = {function.__code__ for function in PHASES}
 # A rank cannot tell the others of a failure in an application of the preconditioner.
 UNWATCHED = {Strategy.apply.__code__}
-STRIDE = int(__import__("os").environ.get("STRIDE", 53))  # every line would take a minute
+STRIDE = 53  # every line would take a minute
 
 
 @pytest.fixture(params=CASES)

@@ -51,7 +51,7 @@ class Trial:
         # Under a central scheme the diagonal can be the least of a row's terms.
         others = np.abs(system.times((system.noise - 1.5) * magnitudes))
         self._load = np.maximum(np.abs(system.diagonal) * magnitudes, others)
-        self._load *= np.sign(system.diagonal)
+        np.copysign(self._load, system.diagonal, out=self._load)
         self._load[gmres.fixed] = 0.0
         singular = system.strategy and system.strategy.is_singular
         if not system.remove_null_space(self._load, left=True) and singular:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
+from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying, together
 
@@ -31,6 +31,11 @@ class LinearSystem:
         known = strategy and not strategy.is_frozen and strategy.statistics.matrix == matrix
         statistics = strategy.statistics if strategy and known else MatrixStatistics(matrix)
         self.diagonal, self.noise = statistics.diagonal, statistics.noise
+        if strategy and strategy.has_zero_pivots:
+            # What is left of terms that have cancelled is as uncertain as they were large.
+            cancelled = np.abs(self.diagonal) <= 1000 * EPSILON * statistics.scale
+            cancelled &= self.diagonal != 0
+            self.diagonal = np.where(cancelled, statistics.scale, self.diagonal)
         self.fixed = np.flatnonzero(statistics.fixed(transposed))
         self.sensitivity: Any = None
         self.state = _state(matrix, preconditioner)
