@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 import user_problems
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
 from scipy.ndimage import gaussian_filter
+from systems import SPACES, System
 from ufl import cos, pi, sin
 
 import cdmsgfem as cd
@@ -101,6 +104,45 @@ def log_normal(dimension: int, cells: int, deviation: float) -> Callable:
     return lambda p: field[tuple((cells * p[:dimension]).astype(int))]
 
 
+def chain(scale: float) -> tuple:
+    """Four species of degree one on tetrahedra: two decay, and the last two exchange."""
+    mesh = cd.meshes.box(max(round(46 * scale ** (1 / 3)), 2), cell="tetrahedron").mesh
+    W = fem.functionspace(mesh, ("Lagrange", 1, (4,)))
+    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    rates = ufl.as_matrix([[5, 0, 0, 0], [-5, 1, 0, 0], [0, -1, 50, -20], [0, 0, -50, 20]])
+    carried = ufl.grad(u) * ufl.as_vector((1, 0.3, 0.1)) + rates * u
+    a = (0.02 * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(carried, v)) * ufl.dx
+    mesh.topology.create_connectivity(2, 3)
+    walls = fem.locate_dofs_topological(W, 2, exterior_facet_indices(mesh.topology))
+    return a, v[0] * ufl.dx, [fem.dirichletbc(np.zeros(4), walls, W)]
+
+
+def aquifer(scale: float) -> cd.ConvectionDiffusion:
+    """Darcy flow through 1000 × 1000 × 50, where ln K has the deviation 2, in flat lenses."""
+    cells, box = (
+        np.maximum(np.round(np.array([56, 56, 28]) * scale ** (1 / 3)), 2),
+        (1000, 1000, 50),
+    )
+    field = np.random.default_rng(2).standard_normal((112, 112, 56))
+    field = gaussian_filter(field, np.array([60, 60, 4]) / box * field.shape / 2)
+    field, steps = np.exp(2 * field / field.std()), np.divide(box, field.shape)[:, None]
+    return cd.ConvectionDiffusion(
+        cd.meshes.box(*cells.astype(int), corners=((0, 0, 0), box)),
+        diffusion=lambda p: field[tuple((p / steps).astype(int))],
+        dirichlet={"left": 1.0, "right": 0.0},
+    )
+
+
+def lenses(scale: float) -> tuple:
+    """DG on Gmsh's tetrahedra, with a slow drift past lenses that conduct 1,000 times better."""
+    kind = {"by_gmsh": True, "aspect": 1.0, "layout": "lenses", "contrast": 1e3, "wind": "uniform"}
+    return System(0, SPACES[1], 1e6, 1, **kind, peclet=10.0, courant=np.inf).forms(scale)
+
+
+def helix(x: Any, y: Any, z: Any) -> tuple:
+    return 0.5 - y, x - 0.5, 0.2
+
+
 def vortex(scale: float) -> cd.ConvectionDiffusion:
     return cube(24, scale, channels, swirl)
 
@@ -129,7 +171,7 @@ class Case(NamedTuple):
 
 def peers(first: str, ilu: str, blr: str) -> tuple[str, ...]:
     named = {"ilu": ilu, "blr": blr}
-    others = ("amf", blr, ilu, "boomer", "hypre:air")
+    others = ("amf", blr, ilu, "boomer", "p-multigrid", "hypre:air")
     return tuple(dict.fromkeys((named.get(first, first), *others)))
 
 
@@ -177,12 +219,21 @@ FURTHER = {
     "volumes": Case(
         forms(lambda s: cube(80, s, 1e-5, swirl, "hexahedron"), "ccfv"), spatial("hypre:air")
     ),
+    "lenses": Case(lenses, ("p-multigrid", "asm:1:1", "boomer")),
     "hexahedra": Case(
         forms(lambda s: cube(32, s, blocks, swirl, "hexahedron")), spatial("ilu", "asm:3:3")
     ),
     "islands": Case(
         forms(lambda s: cube(56, s, inclusions(1e-6), drift(1e-3)), "supg"), spatial("blr")
     ),
+}
+# Large blocks in 3D.
+BLOCKS = {
+    "chain": Case(chain, spatial("ilu")),
+    "helix": Case(
+        forms(lambda s: cube(22, s, 1e-3, helix, "hexahedron"), degree=2), spatial("ilu")
+    ),
+    "aquifer": Case(forms(aquifer), ("p-multigrid", "asm:1:1", "boomer", "blr:1e-4")),
 }
 # The two-level method at its own sizes, against MUMPS.
 TWO_LEVELS = {
@@ -203,5 +254,30 @@ EASY = {
     "easy-checkerboard": Case(forms(lambda s: checkerboard(s / 4, 1.0)), planar("amf")),
     "easy-pipes": Case(forms(lambda s: pipes(s / 4, 1.0)), spatial("ilu", "asm:6:3")),
 }
-GROUPS = {"standard": STANDARD, "further": FURTHER, "two-level": TWO_LEVELS, "easy": EASY}
-CASES = STANDARD | FURTHER | TWO_LEVELS | EASY
+GROUPS = {
+    "standard": STANDARD,
+    "further": FURTHER,
+    "two-level": TWO_LEVELS,
+    "easy": EASY,
+    "large-blocks": BLOCKS,
+}
+CASES = STANDARD | FURTHER | TWO_LEVELS | EASY | BLOCKS
+
+
+def case_of(name: str) -> Case:
+    """A case of the lists above, or for a number the system drawn from that seed."""
+    if not name.isdigit():
+        return CASES[name]
+    system = System.drawn(int(name))
+    ilus = (
+        ("asm:0:0", "asm:2:2", "asm:6:6")
+        if system.dimension == 2
+        else ("asm:0:0", "asm:1:1", "asm:3:3")
+    )
+    direct = ("amf", "blr:1e-5") if system.dimension == 2 else ("blr:1e-4",)
+    multigrid = ("p-multigrid", "boomer", "hypre:air")
+    if system.courant < 30 or (system.dimension == 3 and system.peclet > 100):
+        return Case(system.forms, (*ilus, *multigrid, *direct))
+    if system.dimension == 2:
+        return Case(system.forms, (*direct, *multigrid, *ilus))
+    return Case(system.forms, (*multigrid, *ilus, *direct))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from pathlib import Path
 
@@ -40,10 +41,13 @@ def table(rows: list[dict]) -> str:
 
 
 def against_the_best(runs: list[list[dict]]) -> list[tuple[dict, dict]]:
-    """Our default and the fastest peer, in the cases where both have solved."""
+    """Our default and the fastest peer. If all were stopped, that moment stands for its time."""
     pairs = []
     for ours, *others in runs:
         peers = [r for r in others if "failure" not in r and not r["solver"].startswith("cdmsgfem")]
+        stopped = [row["stopped_at"] for row in others if "stopped_at" in row]
+        if stopped and not peers:
+            peers = [{"solver": "none finished", "seconds": min(stopped), "gigabytes": math.nan}]
         if peers and "failure" not in ours:
             pairs.append((ours, min(peers, key=lambda row: row["seconds"])))
     return pairs
@@ -63,8 +67,11 @@ def summary(runs: list[list[dict]]) -> str:
             f"| {ours['case']} | {ours['unknowns']:,} | {figures[0]} | {label(peer)} "
             f"| {figures[1]} | {ratios[-1]:.2f} | {ours['iterations']} | {ours['method']} |"
         )
-    mean = f"\n\nGeometric mean: {statistics.geometric_mean(ratios):.2f}" if ratios else ""
-    return "\n".join(lines) + mean
+    mean = (
+        ratios
+        and f"\n\nGeometric mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}"
+    )
+    return "\n".join(lines) + (mean or "")
 
 
 def draw(runs: list[list[dict]], path: Path) -> None:

@@ -1,6 +1,7 @@
 """Time cdmsgfem and its peers on the same assembled matrix, to a true residual of 10⁻⁸.
 
     python benchmarks/compare.py [case or group ...]
+    python benchmarks/compare.py --seeds 1000 30
     python benchmarks/compare.py --subdomains 64 1024 [case ...]
 
 Start it without mpiexec: it starts every solver in processes of its own, one after another.
@@ -14,12 +15,12 @@ import tempfile
 from pathlib import Path
 
 import capped
-from cases import CASES, GROUPS
+from cases import CASES, GROUPS, case_of
 from chart import draw, summary, table
 from peers import ACCEPTED, TUNING
 
 SERIAL = ("air",)
-SHORTEST_CAP = 2.0
+SHORTEST_CAP = 0.5
 
 
 def arguments() -> argparse.Namespace:
@@ -29,6 +30,9 @@ def arguments() -> argparse.Namespace:
         nargs="*",
         metavar="case",
         help=f"of {', '.join([*GROUPS, *CASES])}; default standard",
+    )
+    parser.add_argument(
+        "--seeds", type=int, nargs=2, metavar=("FIRST", "COUNT"), help="draw systems"
     )
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the unknowns")
     parser.add_argument("--ranks", type=int, default=2)
@@ -41,18 +45,23 @@ def arguments() -> argparse.Namespace:
     parser.add_argument(
         "--patience", type=float, default=1.2, help="cap a peer at this multiple of the best so far"
     )
+    parser.add_argument(
+        "--lead", type=float, default=10, help="cap a peer at this multiple of our time"
+    )
     parser.add_argument("--gigabytes", type=float, default=21, help="the cap on memory")
     parser.add_argument("--output", type=Path, default=Path("results/comparison.json"))
     parser.add_argument("--redraw", action="store_true", help="show saved results, and run nothing")
     args = parser.parse_args()
-    args.cases = [case for name in args.cases or ["standard"] for case in GROUPS.get(name, [name])]
-    if unknown := set(args.cases) - set(CASES):
+    drawn = [str(args.seeds[0] + k) for k in range(args.seeds[1])] if args.seeds else []
+    names = args.cases + drawn or ["standard"]
+    args.cases = [case for name in names for case in GROUPS.get(name, [name])]
+    if unknown := {case for case in args.cases if not case.isdigit()} - set(CASES):
         parser.error(f"unknown case {', '.join(sorted(unknown))}")
     return args
 
 
 def compare(case: str, args: argparse.Namespace) -> list[dict]:
-    peers = TUNING if args.tune else CASES[case].peers if args.peers is None else args.peers
+    peers = TUNING if args.tune else case_of(case).peers if args.peers is None else args.peers
     rows: list[dict] = []
     with tempfile.TemporaryDirectory() as folder:
 
@@ -61,6 +70,8 @@ def compare(case: str, args: argparse.Namespace) -> list[dict]:
             row = capped.run(command, Path(folder), ranks, seconds, args.gigabytes)
             if not row.get("converged", row.get("residual", 0) <= ACCEPTED):
                 row["failure"] = f"residual {row['residual']:.1e} after {row['seconds']:.0f} s"
+            if row.get("failure", "").endswith(" s"):
+                row["stopped_at"] = seconds
             rows.append({"case": case, "scale": args.scale, "solver": solver, "ranks": ranks} | row)
             print(table(rows).splitlines()[-1], flush=True)
             return row
@@ -68,7 +79,7 @@ def compare(case: str, args: argparse.Namespace) -> list[dict]:
         if "seconds" not in measure("cdmsgfem", args.ranks, args.seconds):
             return rows
         for rivals in [on_blocks(case, count) for count in args.subdomains or ()] or [peers]:
-            cap = args.seconds
+            cap = min(args.seconds, max(args.lead * rows[0]["seconds"], SHORTEST_CAP))
             for peer in rivals:
                 ranks = 1 if peer in SERIAL else args.ranks
                 row = measure(peer, ranks, cap)
@@ -81,7 +92,7 @@ def compare(case: str, args: argparse.Namespace) -> list[dict]:
 
 def on_blocks(case: str, count: int) -> list[str]:
     """Our methods on so many subdomains, and the case's ASM on the same ones."""
-    ilu = next((peer for peer in CASES[case].peers if peer.startswith("asm")), "asm:1:1")
+    ilu = next((peer for peer in case_of(case).peers if peer.startswith("asm")), "asm:1:1")
     fill, overlap = ilu.split(":")[1:]
     ours = [f"cdmsgfem:{method}:{count}" for method in ("msgfem", "schur", "schwarz")]
     return [*ours, f"asm:{fill}:{min(int(overlap), 2)}:{count}"]

@@ -62,7 +62,7 @@ def draw(seed: int, unknowns: int, spaces: list = SPACES, datum: float | None = 
     conductivity, unit = 10 ** random.uniform(-9, 3), 10 ** random.uniform(-12, 20)
     own_datum = random.choice([0.0, 0.0, 283.0, 1500.0])
     datum = own_datum if datum is None else datum
-    shape = _layout(layout, d, random)
+    shape = layout_of(layout, d, random)
     domain = _grid(cell, n, length)
 
     def diffusion(x: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ def _grid(cell: str, n: int, length: float) -> cd.Domain:
     return build(n, cell=cell, corners=((0,) * d, (length,) * d))
 
 
-def _layout(kind: str, d: int, random: np.random.Generator) -> Callable:
+def layout_of(kind: str, d: int, random: np.random.Generator) -> Callable:
     """The logarithm of the conductivity on the unit cube, from 0 to 1."""
     count, axis = int(random.integers(3, 9)), int(random.integers(d))
     centres = random.uniform(0.2, 0.8, (1 if kind.endswith("lens") else count, d, 1))

@@ -9,6 +9,7 @@ asm:k:o[:n]       restricted additive Schwarz of overlap o with block ILU(k) in 
                   block per rank or on our own n blocks
 boomer, hypre     BoomerAMG with HMIS and ext+i, or with PETSc's defaults
 hypre:air, air    approximate ideal restriction on block-scaled rows, by hypre or by PyAMG
+p-multigrid       block ILU(0) before and after BoomerAMG on the continuous linear elements
 gamg[:ilu|plain]  PETSc's aggregation multigrid
 """
 
@@ -33,8 +34,9 @@ TUNING = (
         f"asm:{k}:{o}"
         for k, o in [(0, 0), (1, 1), (2, 2), (3, 3), (6, 3), (6, 6), (12, 6), (16, 6), (24, 16)]
     ),
-    *("boomer", "hypre", "hypre:air", "gamg", "gamg:ilu", "gamg:plain"),
+    *("boomer", "p-multigrid", "hypre", "hypre:air", "gamg", "gamg:ilu", "gamg:plain"),
 )
+BY_HYPRE = ("hypre", "boomer", "p-multigrid")
 BOOMER = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
 AIR = BOOMER | {
     "restriction_type": 1,
@@ -49,11 +51,13 @@ AIR = BOOMER | {
 
 
 def is_available(peer: str) -> bool:
-    return not peer.startswith(("hypre", "boomer")) or PETSc.Sys.hasExternalPackage("hypre")
+    return not peer.startswith(BY_HYPRE) or PETSc.Sys.hasExternalPackage("hypre")
 
 
-def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, block_size: int) -> int:
-    """Solve, and return the number of iterations."""
+def solve(
+    peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, block_size: int, P: PETSc.Mat | None
+) -> int:
+    """Solve, and return the number of iterations. P interpolates from the linear elements."""
     if peer == "air":
         return _air(A, b, x)
     family, *variant = peer.split(":")
@@ -71,6 +75,9 @@ def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, block_size: int) 
         if peer == "hypre:air":
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(_OnScaledRows(A, block_size))
+        elif peer == "p-multigrid":
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(_OnLinearElements(A, P))
         else:
             ksp.getPC().setFromOptions()
         if family == "asm" and variant[2:]:
@@ -88,7 +95,7 @@ def solve(peer: str, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, block_size: int) 
 
 def wants_block_size(peer: str) -> bool:
     """hypre, and we, would take a DG cell's unknowns for so many species, to no good."""
-    return not peer.startswith(("hypre", "boomer", "cdmsgfem"))
+    return not peer.startswith((*BY_HYPRE, "cdmsgfem"))
 
 
 def true_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
@@ -122,6 +129,43 @@ class _OnScaledRows:
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
         self._scaling.mult(r, self._load)
         self._pc.apply(self._load, x)
+
+
+class _OnLinearElements:
+    """ILU(0) on each rank, a cycle for PᵀAP, and ILU(0) again. With no P, the cycle is for A."""
+
+    def __init__(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
+        coarse, self._A, self._P = A if P is None else _without_rounding(A.ptap(P)), A, P
+        self._smoother, self._cycle = (PETSc.PC().create(A.comm) for _ in range(2))
+        self._smoother.setOperators(A)
+        self._smoother.setType("bjacobi")
+        self._cycle.setOperators(coarse)
+        self._cycle.setFromOptions()
+        self._fine, self._coarse = A.createVecs(), coarse.createVecs()
+
+    def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        left, step = self._fine
+        self._smoother.apply(r, x)
+        for operator in (self._correct if self._P else self._cycle.apply, self._smoother.apply):
+            self._A.mult(x, left)
+            left.aypx(-1.0, r)
+            operator(left, step)
+            x.axpy(1.0, step)
+
+    def _correct(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+        load, solution = self._coarse
+        self._P.multTranspose(r, load)
+        self._cycle.apply(load, solution)
+        self._P.mult(solution, x)
+
+
+def _without_rounding(A: PETSc.Mat) -> PETSc.Mat:
+    """Less the face terms that have cancelled, which we drop too."""
+    starts, columns, values = A.getValuesCSR()
+    diagonal = np.repeat(np.abs(A.getDiagonal().array_r), np.diff(starts))
+    kept = np.flatnonzero(np.abs(values) >= 1e-13 * diagonal)
+    csr = np.searchsorted(kept, starts).astype(starts.dtype), columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(A.getSizes(), csr=csr, comm=A.comm)
 
 
 def _give_our_blocks(pc: PETSc.PC, A: PETSc.Mat, count: int, size: int) -> None:
@@ -162,7 +206,7 @@ def _options(family: str, variant: list[str], block_size: int) -> dict[str, obje
         smoother |= {"mg_levels_ksp_max_it": "1"}
         plain = {"pc_gamg_agg_nsmooths": 0} if variant == ["plain"] else {}
         return {"pc_type": "gamg", **(smoother if variant else {}), **plain}
-    tuned = BOOMER if family == "boomer" else AIR if variant else {}
+    tuned = BOOMER if family in ("boomer", "p-multigrid") else AIR if variant else {}
     return {"pc_type": "hypre", **{f"pc_hypre_boomeramg_{k}": v for k, v in tuned.items()}}
 
 

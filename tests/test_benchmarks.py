@@ -10,7 +10,18 @@ def test_each_peer_solves_the_same_system(tmp_path):
         tmp_path / "comparison.json",
         ["mumps", "blr:1e-5", "asm:2:1:4", "air", "cdmsgfem:schur:12"],
     )
-    flags = ["--scale", 0.004, "--patience", 1000, "--output", output, "--peers", *peers]
+    flags = [
+        "--scale",
+        0.004,
+        "--patience",
+        1000,
+        "--lead",
+        1000,
+        "--output",
+        output,
+        "--peers",
+        *peers,
+    ]
     done = run_python(ROOT / "benchmarks" / "compare.py", "checkerboard", *flags)
     assert done.returncode == 0, done.stderr
     (rows,) = json.loads(output.read_text()).values()

@@ -132,8 +132,8 @@ def test_a_budget_stops_the_factors_or_loosens_them():
     for budget in ({"fill": 20}, {"work": 100}):
         with pytest.raises(OverBudget):
             BlockLU(blocks, ordering, Dropping(1e-5, True, **budget))
-    factor = BlockLU(blocks, ordering, Dropping(1e-5, True, aim=16, loosest=0.1))
-    assert factor.loosest_used > 1e-5 and factor.entries() <= 21 * blocks.index.nnz
+    factor = BlockLU(blocks, ordering, Dropping(1e-3, True, aim=200))
+    assert factor.mean_tolerance != 1e-3 and 100 < factor.work < 300
 
 
 def test_storage_grows_beyond_its_first_estimate():

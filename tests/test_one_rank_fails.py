@@ -25,8 +25,7 @@ from cdmsgfem.runtime.parallel import Guarded, destroying, together
 pytestmark = pytest.mark.mpi
 
 CASES = {
-    "replicated interface": {"method": "schur", "subdomains": 4},
-    "exact interface": {"method": "schur", "subdomains": 12},
+    "schur": {"method": "schur", "subdomains": 4},
     "schwarz": {"method": "schwarz", "subdomains": 4},
     "spectral": {"method": "msgfem", "subdomains": 4, "eigenvectors": 2, "oversampling": 1},
     "pou": {"method": "msgfem", "subdomains": 4, "coarse_space": "pou"},

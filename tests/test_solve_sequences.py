@@ -38,7 +38,7 @@ def test_an_easy_matrix_after_a_hard_one_starts_the_plan_over(monkeypatch):
     options, hard = cd.Options(subdomains=6), volumes(24, diffusion=islands(24, contrast=1e4))
     with distributed(hard) as (A, x, b), destroying(Solver(A, Context(), options)) as solver:
         with monkeypatch.context() as patch:
-            patch.setattr(tuning, "TWO_LEVELS", tuning.Allowance(1, 0, 0))
+            patch.setattr(tuning, "MOST_ITERATIONS", 0)
             assert "converged slowly" in solver.solve(b, x).method
         refill(A, EASY)
         assert solver.solve(b, x).method == solve(EASY, subdomains=6).method

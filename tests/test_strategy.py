@@ -1,18 +1,23 @@
 """The four methods, and each route by which the default comes to one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from examples import given_on_all_ranks
 from hypothesis import strategies as st
 from matrices import distributed, islands, ksp_of, residual, solve, volumes, whole
+from scipy.sparse.linalg import spsolve
 
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.methods import coarse_solver
 from cdmsgfem.preconditioner.methods.amg import has_hypre
-from cdmsgfem.preconditioner.strategy import plan
+from cdmsgfem.preconditioner.sparse import block_lu
+from cdmsgfem.preconditioner.strategy import candidates, costs
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
@@ -40,7 +45,6 @@ def test_the_schur_method_is_the_inverse_without_dropping(subdomains, comm):
             apply(b, x)
             np.testing.assert_allclose(whole(x), np.linalg.solve(dense.toarray(), whole(b)), 1e-9)
         assert pc.getPythonContext().subdomains == max(subdomains, comm.size)
-        assert ("exact interface" in str(pc.getPythonContext())) == (subdomains == 12)
 
 
 @pytest.mark.parametrize("subdomains", [3, 12])
@@ -90,14 +94,14 @@ def test_multigrid_solves_the_system_and_its_transpose():
 
 
 def test_multigrid_is_refused_without_hypre(monkeypatch):
-    monkeypatch.setattr(plan, "has_hypre", lambda: False)
+    monkeypatch.setattr(candidates, "has_hypre", lambda: False)
     with pytest.raises(cd.InputError, match="needs hypre"):
         solve(vortex(8), method="amg")
 
 
 def test_few_ranks_need_no_eigenproblem():
     report = solve(vortex())
-    assert "ILU(τ = 1e-06)" in report.method and report.iterations <= 5
+    assert "ILU(τ = " in report.method and report.iterations <= 8
     assert report.coarse_dimension == 0
     assert solve(vortex(40)).iterations == 1  # a small problem gets exact factors
 
@@ -113,65 +117,117 @@ def test_only_fields_that_shape_the_coarse_space_change_the_method():
 
 def test_a_short_time_step_gets_the_cheapest_factors():
     report = solve(vortex() + sp.eye_array(104**2))
-    assert "τ = 0.0001" in report.method and report.iterations <= 4
+    assert "τ ≈" in report.method and report.iterations <= 8
 
 
 def test_the_tolerance_tightens_on_islands_and_the_progress_is_kept():
     uneven = np.random.default_rng(0).uniform(1, 2, (104, 104))
     report = solve(volumes(104, diffusion=uneven * islands(104, 2, 1e6, 13)), rtol=1e-6)
     first, second = stages(report)
-    assert "1e-06" in first and "1e-10" in second and "converged slowly" in second
-    assert len(report.history) == report.iterations + 1 <= 12
+    assert "ILU" in first and "converged slowly" in second
+    assert len(report.history) == report.iterations + 1 <= 25
     assert np.all(np.diff(report.history) <= 1e-9)
 
 
-@hypre
-def test_multigrid_is_tried_only_where_the_matrix_is_nearly_symmetric(monkeypatch):
-    monkeypatch.setattr(tuning, "MULTIGRID_FROM", 0)
-    assert stages(solve(volumes(24, 3, wind=0.01))) == ["algebraic multigrid by BoomerAMG"]
-    assert "multigrid" not in solve(vortex(24, 3)).method
-    monkeypatch.setattr(plan, "has_hypre", lambda: False)
-    assert "ILU" in solve(volumes(24, 3)).method
+def pretend(monkeypatch, **sizes):
+    """Have the costs predicted for other sizes than the matrix has."""
+    of = costs.Sizes.of
+    monkeypatch.setattr(costs.Sizes, "of", lambda *given: replace(of(*given), **sizes))
 
 
-def test_many_ranks_take_the_coarse_space(monkeypatch):
-    monkeypatch.setitem(tuning.MOST_PARTS, 2, 0)
-    report = solve(vortex())
-    assert report.coarse_dimension > 0 and "many ranks" in stages(report)[0]
+def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there():
+    report = solve(volumes(32, 3, islands(32, 3, 1e6, 7)), rtol=1e-6)
+    first, second = stages(report)
+    assert second.startswith(f"multigrid on aggregates, smoothed by {first}")
+    assert 0 < report.coarse_dimension < 32**3 / 8 and report.iterations <= 30
 
 
-def test_a_large_interface_takes_the_coarse_space(monkeypatch, comm):
-    monkeypatch.setattr(tuning, "SMALL_INTERFACE", 100)
-    monkeypatch.setattr(tuning, "LARGEST_INTERFACE_SHARE", 0.01)
-    report = solve(vortex())
-    assert ("interface is large" in report.method) == (comm.size > 1)
-    assert (report.coarse_dimension > 0) == (comm.size > 1)
+def test_the_choices_repeat_themselves():
+    matrix = volumes(24, 3, islands(24, 3, 1e4, 7), wind=1.0)
+    first, second = solve(matrix), solve(matrix)
+    assert (first.method, first.history) == (second.method, second.history)
 
 
-def test_short_memory_takes_the_coarse_space(monkeypatch, comm):
-    monkeypatch.setattr(plan, "spare_memory", lambda comm: 1e6 / comm.size)
-    report = solve(vortex())
-    assert report.coarse_dimension > 0 and "would be too large" in stages(report)[0]
+def test_a_large_interface_takes_the_coarse_space(monkeypatch):
+    monkeypatch.setattr(tuning, "CYCLES", dict.fromkeys(tuning.CYCLES, (1e9, 1e9)))
+    monkeypatch.setattr(tuning, "OVERLAP", 1e9)
+    assert solve(vortex()).coarse_dimension == 0
+    pretend(monkeypatch, interface=300 * 104**2)
+    assert solve(vortex()).method.startswith("two levels")
+
+
+def test_the_prediction_turns_to_two_levels_as_the_ranks_multiply():
+    def cheapest(ranks, nodes=4_000_000):
+        interface = round(16 * (nodes * ranks) ** 0.5)
+        sizes = costs.Sizes(nodes, 4, ranks, 2, 4.0, interface, 80 * nodes // ranks, 1e10, True)
+        model = costs.Model.guessed(sizes, 0.0, is_symmetric=False)
+        _, others = candidates.candidates(cd.Options(), model, Context(), is_symmetric=False)
+        return min(others[:-1], key=lambda settings: model.cost(settings).total).method
+
+    assert [cheapest(ranks) for ranks in (2, 16, 1024)] == ["schur", "schur", "msgfem"]
+
+
+def test_factors_that_do_not_fit_are_not_begun(monkeypatch, comm):
+    pretend(monkeypatch, room=6e5 / comm.size)
+    assert stages(solve(vortex()))[0].startswith("two levels")
     with pytest.raises(cd.InputError, match="do not fit in memory"):
         solve(vortex(), method="schur")
 
 
-def test_islands_take_the_coarse_space_where_tight_factors_cost_too_much(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_WORK", 300)
-    monkeypatch.setattr(tuning, "LOOSE", tuning.Allowance(4, 4, 1))
-    monkeypatch.setattr(plan, "has_hypre", lambda: False)
-    # The period makes the cuts between the ranks cross islands.
-    report = solve(volumes(24, 3, islands(24, 3, 1e6, 9)), rtol=1e-6)
-    assert "ILU(τ = 0.001)" in stages(report)[0]
-    assert report.coarse_dimension > 0 and "would be too large" in report.method
+def test_factors_that_pass_their_prediction_are_given_up_early(monkeypatch):
+    monkeypatch.setitem(tuning.PRODUCTS, 2, (0.01, 0.2))
+    monkeypatch.setitem(tuning.TWO_LEVELS, 2, (5.0, 0.1))
+    for name, value in {"FILL": 0.0, "PRODUCT": 10.0, "TWO_LEVEL_ITERATIONS": 15.0}.items():
+        monkeypatch.setattr(tuning, name, value)
+    monkeypatch.setitem(tuning.ORDERING, "dissection", 0.0)
+    shares, factorise = [], block_lu.BlockLU._factorise
+
+    def watched(factor, matrix, position, advance):
+        shares.append(0.0)
+        factorise(
+            factor, matrix, position, lambda n: shares.append(shares.pop() + n / factor._rows)
+        )
+
+    monkeypatch.setattr(block_lu.BlockLU, "_factorise", watched)
+    assert "would be too large" in solve(vortex()).method and shares[0] < 0.5
+
+
+def test_many_solves_pay_for_tighter_factors():
+    matrix = vortex(24, 3)
+    with distributed(matrix) as (A, x, b), destroying(Solver(A, Context())) as solver:
+        reports = [solver.solve(b, x) for _ in range(30)]
+        assert residual(matrix, x, b) < 1.1e-8
+    assert any("many solves pay" in report.method for report in reports)
+    assert reports[-1].iterations < reports[0].iterations
 
 
 def test_mumps_is_the_last_resort(monkeypatch):
-    monkeypatch.setitem(tuning.MOST_PARTS, 2, 0)
-    for name in ("TWO_LEVELS", "LAST_RESORT"):
-        monkeypatch.setattr(tuning, name, tuning.Allowance(1, 0, 0))
+    monkeypatch.setattr(tuning, "MOST_ITERATIONS", 0)
+    monkeypatch.setattr(tuning, "FEWEST_ITERATIONS", 0)
+    monkeypatch.setattr(tuning, "TIGHT_TOLERANCES", (1e-2, 1e-3))
     monkeypatch.setattr(tuning, "LOWEST_THRESHOLD", 1.0)
     assert stages(solve(vortex(), rtol=1e-11))[-1].startswith("direct solve by MUMPS")
+
+
+def test_a_large_coarse_problem_needs_no_mumps(monkeypatch):
+    options = {"subdomains": 60, "eigenvectors": 4, "drop_tolerance": 0}
+    by_mumps = solve(vortex(60), **options)
+    monkeypatch.setattr(tuning, "EXACT_UP_TO", 0)
+    monkeypatch.delattr(coarse_solver, "direct_solver")
+    assert abs(solve(vortex(60), **options).iterations - by_mumps.iterations) <= 1
+
+
+@pytest.mark.parametrize("corner", [0.0, 5.0])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_dense_row_and_column_are_set_aside(corner, transposed):
+    """With a zero corner the last unknown is the multiplier that fixes a floating level."""
+    inner, ones = volumes(104, diffusion=1e-2, wind=1.0, walls=corner > 0), np.ones((104**2, 1))
+    matrix = sp.block_array([[inner, ones / 104**2], [ones.T / 104**2, [[corner]]]], format="csr")
+    with distributed(matrix) as (A, x, b), destroying(Solver(A, Context())) as solver:
+        report = solver.solve(b, x, transposed)
+        exact = spsolve((matrix.T if transposed else matrix).tocsc(), whole(b))
+        assert np.abs(whole(x) - exact)[:-1].max() < 1e-5 * np.ptp(exact[:-1])
+    assert "ILU" in report.method and "then" not in report.method
 
 
 def test_factors_are_kept_for_as_long_as_they_serve():

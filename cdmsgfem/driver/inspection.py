@@ -22,7 +22,8 @@ from cdmsgfem.preconditioner.decomposition.local_solver import factorise
 from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain, decompose
 from cdmsgfem.preconditioner.settings import CoarseSpace, Factoring, Settings
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
-from cdmsgfem.preconditioner.strategy.plan import Sizes, overlapping
+from cdmsgfem.preconditioner.strategy.candidates import overlapping
+from cdmsgfem.preconditioner.strategy.costs import Sizes
 from cdmsgfem.preconditioner.strategy.singularity import vectors_of
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.report import html_table, text_table
@@ -65,7 +66,7 @@ class Inspection:
         self._near_null = vectors_of(matrix.getNearNullSpace(), matrix.getLocalSize()[0])
         self._options = own_options = replace(own_options, method="msgfem")
         stages = overlapping(own_options, Sizes.of(rows, geometry), self._context)
-        self._settings = next(s for s, _, _ in stages if not (s.coarse and s.coarse.rough))
+        self._settings = next(s for s in stages if not (s.coarse and s.coarse.rough))
         self._decomposition, self._halo_rows = decompose(
             rows, self._settings.layout, geometry, self._context.clock
         )

@@ -22,7 +22,7 @@ from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
-from cdmsgfem.preconditioner.strategy.plan import check_needs
+from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report, html_table, text_table
 from cdmsgfem.runtime.assembly import filled
 from cdmsgfem.runtime.limits import require_fit

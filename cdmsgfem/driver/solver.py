@@ -20,7 +20,7 @@ from cdmsgfem.preconditioner.iteration.solve import solve
 from cdmsgfem.preconditioner.iteration.system import LinearSystem, Systems
 from cdmsgfem.preconditioner.pc import StrategyPC
 from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
-from cdmsgfem.preconditioner.strategy.plan import check_needs
+from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import warn
 

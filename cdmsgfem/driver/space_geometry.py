@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import basix
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem, mesh
 
+from cdmsgfem.preconditioner.decomposition.geometry import Prolongation
+from cdmsgfem.preconditioner.sparse.blocks import unknowns_of
 from cdmsgfem.runtime.parallel import anywhere
 
 
@@ -26,6 +30,9 @@ class SpaceGeometry:
         self.cellwise = not anywhere(self._comm, scattered)
         self.block_size = V.dofmap.bs * (size if self.cellwise else 1)
         self.scalar = not V.ufl_element().is_mixed and not V.ufl_element().reference_value_shape
+        element = V.ufl_element()
+        lagrange = not element.is_mixed and element.family_name in ("P", "Lagrange")
+        self.has_linear_subspace = lagrange and element.degree + element.discontinuous > 1
 
     def points(self) -> np.ndarray:
         V = self._V
@@ -50,6 +57,26 @@ class SpaceGeometry:
             return [np.arange(k, size * owned, size) for k in range(size) if size > 1]
         fields = (np.unique(field.dofmap.list) for field in _scalar_fields(V))
         return [unknowns[unknowns < size * owned] for unknowns in fields]
+
+    def prolongation(self) -> Prolongation:
+        V, topology = self._V, self._V.mesh.topology
+        element, size = V.ufl_element().basix_element, V.dofmap.bs
+        linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
+        weights = basix.compute_interpolation_operator(linear, element)
+        weights[np.abs(weights) < 1e-12] = 0.0
+        # Any one of an unknown's cells gives its row.
+        dofs, vertices = V.dofmap.list, topology.index_map(0)
+        place = np.empty(dofs.max(initial=-1) + 1, dtype=np.int64)
+        place[dofs.ravel()] = np.arange(dofs.size)
+        cells, local = np.divmod(place[: V.dofmap.index_map.size_local], dofs.shape[1])
+        corners = topology.connectivity(self.dimension, 0).array.reshape(-1, linear.dim)
+        rows = sp.csr_array(weights)[local]
+        columns = corners[np.repeat(cells, np.diff(rows.indptr)), rows.indices]
+        names = np.append(np.arange(*vertices.local_range), vertices.ghosts)
+        rows = sp.csr_array((rows.data, columns, rows.indptr), (len(local), len(names)))
+        if size > 1:
+            rows, names = sp.kron(rows, sp.eye_array(size), "csr"), unknowns_of(names, size)
+        return Prolongation(rows, names, size * vertices.size_local, size)
 
     def vertices(self) -> np.ndarray | None:
         """Those of a discontinuous space's simplices, whose faces make too thin a layer."""

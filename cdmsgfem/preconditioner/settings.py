@@ -61,16 +61,28 @@ class CoarseSpace:
 
 @dataclass(frozen=True)
 class Settings:
-    """``method`` is a key of ``methods.METHODS``. Each reads the parts that concern it."""
+    """``method`` is a key of ``methods.METHODS``. Each reads the parts that concern it.
+
+    Multigrid may have a ``smoother``, which is another such key. Its cycle is for a ``subspace``:
+    the ``"whole"``, the ``"linear"`` elements, or ``"aggregates"`` of ``aggregate`` unknowns.
+    """
 
     method: str
     layout: Overlap = Overlap(1)
     factoring: Factoring = Factoring()
     coarse: CoarseSpace | None = None
+    smoother: str | None = None
+    subspace: str = "whole"
+    aggregate: int = 0
+
+    def smoothing(self) -> Settings:
+        """The method without a multigrid cycle around it."""
+        return Settings(self.smoother, self.layout, self.factoring) if self.smoother else self
 
     def shares_structure_with(self, other: Settings) -> bool:
         """Whether a method's parts and their order can serve both."""
         ours, theirs = (
-            (s.method, s.layout, s.factoring.ordering, s.factoring.tile) for s in (self, other)
+            (s.method, s.smoother, s.subspace, s.layout, s.factoring.ordering, s.factoring.tile)
+            for s in (self, other)
         )
         return ours == theirs

@@ -6,8 +6,6 @@ what a change to them costs.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 # ---- Orderings and factors. ----
 
 # Nodes are joined into blocks of up to so many unknowns. A product of two 4 × 4 blocks takes as
@@ -24,38 +22,28 @@ TIGHTENING, TIGHTEST = 100.0, 5e-11
 # The factors, ours or MUMPS's, may take this share of the memory that is free.
 SHARE_OF_MEMORY = 0.6
 
-# ---- The drop tolerances that the default tries, in turn. ----
+# ---- The candidates. ----
 
-# In 2D nested dissection has little fill to drop, so nearly exact factors cost the least in all.
-PLANAR_TOLERANCES = (1e-6, 1e-10)
-# In 3D the work grows fast as τ falls. Tiles keep more than τ asks for, and so start looser.
-SPATIAL_TOLERANCES = (2e-5, 1e-6, 1e-7, 1e-9)
-SPATIAL_TILED_TOLERANCES = (3e-4, 2e-5, 3e-7, 3e-9)
-# Before those, where dissecting would take as long as the rest: reverse Cuthill-McKee. If its fill
-# passes so many times the matrix, τ rises by at most the last factor.
-LOOSE_TOLERANCE, LOOSE_FILL, LOOSENING = 1e-3, 19.0, 100.0
-# A mass matrix or reaction that adds this share to the diagonal makes the fill decay in any order.
-DOMINANCE, DOMINANT_TOLERANCE = 1e-2, 1e-4
-# Beyond so many multiplications for each entry of the matrix, two levels are the cheaper method.
-MOST_WORK = 150_000.0
+# Loose factors take the reverse Cuthill-McKee order, which is quickly found. Tight ones would fill
+# its band, and take a nested dissection.
+LOOSE_TOLERANCES, TIGHT_TOLERANCES = (2e-2, 7e-3, 2e-3), (1e-4, 1e-5, 1e-6, 1e-7, 1e-10, 0.0)
 # Up to so many unknowns, exact factors cost no more than choosing a τ.
 EXACT_UP_TO = 10_000
-
-# ---- The choice of method. ----
-
-# Up to so many parts, each rank factorises the whole interface faster than MUMPS does together.
-REPLICATED_UP_TO = 8
-# Beyond so many ranks, by dimension, the interface's factors outweigh the eigenproblems.
-MOST_PARTS = {2: 32, 3: 16}
-# So they do if the interface has this share of the unknowns, and at least so many.
-LARGEST_INTERFACE_SHARE, SMALL_INTERFACE = 0.2, 20_000
 # B counts as nearly symmetric below this asymmetry, which is a grid Péclet number of about 0.3.
 ASYMMETRY = 0.03
-# From so many unknowns on, multigrid beats loose factors on such a matrix in 3D; below, it follows
-# them. In 2D it is the slower at any size, and follows the tight ones.
-MULTIGRID_FROM = 1_000_000
+# A link joins an aggregate if it has this share of the strongest. Constants on aggregates have too
+# much energy in their jumps, so their correction is scaled up.
+STRENGTH, SMALLEST_AGGREGATE, OVERCORRECTION = 0.1, 30, 1.5
+# Coarse factors drop only what no contrast makes matter, and may take so many products for each
+# entry of B. The last number scales the size of a coarse problem that costs a few iterations.
+COARSE_TOLERANCE, MOST_COARSE_PRODUCTS, COARSE_UNKNOWNS = 1e-10, 2000, 6.0
 # hypre's advice for 3D, which does no harm in 2D.
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+# A row or column is dense from so many entries on, and so many times the mean. Each costs an
+# application of the method in the set-up and three vectors, which bounds their number.
+DENSE_LENGTH, DENSE_OVER_MEAN, WIDEST_BORDER = 1000, 20, 32
+# On more ranks than these, the default may well come to two levels.
+FEW_RANKS = 16
 # Species count as in fast exchange if their diagonal block, scaled, has an eigenvalue below this.
 FAST_EXCHANGE = 0.02
 
@@ -74,6 +62,9 @@ THRESHOLD, LOWERING, LOWEST_THRESHOLD = 0.5, 4.0, 0.02
 # In 3D that costs several times the first factors, and so waits for a plainer sign.
 SUBDOMAIN_TOLERANCE, SUBDOMAIN_ACCURACY = {2: 1e-6, 3: 1e-4}, {2: 0.3, 3: 0.6}
 
+# A coarse problem beyond EXACT_UP_TO gets threshold factors, unless they miss a trial by this much.
+LARGE_COARSE_TOLERANCE, COARSE_ACCURACY = 1e-7, 1e-2
+
 # Davidson's first block, for an accurate and for a rough space. The kernels take 8 columns at once.
 BLOCK, ROUGH_BLOCK = 8, 16
 # The smoother's band holds most of a harmonic vector's energy. The shift makes it definite.
@@ -86,36 +77,43 @@ SETTLED = 1.25
 # and have grown by at most this factor. Closed streamlines double them, and need accurate ones.
 UNSATURATED, GROWTH = 0.7, 1.85
 
-# ---- When to strengthen. ----
+# ---- The work of each method, for each entry of B unless it says otherwise. ----
 
+# An iteration: the product with B, the vectors for each unknown, and each entry of the factors.
+MATRIX_PRODUCT, KRYLOV, SWEEP = 1.6, 30.0, 0.3
+# A factorisation: each multiplication, and each entry that it reads or writes.
+PRODUCT, FILL = 0.07, 3.5
+# By dimension: a factorisation takes about a / τᵖ multiplications.
+PRODUCTS = {2: (22.0, 0.2), 3: (5.0, 0.7)}
+# By dimension: a row of the interface takes so many times the multiplications of an inner one.
+INTERFACE_WORK = {2: 16.0, 3: 4.0}
+# Finding an order, for each block; and growing an overlap.
+ORDERING, OVERLAP = {"rcm": 15.0, "dissection": 80.0}, 25.0
+# The set-up and one application of multigrid's cycle, by subspace, and of two levels, by dimension.
+CYCLES = {"whole": (330.0, 45.0), "linear": (35.0, 1.3), "aggregates": (60.0, 2.0)}
+TWO_LEVELS = {2: (350.0, 6.0), 3: (2000.0, 20.0)}
+# The iterations of a whole solve, with its trial. It gains about so many digits.
+FEWEST_ITERATIONS, MULTIGRID_ITERATIONS, TWO_LEVEL_ITERATIONS, DIGITS = 4.0, 25.0, 22.0, 9.0
+# On aggregates they go with the width of one.
+PER_AGGREGATE_WIDTH = 9.0
+# Threshold factors need about a τᵖ more, for each unknown that an error reaches across.
+ITERATIONS = 3.0, 0.42
+# Under diffusion, a penalty or a higher degree slows factors and aggregates by this factor.
+STIFFNESS = 2.0
 
-class Allowance(NamedTuple):
-    """After ``warm_up`` iterations, a method is given up if its rate projects more than ``fixed``
-    iterations and ``per_digit`` for each digit. That is about what the next method would cost.
+# ---- When to move on. ----
 
-    At a high contrast the residual rests at first, even as the error falls. Up to ``plateau``
-    iterations before it has halved do not count.
-    """
-
-    warm_up: float
-    fixed: float
-    per_digit: float
-    plateau: int = 0
-
-
-NEARLY_EXACT = Allowance(4, 10, 2)
-DOMINANT = Allowance(4, 6, 3)
-LOOSE = Allowance(12, 20, 7)
-SPATIAL = Allowance(24, 24, 9, plateau=8)
-MULTIGRID = Allowance(8, 12, 5, plateau=8)
-TWO_LEVELS = Allowance(15, 8, 4, plateau=25)
-# Where the user has fixed the coarse space, tighter factors seldom help, and a restart harms.
-LAST_RESORT = Allowance(100, 100, 60, plateau=25)
-# Factors are kept for a matrix whose rows have changed by less than this, until they have cost so
-# many more iterations than fresh ones, which is what making them again costs.
-KEEP_FACTORS_WITHIN, REFACTORING_ITERATIONS = 0.05, 8
+# GMRES starts slowly, so a rate counts only once this share of a move's cost has been spent. It
+# is never taken to promise more than so many times the iterations so far.
+PATIENCE, FORESIGHT = 0.33, 8.0
+# A move repeats the trial, which is this share of a solve.
+TRIAL_SHARE = 0.3
+# No method is waited for longer, whatever the next one costs.
+MOST_ITERATIONS = 400
+# Factors are given up beyond so many times their predicted work.
+OVERRUN = 2.0
+# Factors are kept for a matrix whose rows have changed by less than this.
+KEEP_FACTORS_WITHIN = 0.05
 # A matrix with a row that has changed by more than this is another problem, and owes nothing to
 # the strengthening that the last one needed.
 START_OVER_BEYOND = 10.0
-# A PC in a foreign Krylov method cannot change during the solve, so it tries so many digits first.
-TRIAL_REDUCTION = 1e-4

@@ -28,6 +28,11 @@ def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.nda
     return [_all_to_all(comm, array[order], counts) for array in arrays]
 
 
+def sent_to(comm: MPI.Comm, rank: int, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Send all rows of each array to one rank. Rows arrive in the order of their senders."""
+    return [_all_to_all(comm, rows, len(rows) * (np.arange(comm.size) == rank)) for rows in arrays]
+
+
 def delivered(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     """Send ``parcels[p]`` to rank p. Unlike ``alltoall``, it allocates before it communicates."""
     packed = [np.frombuffer(pickle.dumps(parcel), np.uint8) for parcel in parcels]
@@ -35,14 +40,6 @@ def delivered(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     ends = np.cumsum(comm.alltoall(counts.tolist()))
     received = _all_to_all(comm, np.concatenate(packed), counts)
     return [pickle.loads(each.data) for each in np.split(received, ends[:-1])]
-
-
-def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All ranks' rows, on every rank."""
-    counts = np.array(comm.allgather(len(rows)))
-    whole = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    comm.Allgatherv(np.ascontiguousarray(rows), [whole, counts * int(np.prod(rows.shape[1:]))])
-    return whole
 
 
 def group_by(
@@ -56,17 +53,20 @@ def group_by(
 
 
 class Request:
-    """A wish for some rows, by ascending global index, that any array of this layout can grant."""
+    """A wish for some rows, by ascending global index, that any array of this layout can grant.
+
+    ``asked`` lists the owned rows that the ranks wish for.
+    """
 
     def __init__(self, comm: MPI.Comm, offsets: np.ndarray, wanted: np.ndarray) -> None:
         self._comm = comm
         counts = np.diff(np.searchsorted(wanted, offsets))
         self._asked_counts = np.array(comm.alltoall(counts.tolist()))
-        self._asked = _all_to_all(comm, wanted.astype(np.int64), counts) - offsets[comm.rank]
+        self.asked = _all_to_all(comm, wanted.astype(np.int64), counts) - offsets[comm.rank]
 
     def dense(self, owned: np.ndarray) -> np.ndarray:
         """The wanted rows of an array."""
-        return _all_to_all(self._comm, owned[self._asked], self._asked_counts)
+        return _all_to_all(self._comm, owned[self.asked], self._asked_counts)
 
     def sparse(
         self, owned: sp.csr_array, values: np.ndarray | None = None, names: np.ndarray | None = None
@@ -76,7 +76,7 @@ class Request:
         With ``values``, the matrix holds positions in that array, whose rows travel instead.
         With ``names``, so do its columns.
         """
-        rows = owned[self._asked]
+        rows = owned[self.asked]
         columns = rows.indices if names is None else names[rows.indices]
         counts = np.diff(rows.indptr[np.concatenate([[0], np.cumsum(self._asked_counts)])])
         lengths = _all_to_all(self._comm, np.diff(rows.indptr).astype(np.int64), self._asked_counts)

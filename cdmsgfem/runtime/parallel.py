@@ -74,7 +74,7 @@ class Guarded(MPI.Intracomm):
 
     allgather, allreduce, alltoall = map(_guarded, ("allgather", "allreduce", "alltoall"))
     Allgatherv, Allreduce, Alltoallv = map(_guarded, ("Allgatherv", "Allreduce", "Alltoallv"))
-    bcast, Split_type = map(_guarded, ("bcast", "Split_type"))
+    bcast, Split, Split_type = map(_guarded, ("bcast", "Split", "Split_type"))
 
 
 def comm_of(item: Any) -> Guarded:

@@ -50,9 +50,9 @@ class Clock:
 
     def collect(self, comm: MPI.Comm) -> dict[str, float]:
         """Each phase's mean over the ranks; the clock starts again from zero."""
-        mean: dict[str, float] = {}
-        for seconds in comm.allgather(self.seconds):
-            for phase, value in seconds.items():
-                mean[phase] = mean.get(phase, 0.0) + value / comm.size
-        self.seconds = {}
-        return mean
+        totals, self.seconds = comm.allreduce(self.seconds, op=_added), {}
+        return {phase: seconds / comm.size for phase, seconds in totals.items()}
+
+
+def _added(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
+    return {phase: first.get(phase, 0.0) + second.get(phase, 0.0) for phase in first | second}

@@ -2,45 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.decomposition.restriction import Restriction
-from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
-from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.parallel import collective, comm_of
 
-# Tiny subdomains can give dependent vectors, whose pivots are set aside.
-NULL_PIVOT = 1e-13
+Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class CoarseCorrection:
-    """``bases`` holds each subdomain's dense block of Z. Takes over the matrix ZᵀBZ."""
+    """``bases`` holds each subdomain's dense block of Z, and ``matrix`` is ZᵀBZ."""
 
     def __init__(
-        self, matrix: PETSc.Mat, bases: list[np.ndarray], restriction: Restriction, prefix: str
+        self, matrix: PETSc.Mat, bases: list[np.ndarray], restriction: Restriction
     ) -> None:
-        self._restriction = restriction
-        self.dimension = matrix.getSize()[0]
-        with destroying(matrix):
-            # First, since one rank alone could not destroy the factors if this failed.
-            self._blocks = _blocks(bases, restriction)
-            ksp = direct_solver(matrix, prefix, null_pivot=NULL_PIVOT)
-            if ksp is None:
-                raise ConvergenceError(
-                    f"The factorisation of the coarse matrix, of size {self.dimension:,}, failed. "
-                    "Make it smaller: use fewer subdomains, or fewer coarse vectors in each."
-                )
-            self.ksp = ksp
+        self._restriction, self._blocks = restriction, _blocks(bases, restriction)
+        with collective(comm_of(matrix)):
             self._solution, self._load = matrix.createVecs()
 
-    def add(self, residual: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
-        """x += Z (ZᵀBZ)⁻¹ Zᵀ residual, or the same with Bᵀ."""
+    def add(self, solve: Solve, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        """x += Z (ZᵀBZ)⁻¹ Zᵀ residual, for a way to solve with that matrix or its transpose."""
         self._restriction.restrict(residual)
         with self._load as load:
             for basis, given, _, columns in self._blocks:
                 np.dot(given, basis, out=load[columns])
-        (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._load, self._solution)
+        solve(self._load, self._solution)
         self._restriction.result[:] = 0.0
         with self._solution as solution:
             for basis, _, result, columns in self._blocks:
@@ -48,7 +37,7 @@ class CoarseCorrection:
         self._restriction.add_to(x)
 
     def destroy(self) -> None:
-        for item in (self.ksp, self._solution, self._load):
+        for item in (self._solution, self._load):
             item.destroy()
 
 

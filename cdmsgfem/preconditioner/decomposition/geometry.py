@@ -3,28 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
+
+
+class Prolongation(NamedTuple):
+    """The owned ``rows`` of a matrix P. Its columns have these global ``names``, of which this rank
+    has so many ``owned``. They come in blocks, with one column for each species.
+    """
+
+    rows: sp.csr_array
+    names: np.ndarray
+    owned: int
+    block_size: int = 1
 
 
 class Geometry(Protocol):
     """Where the unknowns lie. The methods are collective.
 
     ``cellwise``: each node is a cell. ``scalar``: there is only one species.
+    ``has_linear_subspace``: the continuous functions of degree one are a proper subspace.
     """
 
     dimension: int
     block_size: int
     cellwise: bool
     scalar: bool
+    has_linear_subspace: bool
 
     def points(self) -> np.ndarray:
         """The coordinates of the owned unknowns."""
 
     def species(self) -> list[np.ndarray]:
         """The owned unknowns of each component, which may have units of its own; or none."""
+
+    def prolongation(self) -> Prolongation:
+        """The interpolation from that subspace."""
 
     def vertices(self) -> np.ndarray | None:
         """The global vertices of each owned node, if a layer should be those that share one."""

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, pattern
 from cdmsgfem.preconditioner.sparse.ordering import Ordering, in_whole_tiles, order_nodes
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.exchange import Request, ownership
@@ -27,8 +29,11 @@ class InterfaceLast:
     offsets: np.ndarray
 
 
-def interface_last(rows: BlockRows, labels: np.ndarray, kind: str, tile: int) -> InterfaceLast:
+def interface_last(
+    rows: BlockRows, labels: np.ndarray, kind: str, tile: int, symmetric: bool = True
+) -> InterfaceLast:
     """The order for a part of each label on each rank. Collective."""
+    request = Request(rows.comm, rows.offsets, rows.ghosts)
     index, several = rows.blocks.index, len(labels) and labels.min() < labels.max()
     if several:
         beyond = np.append(labels, np.full(len(rows.ghosts), -1))[index.indices]
@@ -37,12 +42,17 @@ def interface_last(rows: BlockRows, labels: np.ndarray, kind: str, tile: int) ->
         leaving = np.flatnonzero(index.indices >= rows.owned)
     touches = np.zeros(rows.owned, dtype=bool)
     touches[np.searchsorted(index.indptr, leaving, side="right") - 1] = True
+    touches[request.asked] = True
     inner, interface = np.flatnonzero(~touches), np.flatnonzero(touches)
     parts = [inner]
     if several:
         by_label = inner[np.argsort(labels[inner], kind="stable")]
         parts = np.split(by_label, np.flatnonzero(np.diff(labels[by_label])) + 1)
-    interior = order_nodes(rows.blocks, parts, kind, tile).nodes
+    graph: BlockMatrix | sp.csr_array = rows.blocks
+    if not symmetric:
+        own = pattern(index)[:, : rows.owned]
+        graph = sp.csr_array(own + own.T)
+    interior = order_nodes(graph, parts, kind, tile).nodes
 
     # The last entry takes what is written for the padding.
     position = np.full(index.shape[1] + 1, len(interior))
@@ -56,7 +66,7 @@ def interface_last(rows: BlockRows, labels: np.ndarray, kind: str, tile: int) ->
 
     offsets, rank = ownership(rows.comm, len(interface) // tile), rows.comm.rank
     position[interface] = tile * offsets[rank] + np.arange(len(interface))
-    theirs = Request(rows.comm, rows.offsets, rows.ghosts).dense(position)
+    theirs = request.dense(position)
     foreign, which = np.unique(theirs // tile, return_inverse=True)
     return InterfaceLast(
         ordering,

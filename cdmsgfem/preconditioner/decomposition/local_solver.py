@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -71,7 +72,9 @@ def tightened(dropping: Dropping) -> Dropping:
     """The next smaller τ, in the precision that it needs; at last none."""
     tolerance = dropping.tolerance / tuning.TIGHTENING
     tolerance = tolerance if tolerance >= tuning.TIGHTEST else 0.0
-    return replace(dropping, tolerance=tolerance, single=tolerance >= tuning.SINGLE_FROM, loosest=0)
+    return replace(
+        dropping, tolerance=tolerance, single=tolerance >= tuning.SINGLE_FROM, aim=math.inf
+    )
 
 
 def _attempts(factoring: Factoring) -> Iterator[tuple[str, Dropping]]:

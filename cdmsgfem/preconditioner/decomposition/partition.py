@@ -13,7 +13,7 @@ from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.decomposition.metis import metis_labels
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.compat import partition_graph
-from cdmsgfem.runtime.exchange import route
+from cdmsgfem.runtime.exchange import Request, owners, ownership, route
 from cdmsgfem.runtime.parallel import anywhere
 
 
@@ -75,10 +75,15 @@ def collect(rows: BlockRows, labels: np.ndarray, count: int) -> tuple[np.ndarray
     Returns the global nodes of this rank's subdomains, and for each its subdomain's local number.
     """
     comm = rows.comm
-    claims = np.bincount(labels, minlength=count).astype(np.int64) * comm.size + comm.rank
-    comm.Allreduce(MPI.IN_PLACE, claims, op=MPI.MAX)
+    known, which, shares = np.unique(labels, return_inverse=True, return_counts=True)
+    # Each rank hears the claims on some of the subdomains, so none holds a list of all.
+    offsets = ownership(comm, count // comm.size + 1)
+    heard, claims = route(comm, owners(offsets, known), known, shares * comm.size + comm.rank)
+    best = np.zeros(count // comm.size + 1, dtype=np.int64)
+    np.maximum.at(best, heard - offsets[comm.rank], claims)
     nodes = rows.first + np.arange(rows.owned)
-    ranks = (claims % comm.size)[labels]
+    ranks = Request(comm, offsets, known).dense(best)[which] % comm.size
     if anywhere(comm, np.any(ranks != comm.rank)):
         nodes, labels = route(comm, ranks, nodes, labels.astype(np.int64))
+    labels = labels - labels.min(initial=count)
     return nodes, (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

@@ -31,14 +31,17 @@ class Species:
         self._comm, self._count = system.comm, len(system.diagonal)
         several: list = system.strategy.species if system.strategy else []
         self.rows = several or [slice(None)]
+        counts = np.array([len(rows) for rows in several])
+        self._lone = self._comm.allreduce(counts) == 1 if several else False
 
     def extremes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each one's range, and its largest magnitude."""
+        """Each one's range, and its largest magnitude, which stands for a lone unknown's range."""
         parts = (x[rows] for rows in self.rows)
         ends = np.array([(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in parts])
         ends[np.isnan(ends)] = np.inf
         self._comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return ends.sum(axis=1).clip(0), ends.max(axis=1).clip(0)
+        sizes = ends.max(axis=1).clip(0)
+        return np.where(self._lone, sizes, ends.sum(axis=1).clip(0)), sizes
 
     def largest(self, x: np.ndarray) -> np.ndarray:
         """Each one's largest magnitude."""

@@ -70,7 +70,7 @@ class Attempt:
             bar.update()
 
         with bar:
-            yield RateMonitor(strategy.allowance() if strategy else None, each_iteration)
+            yield RateMonitor(strategy.gives_up if strategy else None, each_iteration)
 
     def record(self, iterations: int, succeeded: bool, reduction: float) -> None:
         """Count a cycle."""

@@ -15,13 +15,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.iteration.gmres import Gmres
 from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 
 # The trial ends when no entry of its preconditioned residual has more than this share left.
 TRIAL_SHARE = 0.4
 TRIAL_ITERATIONS = 1000
+# A solve follows the trial. It gains its digits faster, as if they were only so many.
+SOLVE_DIGITS = 3.0
 
 
 class Sensitivity(NamedTuple):
@@ -64,8 +65,7 @@ class Trial:
         z = system.precondition(self._load, fixed)
         self._first, self._w = np.maximum(np.abs(z), self._floor), np.zeros(len(z))
         while (expected := self._shortfall(0.0, z, 1.0)) > 1:
-            allowance = strategy.allowance() if strategy else None
-            monitor = RateMonitor(allowance, at_least=tuning.TRIAL_REDUCTION)
+            monitor = RateMonitor(strategy.gives_up if strategy else None, further=SOLVE_DIGITS)
             cycle = self._gmres.run(z, self._shortfall, expected, most - self.iterations, monitor)
             self._w += cycle.correction
             self.iterations += cycle.iterations

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -41,15 +42,23 @@ class Operator:
         self._rows = None
 
 
+class Effort(NamedTuple):
+    """Threshold factors' mean τ, and their multiplications for each entry of the matrix."""
+
+    tolerance: float
+    products: float
+
+
 class Method(ABC):
     """A fixed linear approximation of B⁻¹. All calls are collective.
 
     ``is_stale`` says that an update has kept something of an earlier matrix, which a second
-    update with the same operator renews.
+    update with the same operator renews. ``effort`` is what its threshold factors took.
     """
 
     subdomains = coarse_dimension = 0
     is_stale = False
+    effort: Effort | None = None
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner import tuning
+from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
@@ -17,7 +18,10 @@ class Direct(Method):
     """x = B⁻¹r. It fails, rather than exceed its share of the memory."""
 
     subdomains = 1
-    _ksp: PETSc.KSP | None = None
+
+    def __init__(self, context: Context, ksp: PETSc.KSP | None = None) -> None:
+        super().__init__(context)
+        self._ksp = ksp
 
     def _update(self, operator: Operator, settings: Settings) -> None:
         self.destroy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,11 +20,12 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.local_solver import Factor
 from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain
 from cdmsgfem.preconditioner.methods.base import Method, Operator
+from cdmsgfem.preconditioner.methods.coarse_solver import for_subdomains
 from cdmsgfem.preconditioner.methods.schwarz import Schwarz
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.runtime.exchange import ownership
-from cdmsgfem.runtime.parallel import comm_of
+from cdmsgfem.runtime.parallel import collective, comm_of, destroying
 
 LocalSpace = Callable[[Subdomain, BlockMatrix, Factor], np.ndarray]
 LARGEST_HEAP_BLOCK = 31 * 2**20
@@ -41,16 +43,17 @@ class TwoLevelSchwarz(Method):
         self._bases: list[np.ndarray] = []
         self._coarse: CoarseCorrection | None = None
         self._settings: Settings | None = None
+        self._cleanup = ExitStack()
 
     def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
         self._schwarz.apply(r, x)
         if self._coarse:
-            self._coarse.add(self._residual(r, x), x)
+            self._coarse.add(self._solver.apply, self._residual(r, x), x)
 
     def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
         x.zeroEntries()
         if self._coarse:
-            self._coarse.add(r, x, transposed=True)
+            self._coarse.add(self._solver.apply_transpose, r, x)
             r = self._residual(r, x, transposed=True)
         self._schwarz.add(r, x, transposed=True)
 
@@ -96,7 +99,7 @@ class TwoLevelSchwarz(Method):
     def view(self, viewer: PETSc.Viewer) -> None:
         self._schwarz.view(viewer)
         if self._coarse:
-            self._coarse.ksp.view(viewer)
+            self._solver.view(viewer)
 
     def destroy(self) -> None:
         self._release()
@@ -135,14 +138,16 @@ class TwoLevelSchwarz(Method):
                     BZ.append(ColumnBlock(column, nodes, image.reshape(-1, size, width)))
                 column += width
             matrix = galerkin_matrix(comm, ownership(comm, decomposition.halo.owned), Z, BZ)
-        with clock("coarse factors"):
-            prefix = self.context.prefix + "coarse_"
-            self._coarse = CoarseCorrection(matrix, self._bases, self._schwarz.restriction, prefix)
-        self._work = self._operator.matrix.createVecLeft()
-        self.coarse_dimension = self._coarse.dimension
+        keep = self._cleanup.enter_context
+        with clock("coarse factors"), destroying(matrix):
+            with collective(comm):
+                self._work = keep(destroying(self._operator.matrix.createVecLeft()))
+            coarse = keep(
+                destroying(CoarseCorrection(matrix, self._bases, self._schwarz.restriction))
+            )
+            self._solver = keep(destroying(for_subdomains(matrix, self.context.prefix + "coarse_")))
+        self._coarse, self.coarse_dimension = coarse, int(columns[-1])
 
     def _release(self) -> None:
-        if self._coarse:
-            self._coarse.destroy()
-            self._work.destroy()
+        self._cleanup.close()
         self._coarse, self.coarse_dimension = None, 0

@@ -1,40 +1,45 @@
-"""Threshold factors inside each part, and a solve on the interface between the parts.
+"""Threshold factors inside each part, and the same again on the interface between the parts.
 
 With the nodes that touch another part numbered last, eliminating the others leaves the Schur
 complement S = B_ΓΓ − B_ΓI B_II⁻¹ B_IΓ. It is sparse, since its small entries are dropped too.
-One application is a forward sweep, a solve with S, and a backward sweep.
+Neighbouring ranks then join their rows of S, which makes the nodes between them interior, until
+no interface is left. That is a nested dissection whose first cuts are those between the ranks.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner import tuning
+from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.interface import InterfaceLast, interface_last
+from cdmsgfem.preconditioner.decomposition.merging import leaders_of, merged
 from cdmsgfem.preconditioner.decomposition.partition import partition
-from cdmsgfem.preconditioner.methods.base import Method, Operator
+from cdmsgfem.preconditioner.methods.base import Effort, Method, Operator
 from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.sparse.block_lu import BlockLU, Dropping, TinyPivot
-from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered, pattern
-from cdmsgfem.preconditioner.sparse.ordering import order_nodes
-from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
-from cdmsgfem.runtime.exchange import gathered
-from cdmsgfem.runtime.parallel import destroying, together
+from cdmsgfem.preconditioner.sparse.block_lu import BlockLU, Dropping, OverBudget
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered
+from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.runtime.exchange import owners
+from cdmsgfem.runtime.parallel import together
 from cdmsgfem.runtime.progress import progress_bar
 
 
 class Schur(Method):
     """M is B⁻¹ itself at τ = 0, however many parts there are."""
 
-    _order: InterfaceLast | None = None
-    _factor: BlockLU | None = None
-    _interface: _ExactInterface | _ReplicatedInterface | None = None
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._order: InterfaceLast | None = None
+        self._factors: list[BlockLU] = []
+        self._groups: list[_Group] = []
 
     def _update(self, operator: Operator, settings: Settings) -> None:
         self.destroy()
@@ -48,122 +53,109 @@ class Schur(Method):
             with clock("ordering"):
                 kind, tile = settings.factoring.ordering, settings.factoring.tile
                 self._order = interface_last(rows, labels, kind, tile)
-        order = self._order
+        order, entries = self._order, max(rows.blocks.values.size, 1)
         bar = progress_bar(comm, "factors", len(order.ordering.nodes) // order.ordering.tile, "row")
         with bar, clock("waiting"), together(comm), clock("local factors"):
-            self._factor = factor = BlockLU(
-                rows.blocks,
-                order.ordering,
-                dropping,
-                order.eliminated,
-                order.ghost_positions,
-                bar.update,
-            )
-        self._loosest = max(comm.allgather(factor.loosest_used))
-        entries = comm.allreduce(rows.blocks.values.size)
+            self._factors.append(factor := _eliminated(rows, order, dropping, bar.update))
         del rows
         operator.release_rows()
-        if order.offsets[-1] == 0:
-            return
+        sums = comm.allreduce(
+            entries * np.array([1, math.log(factor.mean_tolerance or 1), factor.work])
+        )
+        mean = math.exp(sums[1] / sums[0]) if dropping.aim < math.inf else dropping.tolerance
+        self.effort = Effort(mean, sums[2] / sums[0])
         with clock("interface factors"):
-            local = factor.schur_complement()
-            shape = (local.index.shape[0], int(order.offsets[-1]))
-            index = numbered(order.tiles[local.index.indices], local.index.indptr, shape)
-            schur = BlockMatrix(index, local.values)
-            if self.subdomains <= tuning.REPLICATED_UP_TO:
-                self._interface = _ReplicatedInterface(comm, schur, dropping, entries)
-            else:
-                self._interface = _ExactInterface(comm, schur)
+            self._eliminate_interface(
+                comm, order, replace(dropping, tolerance=mean, aim=math.inf), sums[0] / comm.size
+            )
+
+    def _eliminate_interface(
+        self, comm: MPI.Comm, order: InterfaceLast, dropping: Dropping, entries: float
+    ) -> None:
+        """Each level has the budgets of one rank's ``entries`` of B."""
+        assert self.effort is not None
+        while order.offsets[-1]:
+            local = self._factors[-1].schur_complement()
+            owned, size = local.index.shape[0], local.values.size
+            index = numbered(
+                order.tiles[local.index.indices],
+                local.index.indptr,
+                (owned, int(order.offsets[-1])),
+            )
+            leaders = leaders_of(comm, owners(order.offsets, order.tiles[owned:]))
+            self._groups.append(group := _Group(comm, leaders, local.block_size * order.offsets))
+            # Before a leader gathers anything: its rows can only grow longer than they are.
+            least = np.array(comm.allgather((size, size**2 / max(4 * group.owned, 1)))) / entries
+            fill, work = (np.bincount(leaders, column).max() for column in least.T)
+            # The interface's work grows with the interiors', and so stands for it in a prediction.
+            too_much = OverBudget(tuning.OVERRUN**2 * self.effort.products + 1)
+            if 4 * fill > dropping.fill or work > dropping.work:
+                raise too_much if work > dropping.work else OverBudget()
+            rows = merged(comm, BlockMatrix(index, local.values), leaders)
+            order = interface_last(
+                rows, np.zeros(rows.owned, int), "dissection", 1, symmetric=False
+            )
+            share = entries / max(rows.blocks.values.size, 1)
+            budgets = replace(dropping, fill=dropping.fill * share, work=dropping.work * share)
+            try:
+                with together(comm):
+                    self._factors.append(_eliminated(rows, order, budgets))
+            except OverBudget as failure:
+                raise failure if failure.work == math.inf else too_much from None
 
     def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solve(r, x, transposed=False)
+        with x as values:
+            self._solve(0, r.array_r, values, transposed=False)
 
     def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solve(r, x, transposed=True)
+        with x as values:
+            self._solve(0, r.array_r, values, transposed=True)
 
     def __str__(self) -> str:
-        dropping = self._factoring.dropping
-        loosened = f" loosened to {self._loosest:.2g}" * (self._loosest > dropping.tolerance)
-        if self._interface is None:
-            return f"{dropping}{loosened} of the whole matrix"
-        return f"Schur complement, {dropping}{loosened}, {self._interface}"
+        assert self.effort is not None
+        dropping = replace(self._factoring.dropping, tolerance=self.effort.tolerance)
+        return (
+            f"Schur complement, {dropping}" if self._groups else f"{dropping} of the whole matrix"
+        )
 
     def view(self, viewer: PETSc.Viewer) -> None:
         factoring = self._factoring
         viewer.printfASCII(f"{factoring.ordering} order, in tiles of {factoring.tile} nodes\n")
-        viewer.printfASCII(f"local solver: {self._factor}\n")
-        if isinstance(self._interface, _ExactInterface):
-            self._interface.ksp.view(viewer)
+        viewer.printfASCII(f"local solver: {self._factors[0]}\n")
+        viewer.printfASCII(f"levels of the interface: {len(self._groups)}\n")
 
     def destroy(self) -> None:
-        if isinstance(self._interface, _ExactInterface):
-            self._interface.destroy()
-        self._interface = self._factor = None
+        self._factors = []
+        while self._groups:
+            self._groups.pop().comm.Free()
 
-    def _solve(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        assert self._factor is not None
-        y = self._factor.forward(r.array_r, transposed)
-        if self._interface:
-            self._interface.solve(y[len(y) - self._interface.owned :], transposed)
-        with x as values:
-            self._factor.backward(y, values, transposed)
-
-
-class _ExactInterface:
-    """S as a distributed matrix, which MUMPS factorises."""
-
-    def __init__(self, comm: MPI.Comm, rows: BlockMatrix) -> None:
-        rows.index.sort_indices()
-        self.owned = rows.index.shape[0] * rows.block_size
-        with destroying(rows.to_petsc(comm)) as matrix:
-            ksp = direct_solver(matrix, block_size=rows.block_size)
-            if ksp is None:
-                raise TinyPivot
-            self.ksp, (self._solution, self._load) = ksp, matrix.createVecs()
-
-    def solve(self, values: np.ndarray, transposed: bool) -> None:
-        self._load.array_w[:] = values
-        (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._load, self._solution)
-        values[:] = self._solution.array_r
-
-    def __str__(self) -> str:
-        return "exact interface"
-
-    def destroy(self) -> None:
-        for item in (self.ksp, self._solution, self._load):
-            item.destroy()
+    def _solve(self, level: int, b: np.ndarray, x: np.ndarray, transposed: bool) -> None:
+        y = self._factors[level].forward(b, transposed)
+        if level < len(self._groups):
+            group = self._groups[level]
+            own, joined = y[len(y) - group.owned :], [group.joined, group.counts]
+            group.comm.Gatherv(own, joined if group.comm.rank == 0 else None)
+            self._solve(level + 1, group.joined, group.joined, transposed)
+            group.comm.Scatterv(joined if group.comm.rank == 0 else None, own)
+        self._factors[level].backward(y, x, transposed)
 
 
-class _ReplicatedInterface:
-    """S on every rank, factorised with the τ that formed it.
+def _eliminated(
+    rows: BlockRows,
+    order: InterfaceLast,
+    dropping: Dropping,
+    advance: Callable[[int], object] = lambda rows: None,
+) -> BlockLU:
+    return BlockLU(
+        rows.blocks, order.ordering, dropping, order.eliminated, order.ghost_positions, advance
+    )
 
-    Between few parts S has a few large, nearly dense blocks. Their exact factors would take many
-    times as long as all the interiors, and save no iteration.
-    """
 
-    def __init__(self, comm: MPI.Comm, rows: BlockMatrix, dropping: Dropping, entries: int) -> None:
-        self._comm = MPI.Intracomm(comm)  # a solve needs no roll call
-        self.owned = rows.index.shape[0] * rows.block_size
-        self._counts = np.array(comm.allgather(self.owned))
-        self._first = int(self._counts[: comm.rank].sum())
-        starts = np.append(0, np.cumsum(gathered(comm, np.diff(rows.index.indptr))))
-        index = numbered(gathered(comm, rows.index.indices), starts, (len(starts) - 1,) * 2)
-        whole = BlockMatrix(index, gathered(comm, rows.values))
-        # Dropping has made the pattern unsymmetric.
-        graph = sp.csr_array(pattern(index) + pattern(index).T)
-        # The budgets are those of one rank's share of B.
-        share = entries / comm.size / whole.values.size
-        fill = max(dropping.fill * share, 2.0)
-        budgeted = replace(dropping, fill=fill, work=dropping.work * share, loosest=0.0)
-        ordering = order_nodes(graph, [np.arange(index.shape[0])], "dissection", 1)
-        self._factor = BlockLU(whole, ordering, budgeted)
-        self._whole = np.empty(self._factor.size)
+class _Group:
+    """The ranks of one leader, on which their unknowns of an interface are ``joined``."""
 
-    def solve(self, values: np.ndarray, transposed: bool) -> None:
-        whole = self._whole
-        self._comm.Allgatherv(values, [whole, self._counts])
-        self._factor.solve(whole, whole, transposed)
-        values[:] = whole[self._first : self._first + self.owned]
-
-    def __str__(self) -> str:
-        return "replicated interface"
+    def __init__(self, comm: MPI.Comm, leaders: np.ndarray, offsets: np.ndarray) -> None:
+        leader, sizes = int(leaders[comm.rank]), np.diff(offsets)
+        self.owned, self.counts = int(sizes[comm.rank]), sizes[leaders == leader]
+        self.joined = np.empty(self.counts.sum() * (leader == comm.rank))
+        self.comm = comm.Split(leader, comm.rank)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from petsc4py import PETSc
@@ -10,7 +11,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.local_solver import Factor, factorise
 from cdmsgfem.preconditioner.decomposition.restriction import Restriction
 from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain, decompose
-from cdmsgfem.preconditioner.methods.base import Method, Operator
+from cdmsgfem.preconditioner.methods.base import Effort, Method, Operator
 from cdmsgfem.preconditioner.settings import Factoring, Settings
 from cdmsgfem.preconditioner.sparse.block_lu import BlockLU
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
@@ -77,7 +78,10 @@ class Schwarz(Method):
                         bar.update()
                 require_memory(comm, self._bytes_to_come(), "The local factors")
         self._made_from = operator, self._settings.factoring
-        self._tightest = min(comm.allgather(self._tightest_tolerance()))
+        self._tightest = comm.allreduce(self._tightest_tolerance(), op=min)
+        if self._settings.factoring.dropping.aim < math.inf:
+            ours = [(f.mean_tolerance, f.work) for f in self._factors if isinstance(f, BlockLU)]
+            self.effort = Effort(*comm.allreduce(max(ours, default=(0.0, 0.0)), op=max))
 
     def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
         x.zeroEntries()

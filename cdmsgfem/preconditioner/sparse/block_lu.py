@@ -15,7 +15,11 @@ from cdmsgfem.preconditioner.sparse.ordering import PADDING, Ordering
 # A vector load may read this many entries beyond a block.
 SLACK = 16
 # The fill is compared with its budget this many times in a large factorisation.
-CHECKS, FEWEST_ROWS = 64, 512
+CHECKS, FEWEST_ROWS = 64, 256
+# From this share of the rows on, the work so far is a fair sign of the whole.
+TELLING_SHARE = 0.2
+# An aim moves τ by at most this factor, and never beyond the loosest that is of any use.
+LEEWAY, LOOSEST = 20.0, 0.1
 
 
 class TinyPivot(ArithmeticError):
@@ -23,7 +27,11 @@ class TinyPivot(ArithmeticError):
 
 
 class OverBudget(MemoryError):
-    """The factors would have more fill, or take more work, than their budget allows."""
+    """The factors were heading for so much ``work``; it is infinite if they would not fit."""
+
+    def __init__(self, work: float = math.inf) -> None:
+        super().__init__(work)
+        self.work = work
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class Dropping:
     """Blocks whose norm is at most the ``tolerance`` τ, relative to the diagonal, are dropped.
 
     ``fill`` bounds the factors' entries, and ``work`` their multiplications, for each entry of the
-    matrix. Where the fill so far is heading for more than ``aim``, τ rises as far as ``loosest``.
+    matrix. With an ``aim``, τ changes from row to row, to come near so much work.
     """
 
     tolerance: float = 0.0
@@ -39,10 +47,10 @@ class Dropping:
     fill: float = math.inf
     work: float = math.inf
     aim: float = math.inf
-    loosest: float = 0.0
 
     def __str__(self) -> str:
-        return f"ILU(τ = {self.tolerance:.2g})" if self.tolerance else "LU"
+        sign = "=" if self.aim == math.inf else "≈"
+        return f"ILU(τ {sign} {self.tolerance:.2g})" if self.tolerance else "LU"
 
 
 class BlockLU:
@@ -50,7 +58,8 @@ class BlockLU:
 
     With ``eliminated``, only so many tiles are pivots, and the others' rows become a Schur
     complement. That also has columns for the ``ghost_positions`` of the matrix's last columns.
-    ``advance`` hears of each batch of tiles that is done.
+    ``advance`` hears of each batch of tiles that is done. The factors have taken so much ``work``
+    for each entry of the matrix, at a ``mean_tolerance``.
     """
 
     def __init__(
@@ -68,7 +77,7 @@ class BlockLU:
         self._eliminated = self._rows if eliminated is None else eliminated
         kernels.require(0 <= self._eliminated <= self._rows == len(self._order) / tile, "tiles")
         self.size = (int(self._order.max(initial=-1)) + 1) * matrix.block_size
-        self.dropping, self.loosest_used = dropping, dropping.tolerance
+        self.dropping = dropping
         self._sizes = {"single": dropping.single, "B": matrix.block_size, "TILE": tile}
         self._solves = kernels.library("solves", **self._sizes)
 
@@ -143,7 +152,7 @@ class BlockLU:
         products = np.zeros(1, dtype=np.int64)
         given = matrix.index.nnz * matrix.block_size**2 / width**2
         budget = self.dropping.fill * given if self._rows else math.inf
-        most_products = int(min(self.dropping.work * max(given, 1) / width, 2**62))
+        most_products = int(min(self.dropping.work * max(given, 1) / width + 1, 2**62))
         row = library.Row(
             blocks=_aligned(self._columns * width * _padded(width), library.real, np.zeros),
             seen=np.zeros(self._columns, dtype=np.uint8),
@@ -156,25 +165,28 @@ class BlockLU:
         # Memory that is never touched costs nothing, while growing means copying.
         self._reserve(int(min(budget, 12 * given)) + 64)
         tolerance, done, step = self.dropping.tolerance, 0, max(self._rows // CHECKS, FEWEST_ROWS)
+        logarithms, per_product = 0.0, width / max(given, 1)
         while done < self._rows:
-            goal = min(done + step, self._rows)
+            goal, spent = min(done + step, self._rows), products[0] * per_product
             arguments = self._structure, row, done, goal, tolerance
             before, done = done, library.factorise(matrix.structure, position, *arguments)
             if done < 0:
                 raise TinyPivot
             advance(done - before)
-            fill = self._starts[:, done].sum()
-            if fill > budget or products[0] > most_products:
+            logarithms += (done - before) * math.log(tolerance or 1.0)
+            work, share = products[0] * per_product, max(done, 1) / self._rows
+            if self._starts[:, done].sum() > budget:
                 raise OverBudget
+            if work > self.dropping.work * (share if TELLING_SHARE < share < 1 else 1):
+                raise OverBudget(work / share)
             if done < goal:
                 self._reserve(2 * len(self._indices[0]))
-            elif done < self._rows and self.dropping.loosest:
-                rate = (fill - self._starts[:, before].sum()) / (done - before)
-                excess = rate * (self._rows - done) / max(self.dropping.aim * given - fill, 1)
-                # The fill goes roughly like 1/√τ.
-                wanted = tolerance * float(np.clip(excess, 0.7, 2)) ** 2
-                tolerance = max(min(wanted, self.dropping.loosest), self.dropping.tolerance)
-                self.loosest_used = max(self.loosest_used, tolerance)
+            elif self.dropping.aim < math.inf:
+                excess = (work - spent) * self._rows / (done - before) / self.dropping.aim
+                tolerance = _steered(tolerance, excess, self.dropping.tolerance)
+        self.work, self.mean_tolerance = float(products[0] * per_product), self.dropping.tolerance
+        if self._rows and self.dropping.aim < math.inf:
+            self.mean_tolerance = math.exp(logarithms / self._rows)
         self._trim()
 
     def _reserve(self, capacity: int) -> None:
@@ -217,6 +229,12 @@ class BlockLU:
             G=self._diagonal,
             **triangles,
         )
+
+
+def _steered(tolerance: float, excess: float, first: float) -> float:
+    """The next rows' τ, after some that took ``excess`` times their share of the work."""
+    wanted = tolerance * min(max(excess, 0.4), 4.0) ** 0.6
+    return min(max(wanted, first / LEEWAY), first * LEEWAY, max(LOOSEST, first))
 
 
 def _padded(width: int) -> int:

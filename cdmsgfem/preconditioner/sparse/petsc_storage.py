@@ -44,16 +44,6 @@ def stored_rows(matrix: PETSc.Mat) -> Iterator[StoredRows]:
         yield StoredRows(_view(owned, rows), _view(coupling, rows, len(names)), names)
 
 
-def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A new matrix of the entries' magnitudes. Collective."""
-    result = matrix.convert("aij", PETSc.Mat())
-    with stored_rows(result) as stored:
-        for part in (stored.owned, stored.coupling):
-            part.data.flags.writeable = True
-            np.abs(part.data, out=part.data)
-    return result
-
-
 @cache
 def linked_library() -> ctypes.CDLL:
     """PETSc's C functions, and those of the libraries that it links."""

@@ -126,14 +126,13 @@ def _symmetrically_padded(matrix: PETSc.Mat) -> StoredRows:
     with collective(comm_of(matrix)):
         flipped = matrix.transpose(PETSc.Mat())
     with destroying(flipped):
-        entries, mirrored = (
-            sp.csr_array(m.getValuesCSR()[::-1], (last - first, m.getSize()[1]))
-            for m in (matrix, flipped)
-        )
-    diagonal = sp.eye_array(*entries.shape, k=first, dtype=bool)
-    padding, entries = (pattern(mirrored) + diagonal).tocoo(), entries.tocoo()
-    values = np.concatenate([entries.data, np.zeros(padding.nnz)])
-    where = (np.concatenate([entries.row, padding.row]), np.concatenate([entries.col, padding.col]))
-    padded = sp.coo_array((values, where), shape=entries.shape).tocsr()
-    ghosts = np.unique(padded.indices[(padded.indices < first) | (padded.indices >= last)])
-    return StoredRows(padded[:, first:last], padded[:, ghosts], ghosts.astype(np.int64))
+        given = [m.getValuesCSR() for m in (matrix, flipped)]
+    owned, every = last - first, np.concatenate([columns for _, columns, _ in given])
+    ghosts = np.unique(every[(every < first) | (every >= last)]).astype(np.int64)
+    is_own = (every >= first) & (every < last)
+    columns = np.where(is_own, every - first, owned + np.searchsorted(ghosts, every))
+    rows = [np.repeat(np.arange(owned), np.diff(starts)) for starts, _, _ in given]
+    where = np.concatenate([*rows, np.arange(owned)]), np.append(columns, np.arange(owned))
+    values = np.pad(given[0][2], (0, len(rows[1]) + owned))
+    padded = sp.coo_array((values, where), shape=(owned, owned + len(ghosts))).tocsr()
+    return StoredRows(padded[:, :owned], padded[:, owned:], ghosts)

@@ -1,248 +1,207 @@
-"""The methods to try on a matrix, from the cheapest that may work to the strongest."""
+"""One rule chooses the method: take the one of the least predicted work, measure its factors and
+its rate, and move on when going on with it would cost more than another would from its start.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-from cdmsgfem.errors import InputError
-from cdmsgfem.options import Options, selected_method
-from cdmsgfem.preconditioner import database, tuning
+from cdmsgfem.options import Options
+from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.decomposition.geometry import Geometry
-from cdmsgfem.preconditioner.decomposition.local_solver import tightened
-from cdmsgfem.preconditioner.methods.amg import has_hypre
-from cdmsgfem.preconditioner.settings import CoarseSpace, Factoring, Overlap, Settings
-from cdmsgfem.preconditioner.sparse.block_lu import Dropping
-from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.preconditioner.methods.base import Effort
+from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.strategy.candidates import candidates
+from cdmsgfem.preconditioner.strategy.costs import Model, Sizes
 from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix
-from cdmsgfem.preconditioner.strategy.statistics import estimate_dimension
-from cdmsgfem.runtime.limits import spare_memory
 
 
-class Stage(NamedTuple):
-    """A method, and how long to wait for it if there is another. ``why`` explains an odd start."""
+@dataclass
+class Record:
+    """What a method has shown since it was built.
 
-    settings: Settings
-    allowance: tuning.Allowance
-    why: str = ""
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """What the choices need to know of a matrix's graph. ``neighbours`` is the mean number of
-    other nodes in a row, and ``room`` the bytes free for each entry of the matrix.
+    It has ``spent`` iterations, of which ``earlier`` in finished solves, at a ``pace`` for each
+    digit. On later matrices it has ``lost`` more. A solve is heading for ``whole`` iterations, and
+    so many ``solves`` are expected yet.
     """
 
-    nodes: int
-    block_size: int
-    ranks: int
-    dimension: int
-    neighbours: float
-    interface: int
-    room: float
+    effort: Effort | None = None
+    spent: int = 0
+    earlier: int = 0
+    pace: float = 0.0
+    lost: float = 0.0
+    whole: float = 0.0
+    solves: float = 1.0
 
-    @classmethod
-    def of(cls, rows: BlockRows, geometry: Geometry | None) -> Sizes:
-        """Collective."""
-        comm, nodes = rows.comm, int(rows.offsets[-1])
-        entries = max(comm.allgather(rows.blocks.values.size))
-        return cls(
-            nodes=nodes,
-            block_size=rows.block_size,
-            ranks=comm.size,
-            dimension=max(geometry.dimension, 2) if geometry else estimate_dimension(rows),
-            neighbours=comm.allreduce(rows.blocks.index.nnz) / max(nodes, 1) - 1,
-            interface=comm.allreduce(len(rows.ghosts)) * rows.block_size,
-            room=tuning.SHARE_OF_MEMORY * spare_memory(comm) / max(entries, 1),
-        )
+
+class Plan:
+    """The ``present`` method for matrices of one pattern, and the ``others`` that are left.
+
+    Only its construction communicates. All ranks then tell it the same, and so hear the same.
+    ``has_moved_on`` says that the first choice has been given up, and ``has_failed`` that a solve
+    with the present matrix has. ``why`` gives the reason for the last move.
+    """
+
+    def __init__(self, options: Options, prepared: PreparedMatrix, context: Context) -> None:
+        sizes = Sizes.of(prepared.operator.rows(), context.geometry)
+        statistics, is_large = prepared.statistics, sizes.unknowns > tuning.EXACT_UP_TO
+        symmetric = is_large and statistics.asymmetry() < tuning.ASYMMETRY
+        self._model = Model.guessed(sizes, statistics.dominance() if is_large else 0.0, symmetric)
+        self._prescribed, self.others = candidates(options, self._model, context, symmetric)
+        self.present, self._record, self.why = Settings("direct"), Record(), ""
+        if prepared.has_zero_pivots:
+            self.others = [s for s in (self._prescribed, *self.others) if s and s != self.present]
+            self.why = "the diagonal has zeros"
+        else:
+            self._take(self._prescribed or self._cheapest())
+        self.has_moved_on = self.has_failed = False
 
     @property
-    def unknowns(self) -> int:
-        return self.nodes * self.block_size
+    def renewal_pays(self) -> bool:
+        """Whether old factors have cost more iterations than making new ones would."""
+        cost = self._model.cost(self.present)
+        return self._record.lost * cost.iteration >= cost.setup
 
-    @property
-    def tile(self) -> int:
-        return max(tuning.TILE_UNKNOWNS // self.block_size, 1)
+    def budgeted(self) -> Settings:
+        """The present method, whose factors give up beyond the memory, and beyond their predicted
+        work if another kind of method would then be cheaper.
+        """
+        model, present = self._model, self.present
+        if present.smoothing().method != "schur":
+            return present
+        totals = self._totals(model, self.others).items()
+        rivals = [total for s, total in totals if s.smoothing().layout != present.layout]
+        work = max(tuning.OVERRUN * model.cost(present).setup, min(rivals, default=math.inf))
+        if present == self._prescribed:
+            work = math.inf
+        dropping, entries = present.factoring.dropping, model.sizes.entries
+        fill = model.sizes.room / entries / (4.5 if dropping.single else 8.5)
+        dropping = replace(dropping, fill=fill, work=work / entries / tuning.PRODUCT)
+        return replace(present, factoring=replace(present.factoring, dropping=dropping))
 
+    def built(self, effort: Effort | None) -> None:
+        """Note that the present method is fresh, and what its factors took."""
+        self._record = Record(effort, pace=self._record.pace)
+        if effort and effort.tolerance:
+            self._model = self._model.having_taken(effort.products, effort.tolerance)
 
-def check_needs(options: Options, context: Context) -> None:
-    """Refuse options that need more than the caller, or PETSc, has."""
-    if options.partition == "boxes" and context.geometry is None:
-        raise InputError(
-            "partition='boxes' needs coordinates, which a bare matrix lacks: use "
-            "partition='graph', or cdmsgfem.LinearProblem."
-        )
-    if options.energy == "form" and options.coarse_space == "spectral" and not context.neumann:
-        raise InputError(
-            "energy='form' needs a UFL form: pass it as cdmsgfem.LinearProblem(..., energy=form), "
-            "or use energy='matrix'."
-        )
-    if options.method == "amg" and not has_hypre():
-        raise InputError(
-            "method='amg' needs hypre, which this PETSc lacks: use method='auto', or the PETSc "
-            "of conda-forge."
-        )
+    def solved(self, iterations: int, digits: float, is_stale: bool) -> None:
+        """Note a solve, perhaps with what has been kept from an earlier matrix."""
+        record = self._record
+        if is_stale:
+            record.lost += max(iterations - 1 - record.pace * digits, 0)
+            return
+        record.earlier += iterations
+        if digits > 2:
+            record.pace = iterations / digits
 
+    def gives_up(self, pace: float, digits: float, is_stale: bool) -> bool:
+        """Count an iteration, and say whether to stop at this ``pace`` of iterations per digit,
+        with so many ``digits`` to come. What has been spent counts only as evidence.
+        """
+        record, model, to_come = self._record, self._model, pace * digits
+        own = model.cost(self.present)
+        if is_stale:
+            return to_come - record.pace * digits > own.setup / own.iteration + 3
+        record.spent += 1
+        record.whole = min(pace * tuning.DIGITS, tuning.FORESIGHT * record.spent)
+        # As many solves may be to come as there have been.
+        record.solves = min(to_come / record.whole, 1) + record.earlier / record.whole
+        record.solves += tuning.TRIAL_SHARE
+        if to_come + record.earlier <= tuning.FEWEST_ITERATIONS:
+            return False
+        if record.effort and record.effort.tolerance:
+            measured = model.needing(record.whole, record.effort.tolerance)
+            # Without their cycle, the factors would be slower still.
+            model = model if self.present.smoother and measured.reach < model.reach else measured
+        totals = self._totals(model, self._stronger()).values()
+        worth = min(totals, default=math.inf) / own.iteration
+        if to_come > tuning.MOST_ITERATIONS:
+            worth = min(worth, tuning.MOST_ITERATIONS)
+        if record.spent < tuning.PATIENCE * worth or to_come + record.earlier <= worth:
+            return False
+        self._model = model
+        return True
 
-def plan(options: Options, prepared: PreparedMatrix, context: Context) -> list[Stage]:
-    """The stages, in the order of their use. Collective."""
-    method, rows = selected_method(options), prepared.operator.rows()
-    sizes = Sizes.of(rows, context.geometry)
-    if method == "auto" and context.has_options(*database.TWO_LEVEL_SOLVERS):
-        method = "msgfem"
-    if method == "auto":
-        stages = list(_automatic(options, sizes, prepared, context))
-    elif method == "schur":
-        stages = list(_schur(options, sizes, budgeted=False))
-    elif method == "amg":
-        stages = [Stage(Settings("amg"), tuning.MULTIGRID)]
-    else:
-        stages = list(overlapping(options, sizes, context))
-    if prepared.has_zero_pivots:
-        direct = Stage(Settings("direct"), tuning.NEARLY_EXACT, "the diagonal has zeros")
-        return [direct, *(stage for stage in stages if stage.settings.method != "direct")]
-    return stages
+    def move_on(self) -> None:
+        """Give up the present method as too slow, and all that are no stronger."""
+        repeated = self._record.earlier > self._record.spent / 2
+        self.why = "the many solves pay for it" if repeated else "the last converged slowly"
+        self.others = self._stronger() or self.others
+        self._take(self._cheapest())
 
+    def pass_over(self, why: str, products: float) -> bool:
+        """Give up the present method, which could not be built. Returns whether another is left.
 
-def _automatic(
-    options: Options, sizes: Sizes, prepared: PreparedMatrix, context: Context
-) -> Iterator[Stage]:
-    why_not_schur = ""
-    if sizes.ranks > tuning.MOST_PARTS[sizes.dimension]:
-        why_not_schur = "there are many ranks"
-    elif sizes.interface > max(
-        tuning.LARGEST_INTERFACE_SHARE * sizes.unknowns, tuning.SMALL_INTERFACE
-    ):
-        why_not_schur = "the interface is large"
-    statistics, planar = prepared.statistics, sizes.dimension == 2
-    may_choose = _fixed_tolerance(options) is None and sizes.unknowns > tuning.EXACT_UP_TO
-    dominant = may_choose and statistics.dominance() > tuning.DOMINANCE
+        If its factors were heading for too many ``products``, it stays in the running at that
+        price. An infinite number stands for a failure that tighter factors would share.
+        """
+        failed, self.why, self._record = self.present, why, Record()
+        dropping = failed.factoring.dropping
+        if math.isinf(products):
+            self.others = [s for s in self.others if not _fails_alike(s, failed)]
+        elif products and dropping.aim == math.inf:
+            products = max(products, tuning.OVERRUN * self._model.products(dropping.tolerance))
+            self._model = self._model.having_taken(products, dropping.tolerance)
+            self.others.insert(0, failed)
+        if left := bool(self.others):
+            self._take(self._cheapest())
+        return left
 
-    symmetric = may_choose and not dominant and statistics.asymmetry() < tuning.ASYMMETRY
-    # Multigrid coarsens the unknowns of one DG cell, or of several species, poorly.
-    suits_multigrid = symmetric and sizes.block_size == 1 and has_hypre()
-    multigrid = [Stage(Settings("amg"), tuning.MULTIGRID)] if suits_multigrid else []
-    schur = [] if why_not_schur else list(_schur(options, sizes, budgeted=True))
+    def fall_back_on(self, settings: Settings) -> None:
+        """Stay with a method that has been given up."""
+        self.others, self.why, self.has_failed = [], "nothing stronger could be built", True
+        self._take(settings)
 
-    if planar:
-        if dominant:
-            loose = _loose(options, sizes, tuning.DOMINANT_TOLERANCE, why_not_schur)
-            yield Stage(loose, tuning.DOMINANT)
-        yield from (*schur, *multigrid)
-    else:
-        large = multigrid and sizes.unknowns >= tuning.MULTIGRID_FROM
-        if may_choose and not large and (dominant or symmetric or sizes.tile > 1 or why_not_schur):
-            yield Stage(_loose(options, sizes, tuning.LOOSE_TOLERANCE, why_not_schur), tuning.LOOSE)
-        yield from (*multigrid, *schur)
-    first, *others = overlapping(options, sizes, context)
-    yield from (first._replace(why=why_not_schur), *others)
-    yield Stage(Settings("direct"), tuning.NEARLY_EXACT)
+    def _cheapest(self) -> Settings:
+        totals = self._totals(self._model, self.others)
+        return min(totals, key=totals.__getitem__, default=self.others[0])
 
+    def _totals(self, model: Model, others: list[Settings]) -> dict[Settings, float]:
+        """The work to come under each method that fits in memory.
 
-def _loose(options: Options, sizes: Sizes, tolerance: float, why_not_schur: str) -> Settings:
-    """One part on each rank, in the order that costs the least to find."""
-    dropping, loosest = _dropping(tolerance, sizes), tuning.LOOSENING * tuning.LOOSE_TOLERANCE
-    dropping = replace(dropping, aim=min(dropping.fill / 2, tuning.LOOSE_FILL), loosest=loosest)
-    factoring = Factoring(dropping, "rcm", sizes.tile)
-    if why_not_schur or sizes.ranks > tuning.REPLICATED_UP_TO:
-        overlap = options.overlap or (2 if sizes.neighbours > sizes.dimension + 1 else 4)
-        return Settings("schwarz", Overlap(sizes.ranks, options.partition, overlap), factoring)
-    return Settings("schur", Overlap(sizes.ranks, options.partition), factoring)
+        Those on overlapping subdomains keep their order, and MUMPS waits until none is left.
+        """
+        present, record, totals = self.present, self._record, {}
+        free = [s for s in others if not s.layout.by_vertices and s.method != "direct"]
+        for settings in free + [s for s in others if s.layout.by_vertices][:1]:
+            setup, iteration, iterations, memory = model.cost(settings)
+            if record.effort and settings.smoothing() == present.smoothing():
+                setup -= model.cost(present.smoothing()).setup
+            if settings.method == present.method == "amg":  # cycles share many weaknesses
+                iterations = max(iterations, record.whole / 2)
+            elif present.layout.by_vertices and settings.layout == present.layout:
+                # Under the same coarse space, tighter factors seldom help.
+                iterations = record.whole if settings.coarse == present.coarse else iterations
+            if memory <= model.sizes.room:
+                totals[settings] = setup + iteration * iterations * record.solves
+        return totals
 
+    def _stronger(self) -> list[Settings]:
+        """The others with tighter factors than the present method, or of another kind."""
+        present, effort = self.present, self._record.effort
+        if effort is None or present.layout.by_vertices:
+            return self.others
 
-def _schur(options: Options, sizes: Sizes, budgeted: bool) -> Iterator[Stage]:
-    fixed, planar = _fixed_tolerance(options), sizes.dimension == 2
-    tolerances: tuple[float, ...] = tuning.PLANAR_TOLERANCES
-    if fixed is not None:
-        tolerances = (fixed,)
-    elif sizes.unknowns <= tuning.EXACT_UP_TO and options.local_solver == "auto":
-        tolerances = (0.0,)
-    elif not planar:
-        tiled = sizes.tile > 1
-        tolerances = tuning.SPATIAL_TILED_TOLERANCES if tiled else tuning.SPATIAL_TOLERANCES
-    if not budgeted and fixed is None and tolerances[-1]:
-        tolerances += (0.0,)
-    layout = Overlap(min(options.subdomains or sizes.ranks, sizes.nodes), options.partition)
-    allowance = tuning.NEARLY_EXACT if planar else tuning.SPATIAL
-    for tolerance in tolerances:
-        dropping = _dropping(tolerance, sizes)
-        if budgeted and fixed is None:
-            dropping = replace(dropping, work=tuning.MOST_WORK)
-        settings = Settings("schur", layout, Factoring(dropping, "dissection", sizes.tile))
-        yield Stage(settings, tuning.LAST_RESORT if fixed else allowance)
+        def is_stronger(settings: Settings) -> bool:
+            dropping = settings.factoring.dropping
+            if settings.smoothing() == present.smoothing():
+                return settings.smoother is not None
+            if dropping.aim < math.inf:
+                return dropping.aim > 3 * present.factoring.dropping.aim
+            return settings.layout.by_vertices or dropping.tolerance <= effort.tolerance / 2
 
+        return list(filter(is_stronger, self.others))
 
-def overlapping(options: Options, sizes: Sizes, context: Context) -> Iterator[Stage]:
-    """One or two levels on overlapping subdomains: as the options say, and then ever stronger."""
-    geometry, fixed = context.geometry, _fixed_tolerance(options)
-    dimension = sizes.dimension
-    size = tuning.UNKNOWNS_PER_SUBDOMAIN[dimension] // sizes.block_size
-    size = min(max(size, tuning.FEWEST_NODES), tuning.MOST_NODES)
-    one_level = options.method == "schwarz"
-    count = sizes.ranks if one_level else max(round(sizes.nodes / size), sizes.ranks)
-    # The rows of DG on simplices reach across faces only, which makes thin layers.
-    layers = 2 * (dimension if geometry is None and sizes.neighbours <= dimension + 1 else 1)
-    count, oversampling = min(options.subdomains or count, sizes.nodes), layers
-    if one_level:
-        share = round(tuning.OVERLAP_SHARE * (sizes.nodes / count) ** (1 / dimension))
-        layers, oversampling = min(max(layers, share), tuning.WIDEST_OVERLAP), 0
-    layout = Overlap(
-        subdomains=count,
-        partition=options.partition,
-        overlap=options.overlap or layers,
-        oversampling=oversampling if options.oversampling is None else options.oversampling,
-        by_vertices=True,
-        # Two subdomains then share 2 × overlap cells, as the paper's continuous ones do.
-        half_layer=options.energy == "form" and geometry is not None and not geometry.cellwise,
-    )
-
-    tolerance = tuning.SUBDOMAIN_TOLERANCE[dimension] if fixed is None else fixed
-    chosen = fixed is None and options.local_solver == "auto"
-    factoring = Factoring(
-        Dropping(tolerance, tolerance >= tuning.SINGLE_FROM),
-        "rcm" if dimension == 3 and tolerance >= tuning.SUBDOMAIN_TOLERANCE[3] else "dissection",
-        sizes.tile,
-        tuning.SUBDOMAIN_ACCURACY[dimension] if chosen else None,
-    )
-    coarse = None
-    if options.coarse_space != "none" and not one_level:
-        is_open = options.coarse_space == "spectral" and options.eigenvectors is None
-        threshold = (options.threshold or tuning.THRESHOLD) if is_open else None
-        energy, vectors = options.energy or "matrix", options.eigenvectors
-        coarse = CoarseSpace(options.coarse_space, threshold, vectors, energy, options.eigensolver)
-    settings = Settings("msgfem" if coarse else "schwarz", layout, factoring, coarse)
-    yield from _strengthened(settings, fixed is None, options.threshold is None)
+    def _take(self, settings: Settings) -> None:
+        self.present, self.has_moved_on, self._record.pace = settings, True, 0.0
+        self.others = [s for s in self.others if s != settings]
 
 
-def _strengthened(settings: Settings, may_tighten: bool, may_lower: bool) -> Iterator[Stage]:
-    def tighter() -> Settings:
-        factoring = settings.factoring
-        if not (may_tighten and factoring.dropping.tolerance):
-            return settings
-        dropping = tightened(factoring.dropping)
-        return replace(settings, factoring=replace(factoring, dropping=dropping))
-
-    coarse = settings.coarse
-    if coarse and coarse.threshold and may_lower and settings.layout.subdomains > 1:
-        if coarse.eigensolver == "davidson" and may_tighten:
-            yield Stage(replace(settings, coarse=replace(coarse, rough=True)), tuning.TWO_LEVELS)
-        threshold = coarse.threshold
-        while (threshold := threshold / tuning.LOWERING) >= tuning.LOWEST_THRESHOLD:
-            yield Stage(settings, tuning.TWO_LEVELS)
-            settings = replace(tighter(), coarse=replace(coarse, threshold=threshold))
-    yield Stage(settings, tuning.LAST_RESORT)
-    if may_tighten and settings.factoring.dropping.tolerance:
-        exact = Factoring(tile=settings.factoring.tile)
-        yield Stage(replace(settings, factoring=exact), tuning.LAST_RESORT)
-
-
-def _fixed_tolerance(options: Options) -> float | None:
-    return 0.0 if options.local_solver == "lu" else options.drop_tolerance
-
-
-def _dropping(tolerance: float, sizes: Sizes) -> Dropping:
-    """In the precision that τ needs, and within the memory."""
-    single = tolerance >= tuning.SINGLE_FROM
-    return Dropping(tolerance, single, fill=sizes.room / (4.5 if single else 8.5))
+def _fails_alike(settings: Settings, failed: Settings) -> bool:
+    """A tighter τ or a larger coarse space would, and the same aggregates around any factors."""
+    if failed.subspace == settings.subspace == "aggregates":
+        return True
+    ours, theirs = (s.factoring.dropping.tolerance for s in (settings, failed))
+    return settings.shares_structure_with(failed) and ours <= theirs

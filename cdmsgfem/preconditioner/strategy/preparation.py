@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.errors import InputError
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, selected_method
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.methods.base import Method, Operator
-from cdmsgfem.preconditioner.sparse.rows import find_block_size
+from cdmsgfem.preconditioner.sparse.rows import BlockRows, find_block_size
 from cdmsgfem.preconditioner.strategy import singularity, species, units
+from cdmsgfem.preconditioner.strategy.border import Border, dense_unknowns
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
 from cdmsgfem.runtime.parallel import anywhere, comm_of, destroying, together
 
@@ -37,7 +39,7 @@ class PreparedMatrix:
 
     σ balances the units of the species, P gathers those of a node, and T and C decouple them. Most
     matrices need none of these, and are used as they are. So are all whose options refer to the
-    mesh.
+    mesh. Of a matrix with a ``Border``, B is the rest.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class PreparedMatrix:
         self._order: np.ndarray | None = None
         self._scalings: tuple[np.ndarray, np.ndarray] | None = None
         self._units: np.ndarray | None = None
+        self._border: Border | None = None
         self._fields: dict[tuple[int, ...], list[np.ndarray]] = {}
         try:
             with together(comm_of(system)):
@@ -82,6 +85,17 @@ class PreparedMatrix:
 
     def apply(self, method: Method, r: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         """x = σ Pᵀ C M T P σ⁻¹ r for the method's M, or the transpose of that."""
+        if self._border:
+            self._border.apply(partial(self._apply, method, transposed), r, x, transposed)
+        else:
+            self._apply(method, transposed, r, x)
+
+    def forget_method(self) -> None:
+        """Note that the method has been built anew."""
+        if self._border:
+            self._border.forget_method()
+
+    def _apply(self, method: Method, transposed: bool, r: PETSc.Vec, x: PETSc.Vec) -> None:
         apply: Callable = method.apply_transpose if transposed else method.apply
         if self._order is None and self._scalings is None and self._units is None:
             apply(r, x)
@@ -109,6 +123,8 @@ class PreparedMatrix:
         self.is_singular = null is not None
         if null is not None:
             matrix = self._own(singularity.pinned(statistics, null))
+        elif not geometry and len(dense := dense_unknowns(matrix)):
+            matrix = self._without_border(dense)
 
         size = geometry.block_size if geometry else find_block_size(matrix)
         refers_to_mesh = options.partition == "boxes" or options.energy == "form"
@@ -137,17 +153,36 @@ class PreparedMatrix:
         self.operator = Operator(matrix, size, near_null, labels)
         rows = self.operator.rows()
         in_nodes = MatrixStatistics(matrix) if self._copy else statistics
-        if null is None and not system.getNullSpace():
+        if null is None and not system.getNullSpace() and not self._border:
             singularity.check_anchored(in_nodes, rows)
         self.has_zero_pivots = in_nodes.has_zero_pivots(rows)
-        self.fingerprint = (*rows.fingerprint(), self.is_permuted)
+        self.fingerprint = (*rows.fingerprint(), self.is_permuted, bool(self._border))
 
         coupled = may_be_species and size > 1 and not self.has_zero_pivots
         # Only a coarse level cares what the slow mode is.
         coarsens = selected_method(options) in ("msgfem", "amg")
-        coarsens |= rows.comm.size > min(tuning.MOST_PARTS.values())
+        coarsens |= rows.comm.size > tuning.FEW_RANKS
         if coupled and species.needs_decoupling(rows, coarsens and near_null is None):
             self._decouple(species.decoupled(rows, in_nodes.fixed()))
+
+    def _without_border(self, dense: np.ndarray) -> PETSc.Mat:
+        """The rest of the matrix; or the whole, if the rest alone cannot be made regular."""
+        whole, border = self.statistics.matrix, Border(self.statistics, dense)
+        rest = MatrixStatistics(self._own(border.rest_of(whole)))
+        # The border often fixes the level of the rest. A pin does that too, for one more iteration.
+        for pins in (False, True):
+            try:
+                with together(comm_of(whole)):
+                    singularity.check_no_zero_rows(rest)
+                    if pins:
+                        level = 1.0 * ~rest.fixed()[:, None]
+                        rest = MatrixStatistics(self._own(singularity.pinned(rest, level)))
+                    singularity.check_anchored(rest, BlockRows.of(rest.matrix, 1))
+            except ConvergenceError:
+                continue
+            self._border = border
+            return rest.matrix
+        return whole
 
     def _labels(self) -> np.ndarray:
         labels = np.zeros(len(self.statistics.diagonal), dtype=np.int64)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,10 +15,12 @@ from cdmsgfem.options import Options
 from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.methods import METHODS
+from cdmsgfem.preconditioner.methods.amg import Multigrid
 from cdmsgfem.preconditioner.methods.base import Method
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.block_lu import OverBudget, TinyPivot
-from cdmsgfem.preconditioner.strategy.plan import Stage, check_needs, plan
+from cdmsgfem.preconditioner.strategy.candidates import check_needs
+from cdmsgfem.preconditioner.strategy.plan import Plan
 from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix, check_supported
 from cdmsgfem.preconditioner.strategy.singularity import attached_spaces
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
@@ -39,17 +42,14 @@ class Strategy:
         self.method: Method | None = None
         self.builds = 0
         self._prepared: PreparedMatrix | None = None
-        self._stages: list[Stage] = []
-        self._built: Settings | None = None
-        self._why = ""
-        self._keeps_factors = self._has_moved_on = self._has_failed = False
+        self._plan: Plan
+        self._keeps_factors = False
         self._spaces: set[str] = set()
         self._unseen: tuple[PETSc.Mat, PETSc.Mat] | None = None
-        self._pace = self._lost_iterations = 0.0
 
     def __str__(self) -> str:
-        reused, why = ", factors reused" * self._keeps_factors, f" ({self._why})" * bool(self._why)
-        return f"{self.method}{reused}{why}"
+        why = self._plan.why if self.method else ""
+        return f"{self.method}{', factors reused' * self._keeps_factors}{f' ({why})' * bool(why)}"
 
     @property
     def has_zero_pivots(self) -> bool:
@@ -71,7 +71,7 @@ class Strategy:
     @property
     def is_adaptive(self) -> bool:
         """Whether ``strengthen`` has anything to offer."""
-        return self._is_stale or len(self._stages) > 1 or self.is_frozen
+        return bool(self.method) and (self._is_stale or bool(self._plan.others) or self.is_frozen)
 
     def set_matrix(self, matrix: PETSc.Mat, system: PETSc.Mat, may_keep: bool = True) -> bool:
         """Follow the matrix, which preconditions ``system``. Returns whether its values were new.
@@ -90,12 +90,11 @@ class Strategy:
                 if unchanged:
                     return False
                 if may_keep and self._factors_may_serve(statistics.distance(before.statistics)):
-                    self._keeps_factors, self._why = True, ""
+                    self._keeps_factors, self._plan.why = True, ""
                     return True
         self.statistics = statistics
         with self._building():
-            self._why = ""
-            self._renew()
+            self._renew("")
         return True
 
     def look_again(self, matrix: PETSc.Mat, system: PETSc.Mat) -> None:
@@ -115,49 +114,42 @@ class Strategy:
         with single_threaded():
             self._prepared.apply(self.method, r, x, transposed)
 
-    def allowance(self) -> tuning.Allowance | None:
-        """How long to wait for the current method; ``None`` if there is no other."""
+    def gives_up(self, pace: float, digits: float) -> bool:
+        """Whether to strengthen, with so many digits to come at this pace of iterations each."""
         if self._unseen:
-            return tuning.LAST_RESORT
-        if self._keeps_factors:
-            spare = tuning.REFACTORING_ITERATIONS
-            return tuning.Allowance(3 + self._pace, spare + 1, self._pace)
-        if self._is_stale:
-            return tuning.Allowance(3 + 4 * self._pace, 4, 1.5 * self._pace, plateau=25)
-        return self._stages[0].allowance if self.is_adaptive else None
+            return pace * digits > tuning.MOST_ITERATIONS
+        return self.is_adaptive and self._plan.gives_up(pace, digits, self._is_stale)
 
     def record(self, iterations: int, digits: float) -> None:
-        """Note how a solve went, to judge by what has been kept from an earlier matrix."""
-        if self._keeps_factors:
-            self._lost_iterations += max(iterations - 1 - self._pace * digits, 0)
-        elif not self._is_stale and digits > 2:
-            self._pace = iterations / digits
+        """Note how a solve went."""
+        self._plan.solved(iterations, digits, self._is_stale)
 
     def record_failure(self) -> None:
         """Note that a solve failed, which says nothing about what the next matrix needs."""
-        self._has_failed = True
+        self._plan.has_failed = True
 
     def strengthen(self) -> bool:
-        """Renew what was kept, or else move to the next stage. Returns whether either could be."""
+        """Renew what was kept, or else move to another method. Returns whether either could be."""
         if not self.is_adaptive:
             return False
         if self._unseen:
             self.set_matrix(*self._unseen, may_keep=False)
-            self._why = "the frozen preconditioner no longer served"
+            self._plan.why = "the frozen preconditioner no longer served"
             return True
+        plan, slow = self._plan, self._plan.present
         with self._building():
-            if self._is_stale:
-                self._why = "the matrix has changed too much"
-                (self._renew if self._keeps_factors else self._build)()
-                return True
-            self._why, slow = "the last converged slowly", self._stages.pop(0)
-            self._has_moved_on = True
-            try:
-                self._build()
-            except (ConvergenceError, InputError):
-                self._stages, self._why = [slow], "nothing stronger could be built"
-                self.record_failure()
-                self._build()
+            if self._keeps_factors:
+                self._renew("the matrix has changed too much")
+            elif self._is_stale:
+                plan.why = "the matrix has changed too much"
+                self._build(slow)
+            else:
+                plan.move_on()
+                try:
+                    self._build(slow, same_values=True)
+                except (ConvergenceError, InputError):
+                    plan.fall_back_on(slow)
+                    self._build(None)
         return True
 
     def destroy(self) -> None:
@@ -188,13 +180,12 @@ class Strategy:
 
     def _factors_may_serve(self, change: float) -> bool:
         # Two levels keep their basis instead, which is what costs the most there.
+        plan = self._plan
         return (
-            self._stages[0].settings.coarse is None
-            and change < tuning.KEEP_FACTORS_WITHIN
-            and self._lost_iterations < tuning.REFACTORING_ITERATIONS
+            not (plan.present.coarse or plan.renewal_pays) and change < tuning.KEEP_FACTORS_WITHIN
         )
 
-    def _renew(self) -> None:
+    def _renew(self, why: str) -> None:
         """Take in the matrix's present values. A new pattern gets a new plan, and so does a matrix
         that may not need what the last one drove the plan to.
         """
@@ -206,51 +197,63 @@ class Strategy:
         starts_over = False
         if before:
             before.destroy()
-            starts_over = self._has_moved_on and (
-                self._has_failed
+            starts_over = self._plan.has_moved_on and (
+                self._plan.has_failed
                 or self.statistics.distance(before.statistics) > tuning.START_OVER_BEYOND
             )
         traits = [p and (p.fingerprint, p.has_zero_pivots) for p in (before, prepared)]
         if anywhere(comm, traits[0] != traits[1]) or starts_over:
             self._drop_method()
-            self._has_moved_on = False
             self._given = replace(context, geometry=None) if prepared.is_permuted else context
-            self._stages = plan(options, prepared, self._given)
-        self._keeps_factors, self._has_failed, self._lost_iterations = False, False, 0.0
-        self._build()
+            self._plan = Plan(options, prepared, self._given)
+        self._plan.why = why or self._plan.why * prepared.has_zero_pivots
+        self._keeps_factors = self._plan.has_failed = False
+        self._build(self._plan.present)
 
-    def _build(self) -> None:
-        """Set up the first stage that can be, and drop those before it."""
+    def _build(self, before: Settings | None, same_values: bool = False) -> None:
+        """Set up the plan's present method, or the next that can be. What the method that is there
+        has made for the settings ``before`` is used again where it fits.
+        """
         assert self._prepared is not None
-        operator = self._prepared.operator
+        operator, plan = self._prepared.operator, self._plan
         while True:
-            settings, _, why = self._stages[0]
-            self._why = why or self._why
-            if not (self.method and self._built and settings.shares_structure_with(self._built)):
+            settings = plan.present
+            if same_values and before and settings.smoothing() == before.smoothing():
+                self.method = Multigrid(self._given, self._take_smoother())
+            elif not (self.method and before and settings.shares_structure_with(before)):
                 self._drop_method()
-                self.method, self._built = METHODS[settings.method](self._given), settings
+                self.method = METHODS[settings.method](self._given)
             try:
                 self.builds += 1
-                self.method.update(operator, settings)
+                self._prepared.forget_method()
+                self.method.update(operator, plan.budgeted())
                 operator.release_rows()
+                plan.built(self.method.effort)
                 return
             except (TinyPivot, OverBudget, ConvergenceError) as failure:
-                self._pass_over(failure)
-                if not self._stages:
+                if not isinstance(failure, TinyPivot) or isinstance(self.method, Multigrid):
+                    self._drop_method()
+                before, same_values = settings, False
+                if not self._pass_over(failure):
                     raise
 
-    def _pass_over(self, failure: Exception) -> None:
-        failed, self._has_moved_on = self._stages.pop(0).settings, True
+    def _take_smoother(self) -> Method | None:
+        if not isinstance(self.method, Multigrid):
+            return self.method
+        smoother, self.method.smoother = self.method.smoother, None
+        self._drop_method()
+        return smoother
+
+    def _pass_over(self, failure: Exception) -> bool:
+        """Returns whether the plan has another method, or raises what the user can mend."""
+        why, products = "the last failed", math.inf
         if isinstance(failure, TinyPivot):
-            self._why = "looser factors met a tiny pivot"
-        else:  # a tighter τ, or a larger coarse space, would fail in the same way
-            self._stages = [s for s in self._stages if not s.settings.shares_structure_with(failed)]
-            too_large = isinstance(failure, OverBudget)
-            self._why = "threshold factors would be too large" if too_large else "the last failed"
-        if not isinstance(failure, TinyPivot) or not self._stages:
-            self._drop_method()
-        if self._stages:
-            return
+            why, products = "looser factors met a tiny pivot", 0.0
+        elif isinstance(failure, OverBudget):
+            why, products = "threshold factors would be too large", failure.work
+        if self._plan.pass_over(why, products):
+            return True
+        self._drop_method()
         if isinstance(failure, OverBudget):
             raise InputError(
                 "The factors do not fit in memory. Raise drop_tolerance, or use method='auto' or "
@@ -261,6 +264,7 @@ class Strategy:
                 "The factors met a zero pivot: the matrix is singular, or it needs the pivoting "
                 "that method='auto' falls back on."
             ) from None
+        return False
 
     def _warn_of_unused_options(self) -> None:
         prefix, comm = self._context.prefix, comm_of(self._system)
