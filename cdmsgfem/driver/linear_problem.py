@@ -24,7 +24,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report, html_table, text_table
-from cdmsgfem.runtime.assembly import filled
+from cdmsgfem.assembly.vectors import filled
 from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import Clock

@@ -19,7 +19,7 @@ from cdmsgfem.problem.model import Model
 from cdmsgfem.results.balance import Balance, Refinement
 from cdmsgfem.results.ledger import Ledger
 from cdmsgfem.results.values import extrema
-from cdmsgfem.runtime.assembly import owned_part
+from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.runtime.parallel import destroying
 
 REFINED_RTOL = 1e-17  # which the solver relaxes to what rounding allows

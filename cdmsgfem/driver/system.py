@@ -13,7 +13,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.runtime.assembly import assembled, filled, owned_part
+from cdmsgfem.assembly.vectors import assembled, filled, owned_part
 from cdmsgfem.runtime.parallel import anywhere, destroying
 
 # A matrix and its form's action add the same terms in different orders.

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.problem.checks import has_ghosts
 from cdmsgfem.problem.coefficient import Coefficient
-from cdmsgfem.runtime.assembly import assembled, owned_part
+from cdmsgfem.assembly.vectors import assembled, owned_part
 from cdmsgfem.runtime.parallel import warn
 
 NEGLIGIBLE = 1e-3  # of ∫|div b| against ∫|b| / the diameter: u's relative change along a passage

@@ -12,7 +12,7 @@ from cdmsgfem.problem.coefficient import Coefficient
 from cdmsgfem.problem.formula import Formula
 from cdmsgfem.problem.model import Model
 from cdmsgfem.problem.timeline import Timeline
-from cdmsgfem.runtime.assembly import summed
+from cdmsgfem.assembly.vectors import summed
 from cdmsgfem.runtime.parallel import together
 
 

@@ -15,7 +15,7 @@ from cdmsgfem.results.account import Account
 from cdmsgfem.results.budget import Budget, budget_of
 from cdmsgfem.results.flux import reconstruct
 from cdmsgfem.results.ledger import Ledger
-from cdmsgfem.runtime.assembly import filled, owned_part
+from cdmsgfem.assembly.vectors import filled, owned_part
 
 
 @dataclass

@@ -13,7 +13,7 @@ from cdmsgfem.forms import balance
 from cdmsgfem.problem.checks import check_ghosts
 from cdmsgfem.problem.model import Model
 from cdmsgfem.problem.points import jacobian_determinants, reference_centre
-from cdmsgfem.runtime.assembly import assembled
+from cdmsgfem.assembly.vectors import assembled
 
 
 def reconstruct(model: Model, u: fem.Function, rate: fem.Function | None) -> fem.Function:

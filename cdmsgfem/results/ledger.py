@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cdmsgfem.forms import balance, cg
 from cdmsgfem.problem.model import Model
-from cdmsgfem.runtime.assembly import assembled, filled, owned_part, summed
+from cdmsgfem.assembly.vectors import assembled, filled, owned_part, summed
 
 
 class Ledger:

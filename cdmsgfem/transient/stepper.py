@@ -17,7 +17,7 @@ from cdmsgfem.results.account import Account
 from cdmsgfem.results.balance import Balance
 from cdmsgfem.results.ledger import Ledger
 from cdmsgfem.results.values import extrema
-from cdmsgfem.runtime.assembly import filled, owned_part
+from cdmsgfem.assembly.vectors import filled, owned_part
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.transient import sdirk

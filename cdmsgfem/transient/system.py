@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.options import Options
 from cdmsgfem.problem.model import Model
-from cdmsgfem.runtime.assembly import assembled, owned_part
+from cdmsgfem.assembly.vectors import assembled, owned_part
 from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import anywhere, destroying
 from cdmsgfem.transient.guess import Guess

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cdmsgfem.preconditioner.iteration.accuracy import RESOLUTION
 from cdmsgfem.preconditioner.iteration.attempt import Fluxes
 from cdmsgfem.problem.model import Model
-from cdmsgfem.runtime.assembly import owned_part, summed
+from cdmsgfem.assembly.vectors import owned_part, summed
 from cdmsgfem.runtime.parallel import anywhere
 
 

@@ -1,4 +1,4 @@
-"""Linear forms as DOLFINx vectors, which unlike PETSc's need no collective destruction."""
+"""DOLFINx's vectors, which unlike PETSc's need no collective destruction."""
 
 from __future__ import annotations
 

@@ -1,0 +1,1 @@
+"""From UFL to arrays and matrices, by FFCx's kernels. It knows no equation."""

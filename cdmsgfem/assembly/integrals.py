@@ -1,0 +1,107 @@
+"""A form, compiled and bound to its mesh and its data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.compilation import compiled
+from cdmsgfem.assembly.entities import Entities, boundary_faces, cell_facets, interior_faces
+from cdmsgfem.assembly.kernel import Kernel, call, prepared
+from cdmsgfem.assembly.vectors import summed
+
+CELLS, BOUNDARY, INTERIOR = range(3)  # as UFCx numbers them
+EVERYWHERE = -1
+
+
+class Integral(NamedTuple):
+    """A kernel on its entities, which are the ``chosen`` ones among all owned of their kind."""
+
+    kind: int
+    kernel: Kernel
+    entities: Entities
+    chosen: NDArray | slice
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """A form over dx, dS and ds, of which only ds may have tags. Its space is a Lagrange space.
+
+    Each use sees the present values of its Constants and Functions.
+    """
+
+    form: ufl.Form
+    parts: list[Integral]
+
+    def within(self, marked: NDArray) -> Integrals:
+        """The same form on the marked cells and their faces, for its vector there."""
+        parts = [
+            part._replace(entities=part.entities.chosen(marked[part.entities.cells].any(axis=1)))
+            for part in self.parts
+        ]
+        return replace(self, parts=parts)
+
+    def vector(self, u: fem.Function | None = None) -> la.Vector:
+        """The vector of a linear form, or of a bilinear one at u, with its ghosts. Collective."""
+        dofmap = self.form.arguments()[0].ufl_function_space().dofmap
+        vector = la.vector(dofmap.index_map, dofmap.bs)
+        space = [None if u is None else u.x.array, dofmap.list, dofmap.list.shape[1], dofmap.bs]
+        for part in self.parts:
+            part.kernel.run("add_to_vector", part.entities, space, vector.array)
+        return summed(vector)
+
+    def by_entity(self, kind: int, out: NDArray) -> NDArray:
+        """Add each entity's own tensor to its row of ``out``, for all owned entities of a kind."""
+        for part in self.parts:
+            if part.kind == kind:
+                out[part.chosen] += part.kernel.tabulate(part.entities)
+        return out
+
+    def on_faces(self) -> float:
+        """The sum of all entries from this rank's faces."""
+        return sum(p.kernel.tabulate(p.entities).sum() for p in self.parts if p.kind != CELLS)
+
+
+def integrals(mesh: Mesh, *forms: ufl.Form) -> list[Integrals]:
+    """Some forms on a mesh, compiled side by side. Collective."""
+    loops, addresses = compiled(mesh.comm, *forms)
+    bound = []
+    for form, address in zip(forms, addresses, strict=True):
+        functions = form.coefficients()
+        words = np.empty((1 + len(form.integrals())) * (4 + len(functions)), dtype=np.int64)
+        words = words[: call(loops, "describe_form", address, words)]
+        places, rows = np.split(words[1:], words[:1])
+        used, parts = prepared([functions[k] for k in places]), []
+        for kind, tag, function, permutes, *read in rows.reshape(-1, 4 + len(used)).tolist():
+            entities, chosen = _entities(mesh, form, kind, tag)
+            if permutes := permutes and kind == INTERIOR:
+                mesh.topology.create_entity_permutations()
+            sides = entities.cells.shape[1]
+            size = math.prod(sides * each.ufl_element().dim for each in form.arguments())
+            coefficients = list(zip(used, read, strict=True))
+            kernel = Kernel(loops, function, size, mesh, coefficients, form.constants(), permutes)
+            parts.append(Integral(kind, kernel, entities, chosen))
+        bound.append(Integrals(form, parts))
+    return bound
+
+
+def _entities(mesh: Mesh, form: ufl.Form, kind: int, tag: int) -> tuple[Entities, NDArray | slice]:
+    if kind == CELLS:
+        owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        return Entities(np.arange(owned, dtype=np.int32)[:, None]), slice(None)
+    if kind == INTERIOR:
+        return interior_faces(mesh), slice(None)
+    cell_facets(mesh)
+    facets = exterior_facet_indices(mesh.topology)
+    if tag == EVERYWHERE:
+        return boundary_faces(mesh, facets), slice(None)
+    tags = form.integrals_by_type("exterior_facet")[0].subdomain_data()
+    chosen = np.flatnonzero(np.isin(facets, tags.find(tag)))
+    return boundary_faces(mesh, facets[chosen]), chosen

@@ -1,0 +1,144 @@
+// The loops that call FFCx's kernels. They gather each cell's coefficients as they go, where DOLFINx
+// packs those of the whole mesh first, and they add to a matrix in whole blocks.
+
+#include <stdint.h>
+#include <string.h>
+#include <ufcx.h>
+
+// A function with `count` nodes in each cell, and `block` values at each node. Without `nodes` its
+// values are listed cell by cell. Without `values` the kernel does not read it.
+typedef struct {
+  const double *values;
+  const int32_t *nodes;
+  int64_t count, block;
+} Field;
+
+// A kernel on `count` entities, each of which lies in one cell or, with two `sides`, between two.
+// Its result has `size` entries. `tensor`, `w` and `x` are work space.
+typedef struct {
+  ufcx_tabulate_tensor_float64 *kernel;
+  int64_t count, sides, size;
+  const int32_t *cells, *faces;
+  const uint8_t *permutations;
+  const double *constants;
+  Field geometry;
+  const Field *fields;
+  int64_t field_count;
+  double *tensor, *w, *x;
+} Loop;
+
+// Rows of blocks in CSR. The values are in the order of a scalar CSR matrix.
+typedef struct {
+  const int32_t *start, *columns;
+  double *values;
+} Rows;
+
+// The number of coefficients and their places in the form. Then, for each kernel, its kind, tag and
+// address, whether it permutes points, and whether it reads each coefficient. Returns the length.
+int64_t describe_form(const ufcx_form *form, int64_t *words) {
+  int64_t n = 0;
+  words[n++] = form->num_coefficients;
+  for (int i = 0; i < form->num_coefficients; i++) words[n++] = form->original_coefficient_positions[i];
+  for (int kind = cell; kind <= interior_facet; kind++)
+    for (int k = form->form_integral_offsets[kind]; k < form->form_integral_offsets[kind + 1]; k++) {
+      const ufcx_integral *integral = form->form_integrals[k];
+      words[n++] = kind;
+      words[n++] = form->form_integral_ids[k];
+      words[n++] = (int64_t)integral->tabulate_tensor_float64;
+      words[n++] = integral->needs_facet_permutations;
+      for (int i = 0; i < form->num_coefficients; i++) words[n++] = integral->enabled_coefficients[i];
+    }
+  return n;
+}
+
+// The kernel's address, and the places of its coefficients. Returns the length.
+int64_t describe_expression(const ufcx_expression *expression, int64_t *words) {
+  words[0] = (int64_t)expression->tabulate_tensor_float64;
+  for (int i = 0; i < expression->num_coefficients; i++)
+    words[1 + i] = expression->original_coefficient_positions[i];
+  return 1 + expression->num_coefficients;
+}
+
+static inline double *gather(const Field *field, const int32_t *cells, int64_t sides, double *restrict out) {
+  const int64_t count = field->count, block = field->block;
+  if (!field->values) return out + sides * count * block;
+  for (int64_t side = 0; side < sides; side++)
+    for (int64_t i = count * cells[side]; i < count * (cells[side] + 1); i++) {
+      const double *values = field->values + block * (field->nodes ? field->nodes[i] : i);
+      if (block == 1)
+        *out++ = *values;
+      else if (block == 3)
+        memcpy(out, values, 3 * sizeof(double)), out += 3;
+      else
+        for (int64_t k = 0; k < block; k++) *out++ = values[k];
+    }
+  return out;
+}
+
+static void tabulate(const Loop *loop, int64_t entity, double *tensor) {
+  static const uint8_t unpermuted[2];
+  const int64_t sides = loop->sides, first = sides * entity;
+  double *w = loop->w;
+  gather(&loop->geometry, loop->cells + first, sides, loop->x);
+  for (int64_t k = 0; k < loop->field_count; k++) w = gather(loop->fields + k, loop->cells + first, sides, w);
+  memset(tensor, 0, loop->size * sizeof(double));
+  loop->kernel(tensor, loop->w, loop->constants, loop->x, loop->faces ? loop->faces + first : NULL,
+               loop->permutations ? loop->permutations + first : unpermuted, NULL);
+}
+
+// The result on each entity.
+void tabulate_all(const Loop *loop, double *tensors) {
+  for (int64_t e = 0; e < loop->count; e++) tabulate(loop, e, tensors + e * loop->size);
+}
+
+// Add to a vector on the space of a field: a linear form, or a bilinear one at the field's values.
+void add_to_vector(const Loop *loop, const Field *space, double *vector) {
+  const int64_t count = space->count, block = space->block, n = loop->sides * count * block;
+  double *u = loop->tensor + loop->size;
+  for (int64_t e = 0; e < loop->count; e++) {
+    const int32_t *cells = loop->cells + loop->sides * e;
+    tabulate(loop, e, loop->tensor);
+    gather(space, cells, loop->sides, u);
+    for (int64_t side = 0, row = 0; side < loop->sides; side++)
+      for (int64_t i = 0; i < count; i++)
+        for (int64_t k = 0; k < block; k++, row++) {
+          double sum = space->values ? 0 : loop->tensor[row];
+          for (int64_t j = 0; space->values && j < n; j++) sum += loop->tensor[n * row + j] * u[j];
+          vector[block * space->nodes[count * cells[side] + i] + k] += sum;
+        }
+  }
+}
+
+// The place of a column in an ascending row that holds it, found without a branch to mispredict.
+static inline int64_t place_of(int32_t column, const int32_t *row, int64_t length) {
+  const int32_t *found = row;
+  for (int64_t half; (half = length / 2); length -= half) found += found[half] <= column ? half : 0;
+  return found - row;
+}
+
+// Add to a matrix whose columns are split as PETSc splits them: those of the `owned` nodes are in
+// parts[0], and the ghost node i has the column ghost_columns[i − owned] of parts[1].
+void add_to_matrix(const Loop *loop, const Field *space, int64_t owned, const int32_t *ghost_columns,
+                   const Rows *parts) {
+  const int64_t count = space->count, block = space->block, n = loop->sides * count;
+  int32_t *nodes = (int32_t *)(loop->tensor + loop->size);
+  for (int64_t e = 0; e < loop->count; e++) {
+    tabulate(loop, e, loop->tensor);
+    for (int64_t side = 0; side < loop->sides; side++)
+      for (int64_t i = 0; i < count; i++)
+        nodes[side * count + i] = space->nodes[count * loop->cells[loop->sides * e + side] + i];
+    for (int64_t i = 0; i < n; i++)
+      for (int64_t j = 0; j < n; j++) {
+        const Rows *part = parts + (nodes[j] >= owned);
+        const int32_t column = nodes[j] < owned ? nodes[j] : ghost_columns[nodes[j] - owned];
+        const int64_t start = part->start[nodes[i]], length = part->start[nodes[i] + 1] - start;
+        double *restrict to = part->values + block * (block * start + place_of(column, part->columns + start, length));
+        const double *restrict from = loop->tensor + block * (block * n * i + j);
+        if (block == 1)
+          *to += *from;
+        else
+          for (int64_t k = 0; k < block; k++, to += block * length, from += block * n)
+            for (int64_t l = 0; l < block; l++) to[l] += from[l];
+      }
+  }
+}

@@ -1,0 +1,125 @@
+"""PETSc matrices on arrays of ours, which the loops fill in place.
+
+The pattern is built for *nodes*, and only then spread over their unknowns. A node is a cell of a
+discontinuous space, or else the unknowns at one point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from cdmsgfem.assembly.integrals import INTERIOR, Integrals
+from cdmsgfem.runtime.exchange import owners, ownership, route
+
+
+class Pattern:
+    """The blocks that some bilinear forms on a space fill. Construction is collective.
+
+    ``parts`` has the columns of the owned nodes, and those of the ``ghosts``, whose global numbers
+    ascend. Both have rows for the owned nodes, and then for the ``sent`` ones of other ranks.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, *forms: Integrals) -> None:
+        self.comm, dofs, index_map = V.mesh.comm, V.dofmap.list, V.dofmap.index_map
+        each = dofs.shape[1] if V.ufl_element().discontinuous else 1
+        self.nodes, self.block = dofs[:, ::each] // each if each > 1 else dofs, each * V.dofmap.bs
+        self.owned = owned = index_map.size_local // each
+        self.sent = index_map.ghosts[::each] // each
+        offsets = ownership(self.comm, owned)
+        self.first = first = int(offsets[self.comm.rank])
+
+        faces = [part.entities.cells for f in forms for part in f.parts if part.kind == INTERIOR]
+        groups = [self.nodes[cells].reshape(-1, 2 * self.nodes.shape[1]) for cells in faces[:1]]
+        graph = _graph([self.nodes, *groups], owned + len(self.sent))
+        lent, names = graph[owned:].tocoo(), np.append(first + np.arange(owned), self.sent)
+        rows, columns = self.sent[lent.row], names[lent.col]
+        rows, columns = route(self.comm, owners(offsets, rows), rows, columns)
+        own = (first <= columns) & (columns < first + owned)
+        self.ghosts = np.union1d(self.sent, columns[~own])
+        self.ghost_columns = np.searchsorted(self.ghosts, self.sent).astype(np.int32)
+
+        def marked(rows: NDArray, columns: NDArray, width: int) -> sp.csr_array:
+            entries = np.ones(len(rows), bool), (rows.astype(np.int32), columns.astype(np.int32))
+            return sp.csr_array(entries, (len(names), width))
+
+        coupling = graph[:, owned:].tocoo()
+        self.parts = [
+            graph[:, :owned] + marked(rows[own] - first, columns[own] - first, owned),
+            marked(
+                np.append(coupling.row, rows[~own] - first),
+                np.append(
+                    self.ghost_columns[coupling.col], self.ghosts.searchsorted(columns[~own])
+                ),
+                len(self.ghosts),
+            ),
+        ]
+        self.scalar_parts = [_spread(part, self.block) for part in self.parts]
+
+
+class Matrix:
+    """An AIJ matrix ``petsc`` of a pattern, which its user destroys. All is collective."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern, block = pattern, pattern.block
+        self._values = [np.zeros(len(columns)) for _, columns in pattern.scalar_parts]
+        size = block * pattern.owned
+        own, coupling = (
+            (start[: size + 1], columns[: start[size]], values[: start[size]])
+            for (start, columns), values in zip(pattern.scalar_parts, self._values, strict=True)
+        )
+        # PETSc wants global columns here, and overwrites them.
+        coupling = (coupling[0], _unknowns(pattern.ghosts, block)[coupling[1]], coupling[2])
+        arrays = own if pattern.comm.size == 1 else (own, coupling)
+        self.petsc = PETSc.Mat().createAIJWithArrays(((size, None),) * 2, arrays, comm=pattern.comm)
+
+    def assemble(self, form: Integrals) -> None:
+        """Take the values of a form."""
+        pattern, block = self._pattern, self._pattern.block
+        space, parts = [None, pattern.nodes, pattern.nodes.shape[1], block], []
+        for part, values in zip(pattern.parts, self._values, strict=True):
+            values.fill(0.0)
+            parts += [part.indptr, part.indices, values]
+        for _, kernel, entities, _ in form.parts:
+            kernel.run(
+                "add_to_matrix", entities, space, pattern.owned, pattern.ghost_columns, parts
+            )
+        size, rows = block * pattern.owned, _unknowns(pattern.sent, block)
+        names = pattern.first + np.arange(pattern.owned if len(rows) else 0), pattern.ghosts
+        for (start, columns), values, nodes in zip(
+            pattern.scalar_parts, self._values, names, strict=True
+        ):
+            if len(rows):
+                sent = _unknowns(nodes, block)[columns[start[size] :]], values[start[size] :]
+                self.petsc.setValuesIJV(start[size:] - start[size], *sent, addv=True, rowmap=rows)
+        self.petsc.assemble()
+
+
+def _graph(groups: Sequence[NDArray], size: int) -> sp.csr_array:
+    """The pairs of nodes that share a row of one of the groups, with ascending columns."""
+    members = np.concatenate([group.ravel() for group in groups])
+    lengths = np.repeat([group.shape[1] for group in groups], list(map(len, groups)))
+    start = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    incidence = sp.csr_array((np.ones(len(members), bool), members, start), (len(lengths), size))
+    return (incidence.T @ incidence).tocsr()
+
+
+def _spread(part: sp.csr_array, block: int) -> tuple[NDArray, NDArray]:
+    """The start of each scalar row, and the scalar columns."""
+    assert part.indices.dtype == part.indptr.dtype == np.int32 and part.has_canonical_format
+    if block > 1:
+        columns, start = _unknowns(part.indices, block), block * part.indptr.astype(PETSc.IntType)
+        shape = part.shape[0], block * part.shape[1]
+        wide = sp.csr_array((np.ones(len(columns), bool), columns, start), shape)
+        part = wide[np.repeat(np.arange(part.shape[0]), block)]
+    return np.asarray(part.indptr, PETSc.IntType), np.asarray(part.indices, PETSc.IntType)
+
+
+def _unknowns(nodes: NDArray, block: int) -> NDArray:
+    first = block * nodes.astype(PETSc.IntType)
+    return (first[:, None] + np.arange(block, dtype=PETSc.IntType)).ravel()
