@@ -8,7 +8,8 @@ COPY forms forms
 COPY meshes meshes
 COPY demos demos
 
-# The same step as in CI, with Jupyter in place of the test tools.
+# The same step as in CI, with Jupyter in place of the test tools. It also compiles the usual
+# kernels; a processor unlike the builder's compiles its own at first use.
 RUN PIP_NO_CACHE_DIR=1 python3 scripts/environment.py .venv --stack conda --extra notebook \
     && conda clean --all --yes
 ENV PATH=/opt/cdmsgfem/.venv/bin:$PATH

@@ -22,7 +22,7 @@ test-openmpi test-wheel:
 test-sanitized: env
 	CC=/usr/bin/gcc LD_PRELOAD=$$(/usr/bin/gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
 	CDMSGFEM_CFLAGS="-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
-	$(BIN)/python -m pytest -s tests/test_kernels.py
+	$(BIN)/python -m pytest -s tests/preconditioner/test_kernels.py
 
 demo: env
 	PATH="$(CURDIR)/$(BIN):$$PATH" mpiexec -n $(RANKS) $(BIN)/python demos/pipes_demo.py

@@ -26,7 +26,7 @@ def rotating(scale: float) -> cd.ConvectionDiffusion:
 
 
 def pipes(scale: float, a_min: float = 1e-6) -> cd.ConvectionDiffusion:
-    return cd.gallery.pipes(0.1165 / scale ** (1 / 3), a_min)
+    return cd.gallery.pipes(0.1115 / scale ** (1 / 3), a_min)
 
 
 def time_step(scale: float) -> cd.ConvectionDiffusion:

@@ -36,7 +36,7 @@ class Reference:
             ksp.getPC().setFactorSolverType("mumps")
             ksp.getPC().setFactorSetUpSolverType()
             with destroying(ksp.getPC().getFactorMatrix()) as factors:
-                factors.setMumpsIcntl(14, 300)
+                factors.setMumpsIcntl(14, 1000)
                 factors.setMumpsIcntl(7, 5)
 
             def refined(u: np.ndarray, steps: int) -> list[np.ndarray]:

@@ -114,7 +114,7 @@ def compile_kernels(block_size: int) -> None:
     tile = max(tuning.TILE_UNKNOWNS // block_size, 1)
     shapes = {(block_size, tile), (block_size * tile, 1), (1, 4), (4, 1)}
     for name, single, (size, nodes) in itertools.product(
-        ("factors", "solves"), (True, False), shapes
+        ("factors", "solves", "panels"), (True, False), shapes
     ):
         kernels.library(name, single=single, B=size, TILE=nodes)
     for name in ("graphs", "orderings", "aggregates"):

@@ -1,23 +1,29 @@
 """A robust two-level Schwarz solver for convection-diffusion problems in FEniCSx."""
 
-from cdmsgfem import _startup  # noqa: F401  # isort: skip
-from cdmsgfem import gallery, meshes
-from cdmsgfem.driver.inspection import Inspection, inspect
-from cdmsgfem.driver.linear_problem import LinearProblem
-from cdmsgfem.driver.solve import approximate, solve
-from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.meshes import Domain, read_mesh
-from cdmsgfem.options import Options
-from cdmsgfem.output.files import save
-from cdmsgfem.output.plots import plot
-from cdmsgfem.output.probes import Probes
-from cdmsgfem.output.solution import Solution
-from cdmsgfem.output.spectrum import SubdomainView
-from cdmsgfem.preconditioner.standalone import MSGFEM
-from cdmsgfem.problem import ConvectionDiffusion, Discretization, discretize
-from cdmsgfem.report import Report
-from cdmsgfem.results.budget import Budget
-from cdmsgfem.transient.evolve import evolve
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cdmsgfem import _startup  # noqa: F401
+
+if TYPE_CHECKING:
+    from cdmsgfem import gallery, meshes
+    from cdmsgfem.api.discretize import Discretization, discretize
+    from cdmsgfem.api.evolve import evolve
+    from cdmsgfem.api.inspection import Inspection, inspect
+    from cdmsgfem.api.solve import approximate, solve
+    from cdmsgfem.driver.linear_problem import LinearProblem
+    from cdmsgfem.errors import ConvergenceError, InputError
+    from cdmsgfem.meshes import Domain, read_mesh
+    from cdmsgfem.options import Options
+    from cdmsgfem.output.files import save
+    from cdmsgfem.output.plots import plot
+    from cdmsgfem.output.spectrum import SubdomainView
+    from cdmsgfem.preconditioner.standalone import MSGFEM
+    from cdmsgfem.problem import ConvectionDiffusion
+    from cdmsgfem.report import Report
+    from cdmsgfem.results.budget import Budget
+    from cdmsgfem.results.probes import Probes
+    from cdmsgfem.results.solution import Solution
 
 __version__ = "0.1.0"
 
@@ -47,3 +53,37 @@ __all__ = [
     "save",
     "solve",
 ]
+
+# Each name is imported at its first use, so that a run loads only what it needs.
+_HOMES = {
+    "api.discretize": ("Discretization", "discretize"),
+    "api.evolve": ("evolve",),
+    "api.inspection": ("Inspection", "inspect"),
+    "api.solve": ("approximate", "solve"),
+    "driver.linear_problem": ("LinearProblem",),
+    "errors": ("ConvergenceError", "InputError"),
+    "meshes": ("Domain", "read_mesh"),
+    "options": ("Options",),
+    "output.files": ("save",),
+    "output.plots": ("plot",),
+    "output.spectrum": ("SubdomainView",),
+    "preconditioner.standalone": ("MSGFEM",),
+    "problem": ("ConvectionDiffusion",),
+    "report": ("Report",),
+    "results.budget": ("Budget",),
+    "results.probes": ("Probes",),
+    "results.solution": ("Solution",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("forms", "gallery", "meshes"):
+        return import_module(f"cdmsgfem.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(import_module(f"cdmsgfem.{home}"), name))
+    raise AttributeError(f"module 'cdmsgfem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

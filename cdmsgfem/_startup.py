@@ -14,9 +14,13 @@ OLDEST_DOLFINX = (0, 11)
 REMEDY = "Run `make env` in the checkout, or build the conda environment of its environment.yml."
 
 
+def _is_command() -> bool:
+    return Path(sys.argv[0]).stem == "cdmsgfem" or sys.orig_argv[1:3] == ["-m", "cdmsgfem"]
+
+
 def _refuse(need: str, rank: int = 0) -> NoReturn:
     message = f"cdmsgfem needs {need}. {REMEDY}"
-    if Path(sys.argv[0]).stem != "cdmsgfem" and sys.orig_argv[1:3] != ["-m", "cdmsgfem"]:
+    if not _is_command():
         raise ImportError(message)
     if rank == 0:
         print(message, file=sys.stderr, flush=True)
@@ -54,6 +58,8 @@ def _start() -> None:
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
     from mpi4py import MPI
 
+    if _is_command() and {"-h", "--help"} & set(sys.argv[1:]):  # which needs none of the stack
+        return
     if need := _unmet_need():
         _refuse(need, MPI.COMM_WORLD.rank)
     from cdmsgfem.runtime import form_cache

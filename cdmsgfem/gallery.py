@@ -13,9 +13,8 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from cdmsgfem import meshes
+import cdmsgfem as cd  # whose names load at first use, so the command's help needs no DOLFINx
 from cdmsgfem.errors import InputError
-from cdmsgfem.problem import ConvectionDiffusion
 
 __all__ = [
     "checkerboard",
@@ -32,7 +31,7 @@ WIND = (2 / 3, 1.0)
 
 def checkerboard(
     n: int = 1000, a_min: float = 1e-5, *, velocity: Any = WIND, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ConvectionDiffusion:
+) -> cd.ConvectionDiffusion:
     """n × n squares, with A = 1 and a_min on 8 × 8 tiles; u = 1 on the left and 0 at the bottom."""
     diffusion = _tiles(_number("a_min", a_min), (0, 0), (1 / 8, 1 / 8))
     return _step_in_the_wind(n, diffusion, velocity, comm)
@@ -40,7 +39,7 @@ def checkerboard(
 
 def rotating(
     n: int = 1280, a_min: float = 1e-6, tiles: int = 8, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ConvectionDiffusion:
+) -> cd.ConvectionDiffusion:
     """A checkerboard in a vortex with div b = −3, which makes the problem indefinite."""
     width = 1 / _count("tiles", tiles)
     diffusion = _tiles(_number("a_min", a_min), (0, 0), (width, width))
@@ -48,7 +47,7 @@ def rotating(
         raise InputError(f"tiles={tiles} is more than n={n}. Each tile needs at least one cell.")
     domain = _square(n, comm)
     x, y = (coordinate - 0.5 for coordinate in ufl.SpatialCoordinate(domain.mesh))
-    return ConvectionDiffusion(
+    return cd.ConvectionDiffusion(
         domain,
         diffusion=diffusion,
         velocity=(20 * y * (1 - x * x) - 1.5 * x, -20 * x * (1 - y * y) - 1.5 * y),
@@ -58,24 +57,24 @@ def rotating(
 
 
 def pipes(
-    h: float = 0.1165, a_min: float = 1e-6, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ConvectionDiffusion:
+    h: float = 0.1115, a_min: float = 1e-6, *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> cd.ConvectionDiffusion:
     """A slab of 80 × 40 × 8 tiles round four pipes, with a vortex round each; f = 1 and g = 0."""
     diffusion = _tiles(_number("a_min", a_min), (0, 0, -1), (10 / 80, 10 / 40, 2 / 8))
     h = _number("h", h, positive=True)
-    domain = meshes.pipes(h, comm=comm)
+    domain = cd.meshes.pipes(h, comm=comm)
     _, y, z = ufl.SpatialCoordinate(domain.mesh)
     vortices = [
         ufl.as_vector((0, -z, y - c)) * ufl.exp(-((y - c) ** 2 + z**2)) for c in (2, 4, 6, 8)
     ]
-    return ConvectionDiffusion(
+    return cd.ConvectionDiffusion(
         domain, diffusion=diffusion, velocity=sum(vortices), source=1.0, dirichlet=0.0
     )
 
 
 def transport(
     n: int = 600, diffusion: float = 0.0, *, velocity: Any = WIND, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ConvectionDiffusion:
+) -> cd.ConvectionDiffusion:
     """The checkerboard's wind and boundary data, with a constant diffusion that may be zero."""
     diffusion = _number("diffusion", diffusion)
     return _step_in_the_wind(n, diffusion, velocity, comm)
@@ -83,11 +82,11 @@ def transport(
 
 def hemker(
     h: float = 0.02, diffusion: float = 1e-4, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ConvectionDiffusion:
+) -> cd.ConvectionDiffusion:
     """A hot unit disk in the wind (1, 0). Cells are h wide along the circle and the layers."""
     diffusion, h = _number("diffusion", diffusion), _number("h", h, positive=True)
-    return ConvectionDiffusion(
-        meshes.hemker(h, comm=comm),
+    return cd.ConvectionDiffusion(
+        cd.meshes.hemker(h, comm=comm),
         diffusion=diffusion,
         velocity=(1.0, 0.0),
         dirichlet={"inflow": 0.0, "circle": 1.0},
@@ -96,12 +95,12 @@ def hemker(
 
 def eriksson_johnson(
     n: int = 256, diffusion: float = 1e-2, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ConvectionDiffusion:
+) -> cd.ConvectionDiffusion:
     """sin(πy) carried by the wind (1, 0) into a layer at x = 1, on n × n squares."""
     diffusion = _number("diffusion", diffusion, positive=True)
     domain = _square(n, comm)
     inflow = ufl.sin(ufl.pi * ufl.SpatialCoordinate(domain.mesh)[1])
-    return ConvectionDiffusion(
+    return cd.ConvectionDiffusion(
         domain,
         diffusion=diffusion,
         velocity=(1.0, 0.0),
@@ -122,18 +121,22 @@ def eriksson_johnson_solution(diffusion: float = 1e-2) -> Callable[[NDArray], ND
     return solution
 
 
-def _step_in_the_wind(n: int, diffusion: Any, velocity: Any, comm: MPI.Comm) -> ConvectionDiffusion:
+def _step_in_the_wind(
+    n: int, diffusion: Any, velocity: Any, comm: MPI.Comm
+) -> cd.ConvectionDiffusion:
     # One cell is enough to find a mistake in the wind before the large mesh is built.
     if not callable(velocity):
-        ConvectionDiffusion(_square(1, MPI.COMM_SELF), diffusion=0, velocity=velocity, dirichlet=0)
+        cd.ConvectionDiffusion(
+            _square(1, MPI.COMM_SELF), diffusion=0, velocity=velocity, dirichlet=0
+        )
     walls = {"left": 1.0, "bottom": 0.0}
     domain = _square(n, comm)
-    return ConvectionDiffusion(domain, diffusion=diffusion, velocity=velocity, dirichlet=walls)
+    return cd.ConvectionDiffusion(domain, diffusion=diffusion, velocity=velocity, dirichlet=walls)
 
 
-def _square(n: int, comm: MPI.Comm) -> meshes.Domain:
+def _square(n: int, comm: MPI.Comm) -> cd.meshes.Domain:
     n = _count("n", n)
-    return meshes.rectangle(n, cell="quadrilateral", comm=comm)
+    return cd.meshes.rectangle(n, cell="quadrilateral", comm=comm)
 
 
 def _tiles(a_min: float, corner: tuple[float, ...], widths: tuple[float, ...]) -> Callable:

@@ -9,7 +9,7 @@ from pathlib import Path
 import cdmsgfem as cd
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--h", type=float, default=0.15, help="cell size; the full case has 0.1165")
+parser.add_argument("--h", type=float, default=0.15, help="cell size; the full case has 0.1115")
 parser.add_argument("--subdomains", type=int, default=32)
 parser.add_argument("--paper", action="store_true", help="also with exact factors and SLEPc")
 parser.add_argument("--output", type=Path, default=Path("results"))

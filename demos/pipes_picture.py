@@ -1,6 +1,6 @@
 """The README's picture: the pipes, and their solution on three cross-sections.
 
-python demos/pipes_picture.py [--h 0.1165] [--output results/pipes_cutaway.png]
+python demos/pipes_picture.py [--h 0.1115] [--output results/pipes_cutaway.png]
 """
 
 import argparse
@@ -15,7 +15,7 @@ from matplotlib.transforms import Affine2D
 import cdmsgfem as cd
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--h", type=float, default=0.1165, help="cell size")
+parser.add_argument("--h", type=float, default=0.1115, help="cell size")
 parser.add_argument("--output", type=Path, default=Path("results/pipes_cutaway.png"))
 args = parser.parse_args()
 

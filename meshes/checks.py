@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.geometry import determinant, geometry_degree, jacobians
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE, determinant, geometry_degree, jacobians
 from cdmsgfem.meshes.remedies import Format, remedy
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
-
-ROUNDING = 16 * np.finfo(float).eps
 
 
 def location(points: np.ndarray) -> str:
@@ -40,7 +40,7 @@ def _check_cells(mesh: Mesh, file_format: Format, notes: list[str]) -> None:
         edges = np.sort(np.linalg.norm(J, axis=-2), axis=-1)
         heights.append(determinant(J) / np.maximum(edges[..., 1:].prod(-1), np.finfo(float).tiny))
     height = np.concatenate(heights)
-    noise = ROUNDING * np.abs(x).max(axis=1)[nodes].max(axis=1, keepdims=True)
+    noise = COORDINATE_NOISE * np.abs(x).max(axis=1)[nodes].max(axis=1, keepdims=True)
     up, down = height > noise, height < -noise
 
     if found := _census(mesh, ~np.any(up | down, axis=1)):
@@ -63,23 +63,19 @@ def _check_neighbours(mesh: Mesh) -> None:
     topology, dim, nodes = mesh.topology, mesh.topology.dim, cell_nodes(mesh)
     if nodes.shape[1] != dim + 1:
         return
-    topology.create_connectivity(dim - 1, dim)
-    to_cells = topology.connectivity(dim - 1, dim)
-    starts = to_cells.offsets[:-1][np.diff(to_cells.offsets) == 2]
-    first, second = to_cells.array[starts], to_cells.array[starts + 1]
+    topology.create_connectivity(dim, dim - 1)
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    # Facet i is opposite vertex i, but those of an interval are numbered like its vertices.
+    facets = (facets[:, ::-1] if dim == 1 else facets).ravel()
     x = mesh.geometry.x[:, :dim]
-    volume = determinant(x[nodes[:, 1:]] - x[nodes[:, :1]])
-    if dim == 1:  # the facets of an interval are numbered like its vertices
-        facets = facets[:, ::-1]
-    # Facet i is opposite vertex i. Put the second cell's apex in place of the first cell's.
-    shared = facets[first][:, :, None] == facets[second][:, None, :]
-    swapped = nodes[first]
-    pairs = np.arange(len(first))
-    swapped[pairs, shared.any(2).argmax(1)] = nodes[second, shared.any(1).argmax(1)]
-    same_side = (determinant(x[swapped[:, 1:]] - x[swapped[:, :1]]) > 0) == (volume[first] > 0)
-    faulty = np.zeros(len(nodes), bool)
-    faulty[first[same_side]] = faulty[second[same_side]] = True
+    is_positive = determinant(x[nodes[:, 1:]] - x[nodes[:, :1]]) > 0
+    # With a facet's nodes in ascending order, its side follows from the parity of that reordering.
+    above = np.repeat(is_positive[:, None], dim + 1, axis=1) ^ (np.arange(dim + 1) % 2 == 1)
+    for i, j in combinations(range(dim + 1), 2):
+        others = [k for k in range(dim + 1) if k not in (i, j)]
+        above[:, others] ^= (nodes[:, i] > nodes[:, j])[:, None]
+    same_side = np.abs(np.bincount(facets, 2.0 * above.ravel() - 1)) == 2
+    faulty = same_side[facets].reshape(nodes.shape).any(axis=1)
     if found := _census(mesh, faulty[: topology.index_map(dim).size_local]):
         raise InputError(
             f"Some cells lie on top of a neighbour: {found}. Mesh that place again, and check "

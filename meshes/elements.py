@@ -132,7 +132,7 @@ def label_sets(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the rows as sets of nodes: the first row of each set, and the set of each row."""
     key = np.zeros(len(rows), dtype=np.int64)
     # The gaps between a row's nodes are small, so they mostly fit in one integer.
-    for column in np.diff(np.sort(rows, axis=1), axis=1, prepend=0).T:
+    for column in np.diff(np.sort(rows, axis=1).T.copy(), axis=0, prepend=0):
         base = int(column.max(initial=0)) + 1
         if int(key.max(initial=0)) >= 2**62 // base:
             key = np.unique(key, return_inverse=True)[1]

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
+COORDINATE_NOISE = 16 * np.finfo(float).eps  # what rounding leaves of a coordinate, over its size
 CHUNK = 20_000  # cells at a time, to bound the memory
 
 
@@ -32,14 +33,15 @@ def determinant(J: np.ndarray) -> np.ndarray:
     if J.shape[-2:] == (2, 2):
         return J[..., 0, 0] * J[..., 1, 1] - J[..., 0, 1] * J[..., 1, 0]
     if J.shape[-2:] == (3, 3):
-        return np.sum(np.cross(J[..., 0], J[..., 1]) * J[..., 2], axis=-1)
+        (a, b, c), (d, e, f), (g, h, i) = np.moveaxis(J, (-2, -1), (0, 1))
+        return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
     return np.sqrt(np.abs(np.linalg.det(J.swapaxes(-1, -2) @ J)))
 
 
 def cell_measures(mesh: Mesh) -> np.ndarray:
     """The length, area or volume of each local cell."""
     element = coordinate_element(mesh)
-    points, weights = basix.make_quadrature(element.cell_type, _quadrature_degree(mesh))
+    points, weights = basix.make_quadrature(element.cell_type, jacobian_degree(mesh))
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     chunks = jacobians(element, x, cell_nodes(mesh), points)
     return np.concatenate([np.abs(determinant(J)) @ weights for J in chunks])
@@ -59,7 +61,7 @@ def facet_measures(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     facets_of_cell = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(sides))
     for side, vertices in enumerate(sides):
         shape = basix.cell.sub_entity_type(element.cell_type, dim - 1, side)
-        points, weights = basix.make_quadrature(shape, _quadrature_degree(mesh))
+        points, weights = basix.make_quadrature(shape, jacobian_degree(mesh))
         corners = basix.geometry(element.cell_type)[vertices]
         tangents = corners[1:dim] - corners[0]
         here = facets_of_cell[cells, side] == facets
@@ -76,7 +78,7 @@ def geometry_degree(mesh: Mesh) -> int:
     return 1 + len(coordinate_element(mesh).entity_dofs[1][0])
 
 
-def _quadrature_degree(mesh: Mesh) -> int:
+def jacobian_degree(mesh: Mesh) -> int:
     """The degree of det J."""
     dim, degree = mesh.topology.dim, geometry_degree(mesh)
     simplex = mesh.topology.cell_name() in ("interval", "triangle", "tetrahedron")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import permutations
 from numbers import Integral
 
 from mpi4py import MPI
@@ -14,8 +13,8 @@ from dolfinx.mesh import entities_to_geometry
 from numpy.typing import ArrayLike
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.blocks import grid_mesh
 from cdmsgfem.meshes.domain import Domain
-from cdmsgfem.runtime.compat import create_mesh
 from cdmsgfem.runtime.limits import require_mesh
 
 Corners = Sequence[Sequence[float]]
@@ -69,18 +68,11 @@ def box(
 def _grid(sizes: dict[str, int], corners: ArrayLike, cell: str, comm: MPI.Comm) -> Domain:
     counts, dim = tuple(sizes.values()), len(sizes)
     lower, upper = _checked(sizes, corners, cell)
-    strides = np.cumprod([1, *(n + 1 for n in counts[:-1])])
-    pattern = _pattern(strides, simplex=cell == CELLS[dim][-1])
-    size = min(math.prod(map(int, counts)) * len(pattern), 10**200)
+    simplex = cell == CELLS[dim][-1]
+    size = min(math.prod(map(int, counts)) * (math.factorial(dim) if simplex else 1), 10**200)
     require_mesh(comm, size, f"A grid of {size:.3g} cells")
     axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, counts, strict=True)]
-    cells = (_origins(counts, strides, comm)[:, None, None] + pattern).reshape(-1, pattern.shape[1])
-    numbers = _share(math.prod(map(len, axes)), comm.rank, comm.size)
-    points = np.column_stack(
-        [axis[numbers // stride % len(axis)] for axis, stride in zip(axes, strides, strict=True)]
-    )
-    mesh = create_mesh(comm, cells, points, cell, repartition=False)
-    del cells, numbers, points
+    mesh = grid_mesh(comm, axes, cell, simplex)
 
     mesh.topology.create_connectivity(dim - 1, dim)
     one_sided = np.flatnonzero(np.diff(mesh.topology.connectivity(dim - 1, dim).offsets) == 1)
@@ -113,25 +105,3 @@ def _bounds(given: ArrayLike, shape: tuple[int, ...], rule: str) -> np.ndarray:
     if ends.shape != shape or not np.isfinite(ends).all() or np.any(ends[0] >= ends[1]):
         raise InputError(f"{rule}, not {given!r}.")
     return ends
-
-
-def _pattern(strides: np.ndarray, simplex: bool) -> np.ndarray:
-    """The nodes of the cells in one box, counted from its lowest node."""
-    if simplex:  # Kuhn's subdivision: a simplex for each path along edges to the highest node
-        return np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
-    return np.array([[np.dot(bits[::-1], strides) for bits in np.ndindex((2,) * len(strides))]])
-
-
-def _origins(counts: tuple[int, ...], strides: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """The lowest node of each box in this rank's block."""
-    blocks = np.empty(len(counts), dtype=int)
-    blocks[np.argsort(counts, kind="stable")[::-1]] = MPI.Compute_dims(comm.size, len(counts))
-    position = np.unravel_index(comm.rank, tuple(blocks))
-    origins = np.zeros(1, dtype=np.int64)
-    for n, stride, index, parts in zip(counts, strides, position, blocks, strict=True):
-        origins = np.add.outer(stride * _share(n, int(index), parts), origins).ravel()
-    return origins
-
-
-def _share(n: int, index: int, parts: int) -> np.ndarray:
-    return np.arange(n * index // parts, n * (index + 1) // parts)

@@ -9,15 +9,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import ROUNDING, location
+from cdmsgfem.meshes.checks import location
 from cdmsgfem.meshes.elements import Kind, label_sets, lagrange, topology_of
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE
 
 NEAR = 1e-3  # of the size of an edge or a face; a text file may round each copy of a node its way
 
 
 def first_at_place(x: np.ndarray) -> np.ndarray:
     """For each point, the first of those that differ from it by rounding only."""
-    tolerance = 1e-12 * np.ptp(x, axis=0).max() + ROUNDING * np.abs(x).max() or 1.0
+    tolerance = 1e-12 * np.ptp(x, axis=0).max() + COORDINATE_NOISE * np.abs(x).max() or 1.0
     # One point from each box of that size, or a heap of points would give all its pairs.
     boxes = np.rint((x - x[0]) / tolerance)
     order = np.lexsort(boxes.T)

@@ -16,5 +16,6 @@ Physical Volume("domain", 1) = {6};
 Physical Surface("walls", 1) = {walls()};
 Physical Surface("pipes", 2) = {pipes()};
 
+Mesh.Algorithm3D = 10;  // HXT, which is several times as fast as the default
 Mesh.MeshSizeMin = h;
 Mesh.MeshSizeMax = h;

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import ROUNDING, location
+from cdmsgfem.meshes.checks import location
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE
 from cdmsgfem.meshes.remedies import Format, remedy
 
 FLAT = 1e-6  # a plane's greatest thickness over its extent; enough for single precision
@@ -16,7 +17,7 @@ def spanning_axes(x: np.ndarray, dim: int, file_format: Format, notes: list[str]
     if dim == 3:
         return np.eye(3)
     extent = np.ptp(x, axis=0)
-    tolerance = FLAT * extent.max() + ROUNDING * np.abs(x).max()
+    tolerance = FLAT * extent.max() + COORDINATE_NOISE * np.abs(x).max()
     constant = np.flatnonzero(extent <= tolerance)
     if len(constant) >= 3 - dim:
         kept = np.delete(np.arange(3), constant[dim - 3 :])

@@ -29,7 +29,7 @@ def pipes(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
 
 def pipes_cell_estimate(h: float) -> float:
     """About how many tetrahedra ``pipes(h)`` has, for h below 0.3."""
-    return 498_000 * (0.1165 / max(_checked(h), 1e-90)) ** 3
+    return 500_000 * (0.1115 / max(_checked(h), 1e-90)) ** 3
 
 
 def hemker(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:

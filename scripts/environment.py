@@ -171,6 +171,10 @@ def install(folder: Path, stack: str, extra: str) -> None:
             f"Gmsh does not load: {gmsh.stderr.strip().splitlines()[-1]}\nIt needs the system's "
             f"OpenGL and X libraries. On Debian or Ubuntu: apt-get install {GMSH_LIBRARIES}"
         )
+    print("Compiling the usual kernels", flush=True)
+    ahead = [python, ROOT / "scripts/compile_ahead.py"]
+    if subprocess.run(ahead, env={**os.environ, "CDMSGFEM_PROGRESS": "0"}).returncode:
+        print("That failed, so they will be compiled at first use.", flush=True)
     stamp.write_text(wanted)
 
 

@@ -28,6 +28,8 @@ Compilable: TypeAlias = ufl.Form | tuple[Expr, NDArray]
 LOOPS = Path(__file__).with_name("loops.c")
 # Not -ffast-math, which hides NaN, and whose library turns off subnormal numbers in the process.
 FLAGS = ("-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
+# The sums of a form may be reordered, which lets them vectorise. Expressions stay as written.
+REORDERING = ("-fassociative-math", "-fno-signed-zeros")
 
 _loaded: dict[Path, ctypes.CDLL] = {}
 
@@ -38,20 +40,20 @@ def compiled(comm: MPI.Comm, *items: Compilable) -> tuple[ctypes.CDLL, list[int]
     key = LOOPS.read_bytes() + ffcx.codegeneration.get_signature().encode()
     builds = [Build("loops", key, LOOPS, ("-std=c17", "-O2", include))]
     builds += [_build(item, include) for item in items]
-    with side_by_side(comm, builds):
+    new = [each for each in builds if each.path not in _loaded]
+    with side_by_side(comm, new):
         pass
     with together(comm):
-        _loaded.update({each.path: each.load() for each in builds if each.path not in _loaded})
+        _loaded.update({each.path: each.load() for each in new})
     loops, *libraries = (_loaded[each.path] for each in builds)
     return loops, [ctypes.c_int64.in_dll(library, "compiled").value for library in libraries]
 
 
 def _build(item: Compilable, include: str) -> Build:
     options, settings = ffcx.get_options({"scalar_type": np.float64}), jit.get_options()
-    flags = settings["cffi_extra_compile_args"]
+    flags, is_form = settings["cffi_extra_compile_args"], isinstance(item, ufl.Form)
     if flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]:
-        flags = FLAGS  # but a user's own choice for DOLFINx stays
-    is_form = isinstance(item, ufl.Form)
+        flags = FLAGS + REORDERING * is_form  # but a user's own choice for DOLFINx stays
     # FFCx's own signature has the points only as NumPy prints them.
     tag = f"{sorted(options.items())}{'' if is_form else item[1].tolist()}"
 

@@ -8,6 +8,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from cdmsgfem.runtime.parallel import anywhere
+
 
 class Entities(NamedTuple):
     """The ``cells`` on each one's sides, by rows, and for faces their numbers in those cells."""
@@ -25,6 +27,14 @@ def cell_facets(mesh: Mesh) -> NDArray:
     mesh.topology.create_connectivity(d, d - 1)
     mesh.topology.create_connectivity(d - 1, d)
     return mesh.topology.connectivity(d, d - 1).array.reshape(-1, mesh.ufl_cell().num_facets)
+
+
+def has_ghosts(mesh: Mesh) -> bool:
+    """Whether each face between two ranks has both of its cells. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    cells_of_facet = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    return not anywhere(mesh.comm, (cells_of_facet[topology.interprocess_facets()] < 2).any())
 
 
 def boundary_faces(mesh: Mesh, facets: NDArray) -> Entities:

@@ -75,18 +75,18 @@ def integrals(mesh: Mesh, *forms: ufl.Form) -> list[Integrals]:
     bound = []
     for form, address in zip(forms, addresses, strict=True):
         functions = form.coefficients()
-        words = np.empty((1 + len(form.integrals())) * (4 + len(functions)), dtype=np.int64)
+        words = np.empty((1 + len(form.integrals())) * (3 + len(functions)), dtype=np.int64)
         words = words[: call(loops, "describe_form", address, words)]
         places, rows = np.split(words[1:], words[:1])
         used, parts = prepared([functions[k] for k in places]), []
-        for kind, tag, function, permutes, *read in rows.reshape(-1, 4 + len(used)).tolist():
+        for kind, tag, function, *read in rows.reshape(-1, 3 + len(used)).tolist():
             entities, chosen = _entities(mesh, form, kind, tag)
-            if permutes := permutes and kind == INTERIOR:
+            if kind == INTERIOR:
                 mesh.topology.create_entity_permutations()
             sides = entities.cells.shape[1]
             size = math.prod(sides * each.ufl_element().dim for each in form.arguments())
-            coefficients = list(zip(used, read, strict=True))
-            kernel = Kernel(loops, function, size, mesh, coefficients, form.constants(), permutes)
+            coefficients = list(zip(used, map(bool, read), strict=True))
+            kernel = Kernel(loops, function, size, mesh, coefficients, form.constants())
             parts.append(Integral(kind, kernel, entities, chosen))
         bound.append(Integrals(form, parts))
     return bound

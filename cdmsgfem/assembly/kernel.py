@@ -33,7 +33,6 @@ class Kernel:
     mesh: Mesh
     coefficients: Sequence[tuple[fem.Function, bool]]
     constants: Sequence[fem.Constant]
-    permutes: bool = False
 
     def run(self, loop: str, entities: Entities, *arguments: Any) -> None:
         """Call one of the C loops, with the present values of the data."""
@@ -43,11 +42,11 @@ class Kernel:
         )
         assert cells is not None
         permutations = None
-        if self.permutes and len(cells):
+        if cells.shape[1] == 2 and len(cells):  # so that both sides meet at the same points
             table = mesh.topology.get_facet_permutations().reshape(-1, mesh.ufl_cell().num_facets)
             permutations = table[cells, faces]
         fields = [_field(function, cells, read) for function, read in self.coefficients]
-        constants = np.concatenate([[0.0][:0], *(each.value.ravel() for each in self.constants)])
+        constants = np.concatenate([np.zeros(0), *(each.value.ravel() for each in self.constants)])
         nodes, sides = cell_nodes(mesh), cells.shape[1]
         work = (2 * self.size, sides * sum(f[2] * f[3] for f in fields), sides * 3 * nodes.shape[1])
         structure = [

@@ -34,7 +34,7 @@ typedef struct {
 } Rows;
 
 // The number of coefficients and their places in the form. Then, for each kernel, its kind, tag and
-// address, whether it permutes points, and whether it reads each coefficient. Returns the length.
+// address, and whether it reads each coefficient. Returns the length.
 int64_t describe_form(const ufcx_form *form, int64_t *words) {
   int64_t n = 0;
   words[n++] = form->num_coefficients;
@@ -45,7 +45,6 @@ int64_t describe_form(const ufcx_form *form, int64_t *words) {
       words[n++] = kind;
       words[n++] = form->form_integral_ids[k];
       words[n++] = (int64_t)integral->tabulate_tensor_float64;
-      words[n++] = integral->needs_facet_permutations;
       for (int i = 0; i < form->num_coefficients; i++) words[n++] = integral->enabled_coefficients[i];
     }
   return n;

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la
+from scipy.linalg.blas import daxpy
 
 
 def assembled(form: fem.Form) -> la.Vector:
@@ -23,8 +28,29 @@ def owned_part(vector: la.Vector) -> np.ndarray:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
-def filled(function: fem.Function, owned: np.ndarray) -> fem.Function:
+def filled(function: fem.Function, owned: np.ndarray | float) -> fem.Function:
     """The function, with these values at its owned unknowns and its ghosts to match. Collective."""
     owned_part(function.x)[:] = owned
     function.x.scatter_forward()
     return function
+
+
+def add_multiples(total: np.ndarray, terms: Iterable[tuple[float, np.ndarray]]) -> np.ndarray:
+    """total += Σ w v, with no temporary array."""
+    for weight, values in terms if len(total) else ():
+        daxpy(values, total, a=weight)
+    return total
+
+
+def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest value on all ranks, or ±∞ if one is NaN. Collective."""
+    ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    ends[np.isnan(ends)] = np.inf
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return -float(ends[0]), float(ends[1])
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The maximum norm over all ranks. Collective."""
+    least, most = extremes(comm, values)
+    return max(-least, most, 0.0)

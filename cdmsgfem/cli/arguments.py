@@ -14,9 +14,7 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
-from petsc4py import PETSc
 
 from cdmsgfem import __version__, gallery
 from cdmsgfem.cli.formula import parse
@@ -71,6 +69,12 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
+class _Versions(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(_versions())
+        parser.exit()
+
+
 def parse_arguments(words: list[str], silent: bool) -> argparse.Namespace | None:
     """The arguments, or None if the help or the version was asked for and has been printed."""
     try:
@@ -106,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 solved, 1 not converged, 2 bad input, 3 unexpected failure.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=_versions())
+    parser.add_argument("--version", action=_Versions, nargs=0, help="show the versions in use")
     commands = parser.add_subparsers(dest="command", required=True)
 
     run = commands.add_parser("run", help="solve a problem from the gallery")
@@ -236,6 +240,9 @@ def _vector(word: str, flag: str) -> Any:
 
 
 def _versions() -> str:
+    import dolfinx
+    from petsc4py import PETSc
+
     vendor, release = MPI.get_vendor()
     return "\n".join(
         [

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 
 class Operation(NamedTuple):
@@ -49,8 +49,8 @@ FUNCTIONS = {
     },
     "ln": Operation(np.log, 1),
     "round": Operation(np.rint, 1),
-    "erf": Operation(special.erf, 1),
-    "erfc": Operation(special.erfc, 1),
+    "erf": Operation(lambda x: import_module("scipy.special").erf(x), 1),
+    "erfc": Operation(lambda x: import_module("scipy.special").erfc(x), 1),
     "atan2": Operation(np.arctan2, 2),
     "arctan2": Operation(np.arctan2, 2),
     "hypot": Operation(np.hypot, 2),

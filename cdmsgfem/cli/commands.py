@@ -16,16 +16,16 @@ from cdmsgfem import gallery
 from cdmsgfem.cli import data
 from cdmsgfem.cli.arguments import case_parameters
 from cdmsgfem.cli.outcome import Outcome
+from cdmsgfem.discrete.problem import choose_scheme
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.output.files import check_holds, check_writable
 from cdmsgfem.output.plots import check_plottable
-from cdmsgfem.output.probes import Probes, check_table
 from cdmsgfem.output.series import is_frame_of
-from cdmsgfem.output.solution import Solution
 from cdmsgfem.problem import ConvectionDiffusion
-from cdmsgfem.problem.model import choose_scheme
+from cdmsgfem.results.probes import Probes, check_table
+from cdmsgfem.results.solution import Solution
 from cdmsgfem.runtime.parallel import together
 
 FRAMES = 10

@@ -12,10 +12,10 @@ from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
 from cdmsgfem.cli.arithmetic import Formula
 from cdmsgfem.cli.formula import decimal_comma_hint, parse
+from cdmsgfem.data.boundary import CONDITIONS
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem import ConvectionDiffusion
-from cdmsgfem.problem.boundary import CONDITIONS
 from cdmsgfem.runtime.parallel import anywhere, warn
 
 RANKS = {

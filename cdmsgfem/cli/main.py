@@ -9,16 +9,18 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from cdmsgfem.cli import commands, failures, process
+from cdmsgfem.cli import failures, process
 from cdmsgfem.cli.arguments import parse_arguments
-from cdmsgfem.cli.outcome import Outcome
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.meshes import Domain
 from cdmsgfem.report import Report
+
+if TYPE_CHECKING:
+    from cdmsgfem.cli.outcome import Outcome
+    from cdmsgfem.meshes import Domain
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,6 +45,8 @@ def _attempt(words: list[str], comm: MPI.Comm, own_process: bool) -> int:
         arguments = parse_arguments(words, silent=comm.rank != 0)
         if arguments is None:
             return 0
+        from cdmsgfem.cli import commands  # only now, so that the help comes at once
+
         quiet = process.chatter_to_stderr if arguments.json else nullcontext
         if arguments.command == "info":
             with quiet():

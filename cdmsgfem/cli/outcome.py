@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from cdmsgfem.output.probes import Probes
-from cdmsgfem.output.solution import Solution
 from cdmsgfem.results.budget import Budget
+from cdmsgfem.results.probes import Probes
+from cdmsgfem.results.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The driver, which hands a discretised problem to the preconditioner and the iteration."""
+"""The preconditioner on a finite element space, and the drop-in for UFL forms."""

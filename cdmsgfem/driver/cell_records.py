@@ -11,6 +11,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from cdmsgfem.assembly.entities import cell_facets
+from cdmsgfem.assembly.kernel import cell_values, prepared
 from cdmsgfem.runtime.compat import cell_nodes
 
 
@@ -40,7 +42,7 @@ class CellRecords:
             unknowns=unrolled(
                 V, V.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
             ),
-            values=[_cell_values(function)[:owned] for function in coefficients],
+            values=[cell_values(function, slice(owned)) for function in prepared(coefficients)],
             marks=[_marks(mesh, integral)[:owned] for integral in integrals],
         )
 
@@ -61,34 +63,13 @@ def unrolled(V: fem.FunctionSpace, blocks: np.ndarray) -> np.ndarray:
     return (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])
 
 
-def cell_facets(mesh: Mesh) -> np.ndarray:
-    """The facets of each cell."""
-    dimension = mesh.topology.dim
-    mesh.topology.create_connectivity(dimension, dimension - 1)
-    mesh.topology.create_connectivity(dimension - 1, dimension)
-    sides = mesh.ufl_cell().num_facets
-    return mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, sides)
-
-
 def set_cell_values(function: fem.Function, values: np.ndarray) -> None:
     """Give a function the values that each cell has recorded."""
-    space = function.function_space
-    values = _transformed(space, values.copy(), space.element.Tt_inv_apply)
-    function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
-
-
-def _cell_values(function: fem.Function) -> np.ndarray:
-    space = function.function_space
-    values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
-    return _transformed(space, values, space.element.Tt_apply)
-
-
-def _transformed(space: fem.FunctionSpace, values: np.ndarray, transform: Callable) -> np.ndarray:
-    """Moments such as Raviart-Thomas fluxes depend on how a mesh orients its edges and faces."""
+    space, values = prepared([function])[0].function_space, values.copy()
     if space.element.needs_dof_transformations and len(values):
-        space.mesh.topology.create_entity_permutations()
-        transform(values.reshape(-1), space.mesh.topology.get_cell_permutation_info(), 1)
-    return values
+        orientations = space.mesh.topology.get_cell_permutation_info()
+        space.element.Tt_inv_apply(values.reshape(-1), orientations, 1)
+    function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
 
 
 def _marks(mesh: Mesh, integral: ufl.Integral) -> np.ndarray:

@@ -13,18 +13,18 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from cdmsgfem.assembly.vectors import filled
 from cdmsgfem.driver.lifetime import cleanup_for, free_dropped
 from cdmsgfem.driver.solver import Solver, check_controls
 from cdmsgfem.driver.space_geometry import SpaceGeometry
 from cdmsgfem.driver.submeshes import FormEnergy
-from cdmsgfem.driver.system import AssembledForm, assemble_load, check_conditions, checked_space
+from cdmsgfem.driver.user_forms import AssembledForm, assemble_load, check_conditions, checked_space
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report, html_table, text_table
-from cdmsgfem.assembly.vectors import filled
 from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import Clock
@@ -204,14 +204,6 @@ class LinearProblem:
             raise
         warn_of_rounding(self._V.mesh.comm, self.report.error, self._solver.rtol)
         return _filled(u, x)
-
-
-def one_shot(problem: LinearProblem) -> fem.Function:
-    """One application of the preconditioner to the right-hand side."""
-    problem._assemble_matrices()
-    assemble_load(problem.b, problem.L, problem.a, problem.bcs or [])
-    problem.report = problem._solver.apply_once(problem.b, problem.x)
-    return _filled(problem.u, problem.x)
 
 
 def preconditioner_inputs(

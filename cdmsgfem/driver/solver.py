@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from dolfinx import fem
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_count, checked_positive
-from cdmsgfem.preconditioner import database
+from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.iteration import paper
 from cdmsgfem.preconditioner.iteration.attempt import Attempt, Fluxes
@@ -19,9 +20,11 @@ from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
 from cdmsgfem.preconditioner.iteration.solve import solve
 from cdmsgfem.preconditioner.iteration.system import LinearSystem, Systems
 from cdmsgfem.preconditioner.pc import StrategyPC
+from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report
+from cdmsgfem.runtime.compiler import side_by_side
 from cdmsgfem.runtime.parallel import warn
 
 RIGHT_PRECONDITIONED = ("gmres", "fgmres", "lgmres", "dgmres", "bcgs", "bcgsl", "gcr", "tfqmr")
@@ -39,6 +42,26 @@ def check_controls(options: Any, rtol: Any, max_iterations: Any) -> None:
     if checked_positive("rtol", rtol) >= 1:
         raise InputError(f"rtol must lie between 0 and 1, not {rtol!r}.")
     checked_count("max_iterations", max_iterations, 1)
+
+
+def compiling_ahead(V: fem.FunctionSpace) -> AbstractContextManager:
+    """Compile, while a block runs, the kernels that a first solve on a space usually takes."""
+    block = V.dofmap.bs * (V.dofmap.list.shape[1] if V.ufl_element().discontinuous else 1)
+    tile, comm = max(tuning.TILE_UNKNOWNS // block, 1), V.mesh.comm
+    single = V.dofmap.index_map.size_global * V.dofmap.bs > tuning.EXACT_UP_TO
+    # The interface between ranks has the tiles for its blocks.
+    shapes = dict.fromkeys([(block, tile), (block * tile, 1)][: comm.size])
+    builds = [
+        kernels.build(name, single, B=width, TILE=count)
+        for name in ("factors", "solves")
+        for width, count in shapes
+    ]
+    builds += [
+        kernels.build("orderings"),
+        kernels.build("graphs"),
+        kernels.build("blocks", B=block),
+    ]
+    return side_by_side(comm, builds)
 
 
 class Solver:
@@ -76,7 +99,7 @@ class Solver:
     def solve(
         self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False, fluxes: Fluxes | None = None
     ) -> Report:
-        """Solve Bx = b or Bᵀx = b. On a ConvergenceError, x holds the best iterate."""
+        """Solve Bx = b or Bᵀx = b, and keep the ``residual``; or raise, with x the best iterate."""
         ksp = self.ksp
         rtol, atol, _, most = ksp.getTolerances()
         if rtol == atol == 0:
@@ -95,7 +118,7 @@ class Solver:
             x.array_w[:] = attempt.x if attempt.methods else 0.0
             error.report = self._report(attempt, False, str(error))
             raise
-        x.array_w[:] = attempt.x
+        x.array_w[:], self.residual = attempt.x, attempt.r
         return self._report(attempt, True, reason)
 
     def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:

@@ -64,9 +64,18 @@ def common_nodes(functions: Sequence[fem.Function]) -> tuple[int, bool]:
 
 def at_nodes(function: fem.Function, degree: int, continuous: bool) -> fem.Function:
     """The function in a Lagrange space that holds it. Collective."""
-    space = lagrange_space(function.function_space.mesh, degree, continuous, function.ufl_shape)
-    nodal = fem.Function(space, name=function.name, dtype=function.x.array.dtype)
+    own = function.function_space
     function.x.scatter_forward()
+    # Up to degree 2, the nodes of the usual variant are equally spaced too.
+    usual = basix.ufl.element(
+        "P", own.mesh.basix_cell(), min(degree, 2), discontinuous=not continuous
+    )
+    if degree <= 2 and function.ufl_element() == usual and not own.component():
+        nodal = function.copy()
+        nodal.name = function.name
+        return nodal
+    space = lagrange_space(own.mesh, degree, continuous, function.ufl_shape)
+    nodal = fem.Function(space, name=function.name, dtype=function.x.array.dtype)
     nodal.interpolate(function)
     nodal.x.scatter_forward()
     return nodal

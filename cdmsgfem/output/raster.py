@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from cdmsgfem.data.points import BULGE, pull_back
 from cdmsgfem.errors import InputError
 from cdmsgfem.output.nodal import at_nodes, degree_of, magnitudes
-from cdmsgfem.problem.points import BULGE, pull_back
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import anywhere
 

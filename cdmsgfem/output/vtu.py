@@ -24,6 +24,7 @@ from cdmsgfem.output.nodal import (
     lagrange_space,
     padded,
 )
+from cdmsgfem.runtime import compat
 from cdmsgfem.runtime.compat import coordinate_element
 from cdmsgfem.runtime.parallel import together
 
@@ -47,16 +48,24 @@ def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
     degree, continuous = (
         common_nodes(varying) if varying else (coordinate_element(mesh).degree, True)
     )
-    space = lagrange_space(mesh, degree, continuous)
+    nodal = {
+        name: at_nodes(function, degree, continuous) if degree_of(function) else None
+        for name, function in functions.items()
+    }
+    scalars = [
+        each.function_space for each in nodal.values() if each is not None and not each.ufl_shape
+    ]
+    space = scalars[0] if scalars else lagrange_space(mesh, degree, continuous)
     nodes, cell_nodes = space.dofmap.index_map, space.dofmap.list
     width = cell_nodes.shape[1]
     order = np.argsort(io.utils.cell_perm_vtk(mesh.topology.cell_type, width))
     if mesh.topology.cell_type.name == "hexahedron":
         (order,) = swap_upright_edges(order[None], degree)  # as the file's version asks
-    connectivity = nodes.local_to_global(cell_nodes[: cells.size_local, order].ravel())
+    numbers = np.append(np.arange(*nodes.local_range), nodes.ghosts)
+    connectivity = numbers.take(cell_nodes[: cells.size_local].take(order, axis=1)).ravel()
     kind = CELL_TYPES[mesh.topology.cell_type.name][degree > 1]
     sections: Sections = {
-        "Points": {"Points": space.tabulate_dof_coordinates()[: nodes.size_local]},
+        "Points": {"Points": _points(space)[: nodes.size_local]},
         "Cells": {
             "connectivity": connectivity,
             "offsets": width * (1 + np.arange(*cells.local_range, dtype=np.int64)),
@@ -66,11 +75,15 @@ def write_vtu(functions: Mapping[str, fem.Function], path: Path) -> None:
         "CellData": {},
     }
     for name, function in functions.items():
-        if degree_of(function) == 0:
+        if (at_own_nodes := nodal[name]) is None:
             values = _cell_values(at_nodes(function, 0, False))
             sections["CellData"][name] = values[: cells.size_local, 0]
+        elif at_own_nodes.function_space is space:
+            sections["PointData"][name] = at_own_nodes.x.array[: nodes.size_local, None].astype(
+                float
+            )
         else:
-            values = _cell_values(at_nodes(function, degree, continuous))
+            values = _cell_values(at_own_nodes)
             at_points = np.zeros((nodes.size_local + nodes.num_ghosts, values.shape[2]))
             at_points[cell_nodes] = values
             sections["PointData"][name] = at_points[: nodes.size_local]
@@ -90,6 +103,16 @@ def write_collection(path: Path, frames: Mapping[str, float]) -> None:
         f"{''.join(entries)}</Collection>\n</VTKFile>\n",
         encoding="utf-8",
     )
+
+
+def _points(space: fem.FunctionSpace) -> np.ndarray:
+    """The coordinates of the nodes. Those of degree 1 are the mesh's own."""
+    if space.ufl_element().degree > 1:
+        return space.tabulate_dof_coordinates()
+    nodes, index_map = space.dofmap.list, space.dofmap.index_map
+    vertices = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    vertices[nodes] = compat.cell_nodes(space.mesh)
+    return space.mesh.geometry.x.take(vertices, axis=0)
 
 
 def _cell_values(function: fem.Function) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""The description of a problem, and its discretisation."""
+"""A problem as the user states it, with its checks and warnings."""
 
-from cdmsgfem.problem.description import ConvectionDiffusion
-from cdmsgfem.problem.discretization import Discretization, discretize
+from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
 
-__all__ = ["ConvectionDiffusion", "Discretization", "discretize"]
+__all__ = ["ConvectionDiffusion"]

@@ -5,17 +5,20 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.assembly.entities import has_ghosts
+from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
-from cdmsgfem.problem.sampling import Sampler
+from cdmsgfem.meshes.geometry import determinant
 from cdmsgfem.runtime.parallel import anywhere, together
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-ROUNDING = 1e-13  # an eigenvalue this far below a tensor's largest counts as zero
+ZERO_EIGENVALUE = 1e-13  # an eigenvalue this far below a tensor's largest counts as zero
 ASYMMETRY = 1e-10
 
 
@@ -43,13 +46,6 @@ def check_mesh(mesh: Mesh) -> None:
         raise InputError("domain has no cells. Give a mesh that has some.")
 
 
-def has_ghosts(mesh: Mesh) -> bool:
-    """Whether each face between two ranks has both of its cells."""
-    topology = mesh.topology
-    cells_of_facet = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-    return not anywhere(mesh.comm, (cells_of_facet[topology.interprocess_facets()] < 2).any())
-
-
 def check_ghosts(mesh: Mesh, user: str) -> None:
     """Refuse a mesh without ghost cells, and name what needs them."""
     if not has_ghosts(mesh):
@@ -72,63 +68,58 @@ def check_covered(owner: NDArray, domain: Domain, argument: str = "diffusion") -
     )
 
 
-def check_finite(name: str, value: Expr, sampler: Sampler) -> float:
-    """Refuse NaN and infinity, and return the largest magnitude of a component."""
+def check_finite(name: str, value: Expr, sampler: Sampler, signed: bool = True) -> float:
+    """Refuse NaN, infinity and, unless ``signed``, a negative value. Return the largest size."""
     runs, peaks = sampler.in_cells(value), []
     with together(sampler.comm):
         for cells, values in runs:
-            _refuse_not_finite(name, cells, values, sampler)
-            peaks.append(np.abs(values).max())
+            peaks.append(_size(name, cells, values, sampler, signed))
     return sampler.largest(peaks)
 
 
-def check_storage(s: Expr, sampler: Sampler) -> None:
-    """Refuse all but a finite s ≥ 0."""
-    runs = sampler.in_cells(s)
-    with together(sampler.comm):
-        for cells, values in runs:
-            _refuse_not_finite("storage", cells, values, sampler)
-            _refuse(
-                values < 0, cells, sampler, "storage is negative {}. It must be positive or zero."
-            )
-
-
-def check_diffusion(A: Expr, sampler: Sampler) -> NDArray:
+def check_diffusion(A: Expr, sampler: Sampler) -> NDArray | None:
     """Refuse all but a symmetric A ≥ 0. Return the multiple of I, by cell, that makes it definite.
 
-    That is zero where A is definite; elsewhere its smallest positive eigenvalue on the whole
-    mesh, or 1 if it has none.
+    That is its smallest positive eigenvalue on the whole mesh, or 1 if it has none, in the cells
+    where A is singular. It is None if there are none.
     """
-    runs, smallest = sampler.in_cells(A), np.inf
-    degenerate = np.zeros(len(sampler.cells), dtype=bool)
+    runs, doubtful = sampler.in_cells(A), False
     with together(sampler.comm):
         for cells, values in runs:
-            _refuse_not_finite("diffusion", cells, values, sampler)
-            eigenvalues = _eigenvalues(cells, values, sampler) if A.ufl_shape else values[..., None]
-            zero = ROUNDING * np.abs(eigenvalues).max(axis=-1, keepdims=True)
-            fault = "has a negative eigenvalue" if A.ufl_shape else "is negative"
-            remedy = "positive semi-definite" if A.ufl_shape else "positive or zero"
-            message = f"diffusion {fault} {{}}. It must be {remedy}."
-            _refuse(eigenvalues < -zero, cells, sampler, message)
-            degenerate[cells] = (eigenvalues <= zero).any(axis=(1, 2))
+            _size("diffusion", cells, values, sampler, signed=bool(A.ufl_shape))
+            clear = _are_definite(cells, values, sampler) if A.ufl_shape else values > 0
+            doubtful |= not clear.all()
+    if not anywhere(sampler.comm, doubtful):
+        return None
+    runs, smallest = sampler.in_cells(A), np.inf
+    singular = np.zeros(len(sampler.cells), dtype=bool)
+    with together(sampler.comm):
+        for cells, values in runs:
+            eigenvalues = np.linalg.eigvalsh(values) if A.ufl_shape else values[..., None]
+            zero = ZERO_EIGENVALUE * np.abs(eigenvalues).max(axis=-1, keepdims=True)
+            message = "diffusion has a negative eigenvalue {}. It must be positive semi-definite."
+            sampler.refuse(eigenvalues < -zero, cells, message)
+            everywhere = isinstance(A, fem.Constant)
+            singular[slice(None) if everywhere else cells] = (eigenvalues <= zero).any(axis=(1, 2))
             smallest = np.min(eigenvalues, where=eigenvalues > zero, initial=smallest)
     smallest = sampler.comm.allreduce(float(smallest), op=MPI.MIN)
-    return degenerate * (smallest if np.isfinite(smallest) else 1.0)
+    fill = singular * (smallest if np.isfinite(smallest) else 1.0)
+    return fill if anywhere(sampler.comm, singular.any()) else None
 
 
-def _eigenvalues(cells: NDArray, tensors: NDArray, sampler: Sampler) -> NDArray:
-    size = np.abs(tensors).max(axis=(-1, -2), keepdims=True)
-    skew = np.abs(tensors - tensors.swapaxes(-1, -2)) > ASYMMETRY * size
-    _refuse(skew, cells, sampler, "diffusion is not symmetric {}. Give a tensor with A = Aᵀ.")
-    return np.linalg.eigvalsh(tensors)
+def _are_definite(cells: NDArray, tensors: NDArray, sampler: Sampler) -> NDArray:
+    """Sylvester's test with a margin, at a tenth of the cost of the eigenvalues."""
+    sizes = np.abs(tensors).max(axis=(-1, -2), keepdims=True)
+    A = tensors / np.where(sizes > 0, sizes, 1.0)
+    message = "diffusion is not symmetric {}. Give a tensor with A = Aᵀ."
+    sampler.refuse(np.abs(A - A.swapaxes(-1, -2)) > ASYMMETRY, cells, message)
+    minors = [determinant(A[..., :k, :k]) for k in range(1, 1 + A.shape[-1])]
+    return np.min(minors, axis=0) > 100 * ZERO_EIGENVALUE
 
 
-def _refuse_not_finite(name: str, cells: NDArray, values: NDArray, sampler: Sampler) -> None:
+def _size(name: str, cells: NDArray, values: NDArray, sampler: Sampler, signed: bool) -> float:
     message = f"{name} is NaN or infinite {{}}. Give finite values."
-    _refuse(~np.isfinite(values), cells, sampler, message)
-
-
-def _refuse(wrong: NDArray, cells: NDArray, sampler: Sampler, message: str) -> None:
-    """Raise the message, with the place of the first cell that is wrong."""
-    if wrong.any():
-        raise InputError(message.format(sampler.near(cells[np.nonzero(wrong)[0][0]])))
+    sampler.refuse(~np.isfinite(values), cells, message)
+    if not signed:
+        sampler.refuse(values < 0, cells, f"{name} is negative {{}}. It must be positive or zero.")
+    return np.abs(values).max()

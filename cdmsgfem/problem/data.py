@@ -11,59 +11,56 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from cdmsgfem.data.boundary import CONDITIONS, Boundary
+from cdmsgfem.data.coefficient import Coefficient, with_sharp_jumps
+from cdmsgfem.data.point_sources import PointSources
+from cdmsgfem.data.sampling import Sampler
+from cdmsgfem.data.snapshot import Input
+from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.data.values import contains
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem import checks
-from cdmsgfem.problem.boundary import Boundary
-from cdmsgfem.problem.coefficient import Coefficient, with_sharp_jumps
-from cdmsgfem.problem.point_sources import PointSources
-from cdmsgfem.problem.sampling import Sampler
-from cdmsgfem.problem.snapshot import Input
-from cdmsgfem.problem.timeline import Timeline
-from cdmsgfem.problem.values import contains
 from cdmsgfem.problem.warnings import warn_of_inflow
-
-SHOWN_DEGREE = 2  # of the functions of x outside a scheme, which samples at its own
 
 
 class ProblemData:
-    """The coefficients, the point sources and the ``boundary``. Construction is collective."""
+    """The coefficients, the point sources and the ``boundary``, from what is ``given`` by name.
 
-    def __init__(
-        self,
-        domain: Domain,
-        *,
-        diffusion: Any,
-        velocity: Any,
-        source: Any,
-        reaction: Any,
-        storage: Any,
-        advective: Any,
-        point_sources: Any,
-        conditions: Mapping[str, Any],
-    ) -> None:
+    Construction is collective. Functions of time wait for their check until the time is known.
+    """
+
+    def __init__(self, domain: Domain, given: Mapping[str, Any]) -> None:
         checks.check_mesh(domain.mesh)
-        if not isinstance(advective, bool | np.bool_):
+        if not isinstance(advective := given["advective"], bool | np.bool_):
             raise InputError(f"advective must be True or False, not {advective!r:.60}.")
         self.domain, self.advective = domain, bool(advective)
         self.sampler = sampler = Sampler(domain.mesh)
-        d = sampler.dim
+        d, sizes = sampler.dim, {}
 
-        def coefficient(name: str, given: Any, default: Any) -> Coefficient:
-            value = default if given is None else given
-            return Coefficient(name, value, domain, sampler, [np.shape(default)])
+        def coefficient(name: str, default: Any) -> Coefficient:
+            def check(value: Expr) -> None:
+                sizes[name] = checks.check_finite(name, value, sampler, signed=name != "storage")
 
-        self.diffusion = Coefficient("diffusion", diffusion, domain, sampler, [(), (d, d)])
+            value = default if given[name] is None else given[name]
+            return Coefficient(name, value, domain, sampler, [np.shape(default)], check)
+
+        def check_diffusion(A: Expr) -> None:
+            checks.check_diffusion(with_sharp_jumps(A, sampler), sampler)
+
+        self.diffusion = Coefficient(
+            "diffusion", given["diffusion"], domain, sampler, [(), (d, d)], check_diffusion
+        )
         checks.check_covered(self.diffusion.owner, domain)
-        self.velocity = coefficient("velocity", velocity, np.zeros(d))
-        self.reaction = coefficient("reaction", reaction, 0.0)
-        self.source = coefficient("source", source, 0.0)
-        self.storage = coefficient("storage", storage, 1.0)
+        self.velocity = coefficient("velocity", np.zeros(d))
+        self.reaction, self.source = coefficient("reaction", 0.0), coefficient("source", 0.0)
+        self.storage = coefficient("storage", 1.0)
         checks.check_covered(self.storage.owner, domain, "storage")
-        self.point_sources = PointSources(point_sources, sampler)
-        self.boundary = Boundary(domain, sampler, conditions)
-        self.warned_of_inflow = False
-        self._check()
+        self.point_sources = PointSources(given["point_sources"], sampler)
+        self.boundary = Boundary(domain, sampler, {kind: given[kind] for kind in CONDITIONS})
+        self.boundary.check()
+        speed = sizes.get("velocity", 0.0)
+        self.warned_of_inflow = warn_of_inflow(self.velocity, speed, self.boundary, 0.0)
 
     @property
     def wind_may_change(self) -> bool:
@@ -91,19 +88,3 @@ class ProblemData:
     def sharp_diffusion(self, timeline: Timeline | None = None) -> Expr:
         """A in UFL, with jumps along the faces kept sharp. Collective."""
         return with_sharp_jumps(self.diffusion.expression(0, timeline), self.sampler)
-
-    def _check(self) -> None:
-        """Functions of time wait for their check until the time is known."""
-        sampler = self.sampler
-        if not self.diffusion.timed:
-            checks.check_diffusion(self.sharp_diffusion(), sampler)
-        if not self.storage.timed:
-            checks.check_storage(self.storage.expression(0), sampler)
-        for each in (self.reaction, self.source):
-            if not each.timed:
-                checks.check_finite(each.name, each.expression(0), sampler)
-        self.boundary.check()
-        if not self.velocity.timed:
-            wind = self.velocity.expression(SHOWN_DEGREE)
-            speed = checks.check_finite("velocity", wind, sampler)
-            self.warned_of_inflow = warn_of_inflow(wind, speed, self.boundary)

@@ -11,9 +11,10 @@ from ufl import div, dot, grad, jump, sqrt
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from cdmsgfem.problem.checks import has_ghosts
-from cdmsgfem.problem.coefficient import Coefficient
-from cdmsgfem.assembly.vectors import assembled, owned_part
+from cdmsgfem.assembly.entities import has_ghosts
+from cdmsgfem.assembly.integrals import integrals
+from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.data.coefficient import Coefficient
 from cdmsgfem.runtime.parallel import warn
 
 NEGLIGIBLE = 1e-3  # of ∫|div b| against ∫|b| / the diameter: u's relative change along a passage
@@ -42,7 +43,7 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
     sizes = sqrt(dot(b, b)) * w[0] * dx + (div(b) if conforming else abs(div(b))) * w[1] * dx
     if not conforming and has_ghosts(mesh):
         sizes += abs(jump(b, n)) * ufl.avg(w[1]) * dS
-    by_cell = np.abs(owned_part(assembled(fem.form(sizes)))).reshape(-1, 2)
+    by_cell = np.abs(owned_part(integrals(mesh, sizes)[0].vector())).reshape(-1, 2)
     wind, rough = comm.allreduce(by_cell.sum(axis=0))
     corners = np.array(
         [mesh.geometry.x.max(axis=0, initial=-np.inf), -mesh.geometry.x.min(axis=0, initial=np.inf)]
@@ -52,7 +53,7 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
         return False
 
     hat = ufl.TestFunction(fem.functionspace(mesh, ("Lagrange", 1)))
-    averages = assembled(fem.form(dot(b, n) * hat * ds - dot(b, grad(hat)) * dx))
+    averages = integrals(mesh, dot(b, n) * hat * ds - dot(b, grad(hat)) * dx)[0].vector()
     if comm.allreduce(np.abs(owned_part(averages)).sum()) >= SMOOTH * rough:
         return False
     warn(

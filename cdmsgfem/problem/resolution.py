@@ -7,21 +7,19 @@ from collections.abc import Callable
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.problem.coefficient import Coefficient
-from cdmsgfem.problem.formula import Formula, at_time, evaluate_unchecked
-from cdmsgfem.problem.points import jacobian_determinants, reference_centre
-from cdmsgfem.problem.values import contains
-from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
+from cdmsgfem.data.coefficient import Coefficient
+from cdmsgfem.data.formula import Formula, at_time, evaluate_unchecked
+from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.data.sampling import Sampler, chunks
+from cdmsgfem.data.values import contains
 from cdmsgfem.runtime.parallel import together, warn
 
 LOST = 0.04  # the error of ∫f, relative to ∫|f|, that draws the warning
 MISPLACED = 0.4  # the same for the sum of the cells' errors, in which none cancel
-SAMPLES = 2_000_000  # for the finer rule on a small mesh, and at a time on a large one
+SAMPLES = 2_000_000  # of the finer rule, on all ranks together
 MOST_POINTS = 12  # along a side of a cell
 
 
@@ -30,13 +28,13 @@ def warn_of_narrow_source(source: Coefficient, projection: int, quadrature: int,
 
     The scheme projects a function of x on one degree, and integrates UFL with a rule of another.
     """
-    sampler, mesh = source.sampler, source.sampler.mesh
-    sums = np.zeros(4)
+    sampler, sums = source.sampler, np.zeros(4)
     for place, value in enumerate(source.values):
         in_ufl = isinstance(value, Expr) and contains(value, ufl.SpatialCoordinate)
         if in_ufl or isinstance(value, Formula):
-            cells = sampler.cells[: sampler.owned][source.owner[: sampler.owned] == place]
-            sums += _compare(value, cells, quadrature if in_ufl else 2 * projection, mesh, t)
+            cells = source.cells(place)
+            cells = cells[cells < sampler.owned]
+            sums += _compare(value, cells, quadrature if in_ufl else 2 * projection, sampler, t)
     seen, true, misplaced, size = sampler.comm.allreduce(sums)
     narrow = bool(abs(seen - true) > LOST * size or misplaced > MISPLACED * size)
     if narrow:
@@ -48,40 +46,41 @@ def warn_of_narrow_source(source: Coefficient, projection: int, quadrature: int,
     return narrow
 
 
-def _compare(value: Expr | Formula, cells: NDArray, degree: int, mesh: Mesh, t: float) -> NDArray:
-    """∫f by the rule of a degree and by a finer one, Σ|their difference| by cell, and ∫|f|."""
-    d = mesh.topology.dim
+def _compare(
+    value: Expr | Formula, cells: NDArray, degree: int, sampler: Sampler, t: float
+) -> NDArray:
+    """∫f by the rule of a degree and by a finer one, Σ|their difference| by cell, and ∫|f|.
+
+    On a large mesh the finer rule goes only to the cells that hold the most of ∫|f|.
+    """
+    mesh, d = sampler.mesh, sampler.dim
     affordable = (SAMPLES / mesh.topology.index_map(d).size_global) ** (1 / d)
     # Two choices only, since each rule for UFL is compiled.
     along = max(degree // 2 + 2, MOST_POINTS if affordable >= MOST_POINTS else 0)
-    coarse, coarse_weights = basix.make_quadrature(mesh.basix_cell(), degree)
-    fine, fine_weights = basix.make_quadrature(mesh.basix_cell(), 2 * along - 1)
-    points = np.vstack([coarse, fine])
-    evaluate, sums = _evaluator(value, points, mesh, t), np.zeros(4)
-    with together(mesh.comm):
-        for run in np.array_split(cells, len(cells) * len(points) // SAMPLES + 1):
-            if len(run):
-                volumes = np.abs(jacobian_determinants(mesh, run, reference_centre(mesh)))
-                values = np.nan_to_num(evaluate(run), posinf=0.0, neginf=0.0) * volumes
-                first, second = np.split(values, [len(coarse)], axis=1)
-                seen, true = first @ coarse_weights, second @ fine_weights
-                size = np.abs(second) @ fine_weights
-                sums += seen.sum(), true.sum(), np.abs(seen - true).sum(), size.sum()
-    return sums
+    rules = [basix.make_quadrature(mesh.basix_cell(), k) for k in (degree, 2 * along - 1)]
+    coarse, fine = (_integrator(value, X, weights, sampler, t) for X, weights in rules)
+    with together(sampler.comm):
+        seen = coarse(cells)
+        true, count = seen.copy(), SAMPLES // (len(rules[1][1]) * sampler.comm.size)
+        peaks = np.argpartition(-seen[1], count)[:count] if count < len(cells) else slice(None)
+        true[:, peaks] = fine(cells[peaks])
+    return np.array([seen[0].sum(), true[0].sum(), np.abs(seen - true)[0].sum(), true[1].sum()])
 
 
-def _evaluator(
-    value: Expr | Formula, points: NDArray, mesh: Mesh, t: float
+def _integrator(
+    value: Expr | Formula, X: NDArray, weights: NDArray, sampler: Sampler, t: float
 ) -> Callable[[NDArray], NDArray]:
-    """The map from cells to the values by cell and by reference point."""
-    if not isinstance(value, Formula):
-        expression = fem.Expression(value, points, comm=mesh.comm)
-        return lambda cells: expression.eval(mesh, cells)
-    basis = coordinate_element(mesh).tabulate(0, points)[0, :, :, 0]
-    function = at_time(value.function, t) if value.timed else value.function
+    """The map from cells to ∫f and ∫|f| over each."""
+    in_ufl = sampler.evaluator(value, X) if isinstance(value, Expr) else None
 
-    def evaluate(cells: NDArray) -> NDArray:
-        x = mesh.geometry.x.T[:, cell_nodes(mesh)[cells]] @ basis.T
-        return evaluate_unchecked(value.name, function, x.reshape(3, -1)).reshape(x.shape[1:])
+    def integrate(cells: NDArray) -> NDArray:
+        if in_ufl:
+            values = in_ufl(cells)
+        else:
+            function = at_time(value.function, t) if value.timed else value.function
+            values = evaluate_unchecked(value.name, function, sampler.points(cells, X))
+        values = np.nan_to_num(values, posinf=0.0, neginf=0.0).reshape(len(cells), -1)
+        volumes = np.abs(jacobian_determinants(sampler.mesh, cells, reference_centre(sampler.mesh)))
+        return np.array([values @ weights, np.abs(values) @ weights]) * volumes.T
 
-    return evaluate
+    return lambda cells: np.hstack([np.zeros((2, 0)), *map(integrate, chunks(cells, len(X)))])

@@ -10,10 +10,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from cdmsgfem.data.boundary import Boundary
+from cdmsgfem.data.coefficient import Coefficient
+from cdmsgfem.data.formula import Formula
+from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.forms.geometry import metric
-from cdmsgfem.problem.boundary import Boundary
-from cdmsgfem.problem.sampling import Sampler
-from cdmsgfem.runtime.parallel import warn
+from cdmsgfem.runtime.parallel import together, warn
 
 GRAZING = 1e-2  # b·n / |b| that a wind along a wall may have from discretisation alone
 CALM = 1e-3  # the same for b·n against the strongest wind, where b vanishes on the wall
@@ -21,15 +23,21 @@ HIGH_PECLET = 2.0  # of |b|h / (pA), above which Galerkin solutions oscillate
 SKEW = 1e-2  # the sine of the angle between An and the line from cell centre to face centre
 
 
-def warn_of_inflow(b: Expr, speed: float, boundary: Boundary) -> bool:
+def warn_of_inflow(velocity: Coefficient, speed: float, boundary: Boundary, t: float) -> bool:
     """Warn where the wind enters through faces that have no data. Collective."""
-    sampler = boundary.sampler
-    if speed == 0 or not sampler.largest([len(boundary.without_data)]):
+    sampler, facets = boundary.sampler, boundary.without_data
+    if speed == 0 or not sampler.largest([len(facets)]):
         return False
-    faces = sampler.faces(boundary.without_data)
-    wind = sampler.on_faces(b, faces)
-    inflow = -(wind * sampler.on_faces(ufl.FacetNormal(sampler.mesh), faces)).sum(axis=1)
-    cells = faces[inflow > np.maximum(GRAZING * np.linalg.norm(wind, axis=1), CALM * speed), 0]
+    (x, cells), wind = boundary.centres(facets), np.zeros((len(facets), sampler.dim))
+    for place, value in enumerate(velocity.values):
+        here = velocity.owner[cells] == place
+        value = sampler.on_faces(value, facets[here]) if isinstance(value, Expr) else value
+        with together(sampler.comm):
+            if isinstance(value, Formula):  # just inside, since it may jump at the wall
+                value = value((x + 1e-6 * (sampler.centres[:, cells] - x))[:, here], t).T
+        wind[here] = value
+    inflow = -(wind * sampler.on_faces(ufl.FacetNormal(sampler.mesh), facets)).sum(axis=1)
+    cells = cells[inflow > np.maximum(GRAZING * np.linalg.norm(wind, axis=1), CALM * speed)]
     places = sampler.comm.allgather(sampler.near(cells[0]) if len(cells) else "")
     if any(places):
         warn(

@@ -1,1 +1,1 @@
-"""What is read from a solution: values, integrals, its mass balance and its flux."""
+"""What is read from a solution: values, integrals, its budget and its flux."""

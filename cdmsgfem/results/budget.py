@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.problem.boundary import Boundary
+from cdmsgfem.data.boundary import Boundary
 from cdmsgfem.report import html_table, text_table
-from cdmsgfem.results.ledger import Ledger
+from cdmsgfem.results.terms import BudgetTerms
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,21 +52,21 @@ class Budget:
         ]
 
 
-def budget_of(entries: NDArray, ledger: Ledger, noise: float, cumulative: bool) -> Budget:
-    """Sum a ledger's entries. Amounts up to ``noise`` count as vanishing. Collective."""
-    data, comm = ledger.model.data, ledger.model.mesh.comm
-    losses, faces = ledger.split(entries)
-    divergence = comm.allreduce(losses.pop("divergence").sum())
+def budget_of(losses: NDArray, terms: BudgetTerms, noise: float, cumulative: bool) -> Budget:
+    """Sum the losses. Amounts up to ``noise`` count as vanishing. Collective."""
+    data, comm = terms.problem.data, terms.problem.mesh.comm
+    rows, faces = terms.split(losses)
+    divergence = comm.allreduce(rows.pop("divergence").sum())
     if data.advective:  # only its sum has a meaning in every scheme
-        losses["u div b"] = np.array([divergence] if comm.rank == 0 else [])
-    losses |= {name: faces[chosen] for name, chosen in _sides(data.boundary).items()}
+        rows["u div b"] = np.array([divergence] if comm.rank == 0 else [])
+    rows |= {name: faces[chosen] for name, chosen in _sides(data.boundary).items()}
     amounts = comm.allreduce(
-        np.array([(np.abs(x[x < 0]).sum(), x[x > 0].sum()) for x in losses.values()])
+        np.array([(np.abs(x[x < 0]).sum(), x[x > 0].sum()) for x in rows.values()])
     )
     gains, taken = amounts.sum(axis=0)
     imbalance = 0.0 if amounts.max() <= noise else abs(gains - taken) / amounts.max()
-    rows = {name: (gain, loss) for name, (gain, loss) in zip(losses, amounts.tolist(), strict=True)}
-    return Budget(rows, float(imbalance), cumulative)
+    sums = {name: (gain, loss) for name, (gain, loss) in zip(rows, amounts.tolist(), strict=True)}
+    return Budget(sums, float(imbalance), cumulative)
 
 
 def _sides(boundary: Boundary) -> dict[str, NDArray]:

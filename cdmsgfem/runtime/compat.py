@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -13,6 +14,8 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx.mesh import GhostMode, Mesh
+
+_cell_nodes: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 def create_mesh(
@@ -32,6 +35,40 @@ def create_mesh(
         method = () if repartition else (_stay_in_place,)
         partitioner = dolfinx.mesh.create_cell_partitioner(*method, GhostMode.shared_facet, 2)
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+
+class Numbering(NamedTuple):
+    """The count of a rank's own entities, which come first, and its ghosts' numbers and owners."""
+
+    owned: int
+    ghosts: np.ndarray
+    owners: np.ndarray
+
+
+def mesh_from_parts(
+    comm: MPI.Comm,
+    cell: str,
+    cells: np.ndarray,
+    cell_numbering: Numbering,
+    points: np.ndarray,
+    point_numbering: Numbering,
+    point_names: np.ndarray,
+) -> Mesh:
+    """A mesh of straight cells that is already shared out, and numbered locally."""
+    cpp, shape = dolfinx.cpp, (points.shape[1],)
+    cell_map, point_map = (
+        cpp.common.IndexMap(comm, owned, ghosts.astype(np.int64), owners.astype(np.int32), 1)
+        for owned, ghosts, owners in (cell_numbering, point_numbering)
+    )
+    original = np.append(np.arange(*cell_map.local_range), cell_map.ghosts)
+    vertices = dolfinx.graph.adjacencylist(cells)._cpp_object
+    topology = cpp.mesh.Topology(
+        dolfinx.mesh.to_type(cell), point_map, cell_map, vertices, original
+    )
+    element = basix.ufl.element("Lagrange", cell, 1, shape=shape)
+    mapping = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
+    geometry = cpp.mesh.Geometry_float64(point_map, cells, mapping, points, point_names)
+    return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
 
 
 def _stay_in_place(comm: MPI.Comm, parts: int, dual_graph: Any, ghosting: bool) -> Any:
@@ -59,7 +96,9 @@ def partition_graph(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> 
 
 def cell_nodes(mesh: Mesh) -> np.ndarray:
     """The rows of ``mesh.geometry.x`` that make up each local cell."""
-    return mesh.geometry.dofmaps[0]
+    if mesh not in _cell_nodes:  # DOLFINx copies them at each call
+        _cell_nodes[mesh] = mesh.geometry.dofmaps[0]
+    return _cell_nodes[mesh]
 
 
 def coordinate_element(mesh: Mesh) -> Any:

@@ -22,7 +22,7 @@ PAPER = {  # on 64 cores
 }
 
 args = flags(__doc__, "h", methods=(METHODS, "solvers"), a_min=(float, "low diffusions"))
-h = args.h or (0.1165 if args.full else 0.7)
+h = args.h or (0.1115 if args.full else 0.7)
 values = args.a_min or ([1e-3, 1e-4, 1e-5, 1e-6] if args.whole else [1e-3, 1e-6])
 methods = args.methods or [m for m in METHODS if m != "mumps" or h > 0.15 or args.saved]
 subdomains = 64 if args.whole else 8

@@ -106,7 +106,8 @@ class BlockLU:
         kernels.require(b.ndim == 2 and b.shape == x.shape and len(b) == self.size, "equal shapes")
         panel = _aligned(self._rows * self._width * kernels.LANES, self._solves.real)
         if b.size:
-            self._solves.solve_columns(self._structure, b, x, *b.shape, transposed, panel)
+            panels = kernels.library("panels", **self._sizes)
+            panels.solve_columns(self._structure, b, x, *b.shape, transposed, panel)
 
     def forward(self, b: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The forward sweep. Its result ends with the Schur complement's right-hand side.

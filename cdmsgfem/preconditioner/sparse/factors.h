@@ -24,3 +24,17 @@ typedef struct {
     int32_t *U_columns;
     real *U_values;
 } Factors;
+
+typedef struct {
+    const int64_t *start;
+    const int32_t *columns;
+    const real *values;
+} Triangle;
+
+#define TRIANGLE(LU, T) ((Triangle){(LU)->T##_start, (LU)->T##_columns, (LU)->T##_values})
+
+/* Both triangles are read in the direction of their sweep, +1 or -1, for the prefetcher's sake. */
+#define ALONG_ROW(p, T, i, step) \
+    for (int64_t p = step > 0 ? T.start[i] : T.start[i + 1] - 1, rest = T.start[i + 1] - T.start[i]; \
+         rest--; p += step)
+#define PREFETCH(T, p, step) __builtin_prefetch((const void *)((uintptr_t)(T.values + p * FF) + step * 2048))

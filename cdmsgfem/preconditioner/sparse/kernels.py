@@ -18,6 +18,7 @@ import numpy as np
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.preconditioner.sparse import compiler
+from cdmsgfem.runtime.compiler import Build
 
 LANES = 8
 LARGEST_INDEX = int(np.iinfo(np.int32).max)
@@ -43,9 +44,7 @@ class Library:
     def __init__(self, name: str, single: bool = False, **sizes: int) -> None:
         source = compiler.FOLDER / f"{name}.c"
         self.real = np.dtype(np.float32 if single else np.float64)
-        constants = sizes | {"real": "float" if single else "double"}
-        definitions = [f"-D{key}={value}" for key, value in constants.items()]
-        self._library = compiler.load(source, [*definitions, f"-DREAL_BYTES={self.real.itemsize}"])
+        self._library = compiler.load(source, _definitions(single, sizes))
         text = "".join(path.read_text() for path in (*compiler.FOLDER.glob("*.h"), source))
         self._kernels = {kernel: (result, rest) for result, kernel, rest in _KERNEL.findall(text)}
         self._structures = {structure: members for members, structure in _STRUCTURE.findall(text)}
@@ -95,6 +94,16 @@ class Library:
 def library(name: str, single: bool = False, **sizes: int) -> Library:
     """The kernels of one file, for one precision and one choice of its sizes."""
     return Library(name, single, **sizes)
+
+
+def build(name: str, single: bool = False, **sizes: int) -> Build:
+    """How that library is made, for whoever would compile it ahead."""
+    return compiler.build(compiler.FOLDER / f"{name}.c", _definitions(single, sizes))
+
+
+def _definitions(single: bool, sizes: dict[str, int]) -> list[str]:
+    real = {"real": "float" if single else "double", "REAL_BYTES": 4 if single else 8}
+    return [f"-D{key}={value}" for key, value in (sizes | real).items()]
 
 
 def indices(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 #include <string.h>
 #ifdef __SSE__
-#include <immintrin.h>
+#include <emmintrin.h> /* immintrin.h takes longer to read than most kernels take to compile */
 #endif
 
 #if defined(__AVX512F__)

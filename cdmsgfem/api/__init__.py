@@ -1,0 +1,1 @@
+"""The public calls, which join problems, solvers, results and files."""

@@ -1,0 +1,120 @@
+"""The cells that hold given points, and the points' places in them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE, determinant, jacobians
+from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
+from cdmsgfem.runtime.parallel import together
+
+ON_FACE = 1e-9  # a point this near a cell, relative to its size, lies in it
+BULGE = 0.25  # how far a curved cell may reach beyond the box of its nodes, relative to that box
+NEWTON_STEPS = 12
+
+
+class Hits(NamedTuple):
+    """One row for each pair of a point and an owned cell that holds it.
+
+    ``X`` is the place in the reference cell. ``counts`` has each point's cells on all ranks.
+    """
+
+    points: NDArray
+    cells: NDArray
+    X: NDArray
+    counts: NDArray
+
+
+class CellFinder:
+    """DOLFINx's tree names candidates. Its own final test has an absolute tolerance."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh, d = mesh, mesh.topology.dim
+        owned = np.arange(mesh.topology.index_map(d).size_local, dtype=np.int32)
+        x = mesh.geometry.x
+        padding = COORDINATE_NOISE * np.abs(x).max(initial=0.0) + ON_FACE * (
+            np.ptp(x, axis=0).max() if len(x) else 0.0
+        )
+        if coordinate_element(mesh).degree > 1:
+            padding += BULGE * np.ptp(x[cell_nodes(mesh)], axis=1).max(initial=0.0)
+        self._tree = geometry.bb_tree(mesh, d, padding=padding, entities=owned)
+        self._is_empty = len(owned) == 0
+
+    def find(self, x: NDArray) -> Hits:
+        """Locate the rows of x, which are the same on all ranks. Collective."""
+        mesh, d = self._mesh, self._mesh.topology.dim
+        points = cells = np.zeros(0, dtype=np.int32)
+        if len(x) and not self._is_empty:
+            near = geometry.compute_collisions_points(self._tree, np.pad(x, ((0, 0), (0, 3 - d))))
+            points, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
+        X, inside = pull_back(mesh, x[points], cells)
+        counts = mesh.comm.allreduce(np.bincount(points[inside], minlength=len(x)))
+        return Hits(points[inside], cells[inside], X[inside], counts)
+
+
+def pull_back(mesh: Mesh, x: NDArray, cells: NDArray) -> tuple[NDArray, NDArray]:
+    """Each point's reference coordinates in its cell, by Newton's method, and if it is inside."""
+    d, element = mesh.topology.dim, coordinate_element(mesh)
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells], :d] - x[:, None]
+    rounding = COORDINATE_NOISE * np.abs(x).max(axis=1, initial=0.0)
+    X, slack = np.tile(reference_centre(mesh), (len(cells), 1)), np.zeros(len(cells))
+    moving, affine = np.arange(len(cells)), nodes.shape[1] == d + 1
+    for _ in range(NEWTON_STEPS):
+        if len(moving) == 0:
+            break
+        shapes = element.tabulate(1, X[moving].astype(element.dtype))[..., 0]
+        table = (shapes.transpose(1, 0, 2) @ nodes[moving]).transpose(0, 2, 1)
+        miss, J = table[:, :, 0], table[:, :, 1:]
+        J[np.linalg.det(J) == 0] = np.eye(d)  # only outside a cell
+        inverse = np.linalg.inv(J)
+        step = np.einsum("pij,pj->pi", inverse, miss)
+        X[moving] = np.clip(X[moving] - step, -0.5, 1.5)
+        slack[moving] = ON_FACE + rounding[moving] * np.abs(inverse).sum(axis=(1, 2))
+        moving = moving[(np.abs(step).max(axis=1) > slack[moving]) & (not affine)]
+    farthest = X.sum(axis=1) if mesh.ufl_domain().ufl_cell().is_simplex else X.max(axis=1)
+    inside = (X.min(axis=1) >= -slack) & (farthest <= 1 + slack)
+    inside[moving] = False
+    return X, inside
+
+
+def read_points(name: str, given: Any, mesh: Mesh) -> NDArray:
+    """An (n, d) array from rows of d or 3 coordinates, or from one such row. Collective."""
+    d = mesh.geometry.dim
+    with together(mesh.comm):
+        try:
+            x = np.asarray(given)
+        except ValueError:
+            x = np.array(None)
+        if x.dtype.kind in "iuf" and x.ndim < 2:
+            x = x.reshape(-1, d) if d == 1 or x.size == 0 else x.reshape(1, -1)
+        if x.dtype.kind not in "iuf" or x.ndim != 2 or x.shape[1] not in (d, 3) or x[:, d:].any():
+            raise InputError(
+                f"{name} must have {d} coordinate{'s' * (d > 1)} for each point on this {d}D mesh, "
+                f"one point in a row, but is {given!r:.60}."
+            )
+        if not np.isfinite(x).all():
+            raise InputError(f"{name} has a NaN or infinite coordinate. Give finite points.")
+    x = np.array(x[:, :d], dtype=float, order="C")
+    first = mesh.comm.bcast(x)
+    with together(mesh.comm):
+        if not np.array_equal(x, first):
+            raise InputError(f"{name} must be the same on all ranks.")
+    return x
+
+
+def jacobian_determinants(mesh: Mesh, cells: NDArray, X: NDArray) -> NDArray:
+    """det J, by cell and by reference point."""
+    x, nodes = mesh.geometry.x[:, : mesh.topology.dim], cell_nodes(mesh)[cells]
+    return np.concatenate(list(map(determinant, jacobians(coordinate_element(mesh), x, nodes, X))))
+
+
+def reference_centre(mesh: Mesh) -> NDArray:
+    """The centre of the reference cell, as a set of one point."""
+    return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)

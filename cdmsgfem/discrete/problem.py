@@ -1,0 +1,222 @@
+"""A problem under one scheme: all that solving it, and reading its solution, draw on."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import meshtags
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from cdmsgfem.assembly.integrals import Integrals, integrals
+from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_freed_faces
+from cdmsgfem.errors import InputError
+from cdmsgfem.forms import SCHEMES
+from cdmsgfem.forms.equation import Equation
+from cdmsgfem.forms.geometry import metric
+from cdmsgfem.forms.scheme import Scheme
+from cdmsgfem.options import checked_positive
+from cdmsgfem.problem import checks, warnings
+from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
+from cdmsgfem.problem.divergence import warn_of_divergence
+from cdmsgfem.problem.resolution import warn_of_narrow_source
+from cdmsgfem.runtime import limits
+from cdmsgfem.runtime.parallel import anywhere
+
+FIXED = 2**30  # the tag of strongly fixed faces, beyond that of any part of the boundary
+
+
+class DiscreteProblem:
+    """The space ``V``, the ``equation``, its ``forms`` and the strong conditions ``bcs``.
+
+    ``fixed`` tells which of the boundary's facets are fixed strongly. Data that depend on time
+    follow the ``timeline``. Construction is collective, and checks the present data.
+    """
+
+    def __init__(
+        self,
+        pde: ConvectionDiffusion,
+        scheme: str,
+        degree: int,
+        penalty: float,
+        timeline: Timeline | None = None,
+    ) -> None:
+        if not isinstance(pde, ConvectionDiffusion):
+            raise InputError(f"pde must be a ConvectionDiffusion, not a {type(pde).__name__}.")
+        self.scheme, self.degree = choose_scheme(scheme, degree)
+        penalty = checked_positive("penalty", penalty)
+        self.data, self.mesh, self.sampler = pde.data, pde.mesh, pde.data.sampler
+        self.timeline = timeline or Timeline()
+        continuous = self.scheme.continuous
+        if not continuous:
+            checks.check_ghosts(self.mesh, f'scheme="{scheme}"')
+        limits.require_space(self.mesh, self.degree, not continuous)
+        self.equation = self._equation(penalty)
+        self._settled: set[str] = set()  # the warnings that need no further test
+        self._check_coefficients()
+        self._warn()
+        if not self.data.source.timed and not self.data.source.symbolic:
+            self._settled.add("source")
+
+        element = ("Lagrange" if continuous else "DG", self.degree)
+        self.V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
+        self.forms = self.scheme.forms(self.V, self.equation)
+        self.bcs = []
+        if continuous:
+            self.bcs = strong_conditions(self.V, self.data.boundary, self.fixed, self.timeline)
+
+    def snapshot(self) -> Snapshot:
+        """The present values of all data that can change. Collective."""
+        inputs = {id(each): each for each in (*self.data.inputs(), *self.timeline.samples)}
+        return Snapshot(list(inputs.values()), self.mesh.comm)
+
+    @cached_property
+    def integrals(self) -> tuple[Integrals, Integrals]:
+        """a and L, compiled. Collective at first."""
+        a, L = integrals(self.mesh, self.forms.a, self.forms.L)
+        return a, L
+
+    @cached_property
+    def storage(self) -> Integrals:
+        """m, which only a problem in time compiles. Collective at first."""
+        return integrals(self.mesh, self.forms.m)[0]
+
+    def wind_rates(self) -> tuple[float, float]:
+        """The largest |b|k / s of a wave that the mesh holds, and of |b|² / (sA). Collective."""
+        b, A, s = self.equation.b, self.equation.A, self.equation.s
+        if isinstance(b, fem.Constant) and not b.value.any():
+            return 0.0, 0.0
+        squared, G = ufl.dot(b, b), metric(self.mesh.ufl_domain())
+        crossing = 2 * (self.degree + 1) * ufl.sqrt(ufl.dot(b, G * b))
+        outrunning = squared / abs(ufl.dot(b, A * b)) * squared
+        carried = ufl.And(s > 0, squared > 0)
+        rates = ufl.as_vector([ufl.conditional(carried, r / s, 0) for r in (crossing, outrunning)])
+        runs = [values.max(axis=(0, 1)) for _, values in self.sampler.in_cells(rates)]
+        first, second = map(self.sampler.largest, np.reshape(runs, (-1, 2)).T)
+        return first, second
+
+    def check(self) -> None:
+        """Check the data again, after they changed. Each warning is given once. Collective."""
+        fill = checks.check_diffusion(self.equation.A, self.sampler)
+        self._check_coefficients()
+        self._warn(changed=True, degenerate=fill is not None)
+
+    def _equation(self, penalty: float) -> Equation:
+        data, mesh, sampler, boundary = self.data, self.mesh, self.sampler, self.data.boundary
+        p, timeline = self.degree, self.timeline
+        A = data.sharp_diffusion(timeline)
+        fill = checks.check_diffusion(A, sampler)
+        # The scheme's own degree keeps its order. But fluxes through faces see the wind where its
+        # projection is worst, and one degree more keeps that error below the scheme's own.
+        self._sampled_degree = q = max(p, 1)
+        b = data.velocity.expression(p if self.scheme.continuous else p + 1, timeline)
+        c, f = data.reaction.expression(q, timeline), data.source.expression(q, timeline)
+        self._source = f
+        self._quadrature_degree = self._choose_quadrature()
+        f += data.point_sources.density(p, self._quadrature_degree, timeline)
+
+        self.fixed = np.zeros(len(boundary.facets), dtype=bool)
+        if self.scheme.continuous:
+            steady_wind = None if data.wind_may_change else b
+            self.fixed = fixed_faces(boundary, A, steady_wind, fill is not None)
+        marks = np.where(self.fixed, FIXED, boundary.marks).astype(np.int32)
+        tags = meshtags(mesh, sampler.dim - 1, boundary.facets[marks > 0], marks[marks > 0])
+        weak = [
+            part.tag
+            for part in boundary.parts["dirichlet"]
+            if not self.scheme.continuous or anywhere(mesh.comm, (marks == part.tag).any())
+        ]
+        dirichlet = boundary.expressions("dirichlet", p, timeline) if weak else {}
+        h, g = (boundary.expressions("robin", p, timeline, entry) for entry in (0, 1))
+
+        rule = {"quadrature_degree": self._quadrature_degree}
+        identity = ufl.Identity(sampler.dim) if A.ufl_shape else 1
+        return Equation(
+            s=data.storage.expression(q, timeline, signed=False),
+            A=A,
+            A_energy=A
+            + (fem.Function(sampler.space(0)) if fill is None else sampler.cellwise(fill))
+            * identity,
+            b=b,
+            c=c,
+            f=f,
+            advective=data.advective,
+            dirichlet={tag: dirichlet[tag] for tag in weak},
+            flux=boundary.expressions("flux", p, timeline),
+            total_flux=boundary.expressions("total_flux", p, timeline),
+            robin={tag: (h[tag], g[tag]) for tag in h},
+            fixed=(FIXED,) if anywhere(mesh.comm, self.fixed.any()) else (),
+            penalty=fem.Constant(mesh, penalty),
+            dx=ufl.Measure("dx", mesh, metadata=rule),
+            dS=ufl.Measure("dS", mesh, metadata=rule),
+            ds=ufl.Measure("ds", mesh, metadata=rule, subdomain_data=tags),
+        )
+
+    def _choose_quadrature(self) -> int:
+        """UFL's own estimate grows without need with every quotient and every coefficient."""
+        p, curvature = self.degree, self.mesh.ufl_domain().ufl_coordinate_element().degree - 1
+        # A conservative wind stays so only if b·n v is integrated exactly.
+        exact = [
+            function.ufl_element().embedded_superdegree - 1 + p
+            for value in self.data.velocity.symbolic
+            for function in extract_coefficients(value)
+            if function.ufl_element().sobolev_space == ufl.HDiv
+        ]
+        return max([2 * (p + curvature) if p else 1, *exact])
+
+    def _check_coefficients(self) -> None:
+        eq = self.equation
+        self._speed = checks.check_finite("velocity", eq.b, self.sampler)
+        checks.check_finite("reaction", eq.c, self.sampler)
+        in_ufl = any(isinstance(rate, Expr) for rate in self.data.point_sources.rates)
+        checks.check_finite("source", eq.f if in_ufl else self._source, self.sampler)
+        checks.check_finite("storage", eq.s, self.sampler, signed=False)
+        self.data.boundary.check(self.timeline.time)
+
+    def _warn(self, changed: bool = False, degenerate: bool = False) -> None:
+        eq, data, sampler, p = self.equation, self.data, self.sampler, self.degree
+        t, degrees = self.timeline.time, (self._sampled_degree, self._quadrature_degree)
+        tests = {"source": lambda: warn_of_narrow_source(data.source, *degrees, t)}
+        if self.scheme.two_point:
+            tests["skewness"] = lambda: warnings.warn_of_skewness(eq.A, sampler)
+        if not self.scheme.stabilised:
+            tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
+        if not data.advective and self._speed:
+            tests["divergence"] = lambda: warn_of_divergence(eq.b, data.velocity)
+        if not data.warned_of_inflow and (data.wind_may_change or changed):
+            tests["inflow"] = lambda: warnings.warn_of_inflow(
+                data.velocity, self._speed, data.boundary, t
+            )
+        if degenerate and eq.fixed:
+            tests["fixed"] = lambda: warn_of_freed_faces(data.boundary, self.fixed, eq.A, eq.b)
+        self._settled |= {
+            name for name, test in tests.items() if name not in self._settled and test()
+        }
+
+
+def choose_scheme(name: Any, degree: Any) -> tuple[Scheme, int]:
+    """The scheme that a name and a degree select, and the degree of its space."""
+    if not isinstance(name, str) or name not in SCHEMES:
+        raise InputError(f"scheme must be one of {', '.join(map(repr, SCHEMES))}, not {name!r}.")
+    scheme, volumes = SCHEMES[name], SCHEMES["ccfv"]
+    whole = isinstance(degree, Integral) and not isinstance(degree, bool)
+    if scheme is volumes and not (whole and degree in (0, 1)):  # 1 is the argument's default
+        raise InputError(
+            f'degree={degree!r} does not apply to scheme="ccfv", which has one value for each '
+            'cell. Leave it out, or use scheme="dg".'
+        )
+    if scheme is volumes or (whole and degree == 0 and not scheme.continuous):
+        return volumes, 0
+    if not (whole and degree in scheme.degrees):
+        raise InputError(
+            f"degree must be a whole number from {int(scheme.continuous)} to "
+            f'{scheme.degrees[-1]} for scheme="{name}", not {degree!r}.'
+        )
+    return scheme, int(degree)

@@ -1,0 +1,110 @@
+"""A convection-diffusion problem, as the user states it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from cdmsgfem.meshes import Domain
+from cdmsgfem.problem.data import ProblemData
+from cdmsgfem.report import html_table, text_table
+
+SHOWN_DEGREE = 2  # of the functions of x outside a scheme, which samples at its own
+
+
+class ConvectionDiffusion:
+    """s ∂u/∂t + div(−A∇u + bu) + cu = f + Σ qₖ δ(x − xₖ), or with b·∇u if ``advective``.
+
+    A value is a number, a tuple, an array, a Constant, a Function, a UFL expression, or a NumPy
+    function of x or of (x, t). A coefficient may also map regions to values, and a condition may
+    map parts of the boundary to values. Keys are names, tags or locators; later ones win.
+
+    Args:
+        domain: The mesh, with or without named regions and boundaries.
+        diffusion, velocity, reaction, source, storage: A, b, c, f and s. The last defaults to one,
+            and b, c and f to zero.
+        dirichlet: u on the boundary.
+        flux: −A∇u·n, or where the wind blows in, the total flux.
+        total_flux: (−A∇u + bu)·n.
+        robin: The pair (h, g) in −A∇u·n = h (u − g).
+        point_sources: The pairs (xₖ, qₖ).
+
+    Raises:
+        InputError: On all ranks, for data that no scheme can solve with.
+    """
+
+    def __init__(
+        self,
+        domain: Domain | Mesh,
+        *,
+        diffusion: Any,
+        velocity: Any = None,
+        source: Any = None,
+        reaction: Any = None,
+        dirichlet: Any = None,
+        flux: Any = None,
+        advective: bool = False,
+        storage: Any = None,
+        robin: Any = None,
+        total_flux: Any = None,
+        point_sources: Any = None,
+    ) -> None:
+        given = dict(locals())
+        self.domain = Domain.of(domain)
+        self.mesh, self.data = self.domain.mesh, ProblemData(self.domain, given)
+
+    @property
+    def diffusion(self) -> Expr:
+        """A in UFL, a scalar or a tensor. Collective and at t = 0, like the other coefficients."""
+        return self.data.sharp_diffusion()
+
+    @property
+    def velocity(self) -> Expr:
+        """b in UFL."""
+        return self.data.velocity.expression(SHOWN_DEGREE)
+
+    @property
+    def reaction(self) -> Expr:
+        """c in UFL."""
+        return self.data.reaction.expression(SHOWN_DEGREE)
+
+    @property
+    def source(self) -> Expr:
+        """f in UFL, without the point sources."""
+        return self.data.source.expression(SHOWN_DEGREE)
+
+    @property
+    def storage(self) -> Expr:
+        """s in UFL."""
+        return self.data.storage.expression(SHOWN_DEGREE, signed=False)
+
+    def _rows(self) -> list[tuple[str, str]]:
+        data, topology = self.data, self.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        operator = "div(−A∇u) + b·∇u" if data.advective else "div(−A∇u + bu)"
+        conditions = {
+            kind: "; ".join(map(str, parts)) for kind, parts in data.boundary.parts.items()
+        }
+        rows = [
+            ("equation", f"{operator} + cu = f, or in time with s ∂u/∂t"),
+            ("mesh", f"{cells:,} {topology.cell_type.name} cells"),
+            ("diffusion A", str(data.diffusion)),
+            ("velocity b", str(data.velocity)),
+            ("reaction c", str(data.reaction)),
+            ("source f", str(data.source)),
+            ("storage s", str(data.storage)),
+            ("point sources", str(data.point_sources)),
+            ("dirichlet", conditions["dirichlet"] or "none"),
+            ("flux", conditions["flux"] or "0"),
+            ("total flux", conditions["total_flux"]),
+            ("robin h and g", conditions["robin"]),
+        ]
+        return [(label, text) for label, text in rows if text]
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())

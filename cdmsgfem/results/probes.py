@@ -1,0 +1,110 @@
+"""u at fixed points over time: breakthrough curves, as a table or a picture."""
+
+from __future__ import annotations
+
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from cdmsgfem.data.points import CellFinder, read_points
+from cdmsgfem.data.sampling import point_text
+from cdmsgfem.errors import InputError
+from cdmsgfem.meshes import Domain
+from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
+from cdmsgfem.output.plots import check_plottable
+from cdmsgfem.results.solution import Solution
+from cdmsgfem.runtime.parallel import together
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+    from matplotlib.figure import Figure
+
+
+class Probes:
+    """Records u at ``points`` of a domain. The methods are collective.
+
+    ``times`` has one entry for each solution recorded, and ``values`` one row.
+    """
+
+    def __init__(self, domain: Domain | Mesh, points: Any) -> None:
+        mesh = Domain.of(domain).mesh
+        self._comm = mesh.comm
+        self.points = read_points("probes", points, mesh)
+        counts = CellFinder(mesh).find(self.points).counts
+        if not counts.all():
+            where = point_text(self.points[counts.argmin()])
+            raise InputError(f"The probe at {where} lies outside the mesh.")
+        self._rows: list[list[float]] = []
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times, with 0 for a steady solution."""
+        return np.array([row[0] for row in self._rows])
+
+    @property
+    def values(self) -> np.ndarray:
+        """u by time and by point."""
+        return np.reshape([row[1:] for row in self._rows], (len(self._rows), len(self.points)))
+
+    def record(self, solution: Solution) -> None:
+        """Add a solution's time and values."""
+        if not isinstance(solution, Solution):
+            raise InputError(f"Probes record a Solution, not a {type(solution).__name__}.")
+        self._rows.append([solution.time or 0.0, *solution.at(self.points).tolist()])
+
+    def save(self, path: PathName) -> None:
+        """Write a CSV file, with a column for the time and one for each point."""
+        target = check_table(path, self._comm)
+        with written_aside(target, self._comm) as aside, together(self._comm):
+            if self._comm.rank == 0:
+                with aside.open("w", newline="", encoding="utf-8") as file:
+                    header = ["t", *(f"u({label.replace(',', '')})" for label in self._labels())]
+                    csv.writer(file).writerows([header, *self._rows])
+
+    def plot(self, path: PathName | None = None, *, ax: Any = None) -> Figure | None:
+        """Draw u against time, a curve for each point. The first rank gets the figure."""
+        target, figure = check_plottable(path, self._comm), None
+        with together(self._comm):
+            if self._comm.rank == 0:
+                figure = self._draw(ax)
+        if target is not None:
+            with written_aside(target, self._comm) as aside, together(self._comm):
+                if figure is not None:
+                    figure.savefig(aside)
+        return figure
+
+    def __repr__(self) -> str:
+        rows = [["t", *(f"u({label})" for label in self._labels())]]
+        rows += [[f"{number:.6g}" for number in row] for row in self._rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+    def _labels(self) -> list[str]:
+        return [", ".join(f"{x:.10g}" for x in point) for point in self.points]
+
+    def _draw(self, ax: Any) -> Figure:
+        from cdmsgfem.output.figure import InlineFigure  # Matplotlib is optional
+
+        if ax is None:
+            ax = InlineFigure(figsize=(6.4, 4.0), dpi=120, layout="constrained").subplots()
+        for label, curve in zip(self._labels(), self.values.T, strict=True):
+            ax.plot(self.times, curve, marker="." if len(curve) <= 50 else "", label=f"({label})")
+        ax.set(xlabel="t", ylabel="u")
+        ax.grid(alpha=0.3)
+        ax.legend(title="at")
+        if isinstance(ax.figure, InlineFigure):
+            ax.figure.show_inline()
+        return ax.figure
+
+
+def check_table(path: PathName, comm: MPI.Comm) -> Path:
+    """Raise InputError on all ranks unless a CSV file can be written there. Collective."""
+    with together(comm):
+        target = checked_path(path, (".csv",))
+        if comm.rank == 0:
+            check_replaceable(target)
+    return target

@@ -1,0 +1,102 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem
+
+from cdmsgfem.assembly.vectors import extremes
+from cdmsgfem.data.sampling import Sampler
+from cdmsgfem.errors import InputError
+from cdmsgfem.meshes import Domain
+from cdmsgfem.report import Report, html_table, text_table
+from cdmsgfem.results import values
+from cdmsgfem.results.budget import Budget
+from cdmsgfem.results.state import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """The field ``u``, and the ``report`` of the solve that found it.
+
+    ``range`` holds the least and the greatest value at the nodes. ``time`` is None if u is steady.
+    The methods are collective, return the same on all ranks, and see the problem's data as they
+    were at the solve.
+    """
+
+    u: fem.Function
+    report: Report
+    time: float | None = None
+    range: tuple[float, float] | None = None
+    _state: State | None = field(default=None, compare=False)
+
+    def at(self, points: Any) -> np.ndarray:
+        """u at the rows of an (n, d) array: NaN outside the mesh, and the mean where u jumps."""
+        return values.at_points(self.u, points, self._place()[1])
+
+    def integral(self, region: Any = None) -> float:
+        """∫u over the region with a name, tag or locator, or over the whole mesh."""
+        return values.integral(self.u, region, *self._place())
+
+    def outflow(self, boundary: Any = None) -> float:
+        """∫ (−A∇u + bu)·n over a part of the boundary or all of it, as the scheme counts it."""
+        return self._solved().outflow(boundary)
+
+    def budget(self) -> Budget:
+        """The sources, the reaction, the storage and the outflows. In time it is cumulative."""
+        return self._solved().budget()
+
+    def flux(self) -> fem.Function:
+        """−A∇u + bu in H(div). Under ``"dg"`` and ``"ccfv"`` it conserves mass in each cell."""
+        return self._solved().flux()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write ``u`` for ParaView, as ``.pvd``, ``.vtu``, ``.bp`` or ``.xdmf``."""
+        from cdmsgfem.output.files import save
+
+        save(self.u, path)
+
+    def plot(self, path: str | PathLike[str] | None = None, **style: Any) -> Figure | None:
+        """Draw ``u``, in 3D on slices. The first rank gets the figure."""
+        from cdmsgfem.output.plots import plot
+
+        return plot(self.u, path, **style)
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = self.report.rows() + ([] if self.time is None else [("time", f"{self.time:g}")])
+        if self.range is not None:
+            rows.append(("range of u", "{:.6g} to {:.6g}".format(*self.range)))
+        return rows
+
+    def _place(self) -> tuple[Domain, Sampler]:
+        if self._state is None:
+            mesh = self.u.function_space.mesh
+            return Domain.of(mesh), Sampler(mesh)
+        data = self._state.terms.problem.data
+        return data.domain, data.sampler
+
+    def _solved(self) -> State:
+        if self._state is None:
+            raise InputError(
+                "This Solution does not know its problem: get it from solve or evolve."
+            )
+        return self._state
+
+
+def solution_of(state: State, report: Report, time: float | None = None) -> Solution:
+    """A solution that knows its equation. Collective."""
+    u = state.u
+    return Solution(u, report, time, extremes(u.function_space.mesh.comm, u.x.array), state)

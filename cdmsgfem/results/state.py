@@ -1,0 +1,86 @@
+"""The equation that a solution solves, with the data as they were when it was found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.results.budget import Budget, budget_of
+from cdmsgfem.results.flux import reconstruct
+from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
+from cdmsgfem.solvers.steady import refined
+
+
+@dataclass(frozen=True)
+class State:
+    """A steady u has ``resolved``; one in time has ``totals``, and after a step its ``rate``.
+
+    The error of an outflow is a weighted sum of the residual's entries, with weights of about 0 to
+    1. So a steady u resolves the amounts down to their sum over the accuracy wanted. For smaller
+    ones it is refined to the level of rounding, once. The methods are collective.
+    """
+
+    u: fem.Function
+    terms: BudgetTerms
+    data: Snapshot
+    resolved: float | None = None
+    rate: NDArray | None = None
+    totals: BudgetTotals | None = None
+
+    def outflow(self, key: Any) -> float:
+        """The present flux out through a part of the boundary, or with None through all."""
+        boundary = self.terms.problem.data.boundary
+        chosen = slice(None) if key is None else boundary.select("boundary", key)
+
+        def through(u: fem.Function) -> float:
+            faces = self.terms.outflows(owned_part(u.x), self.rate)
+            return boundary.sampler.comm.allreduce(float(faces[chosen].sum()))
+
+        with self.data.restored():
+            amount = through(self.u)
+            return through(self._refined) if self._cannot_resolve([amount]) else amount
+
+    def budget(self) -> Budget:
+        """The present rates, or in time the totals since the start."""
+        terms, u = self.terms, owned_part(self.u.x)
+        with self.data.restored():
+            noise = terms.rounding(u, self.rate)
+            if self.totals is not None:
+                losses = self.totals.losses()
+                # Over a long time rounding can add up to a change of the content, which must show.
+                stored = self.u.function_space.mesh.comm.allreduce(
+                    np.abs(terms.split(losses)[0]["storage"]).sum()
+                )
+                noise *= self.totals.duration * (stored <= 1e6 * terms.rounding(0 * u, u, 0.0))
+                return budget_of(losses, terms, noise, cumulative=True)
+            budget = budget_of(terms.losses(u, None), terms, noise, cumulative=False)
+            if self._cannot_resolve(map(max, budget.rows.values())):
+                losses = terms.losses(owned_part(self._refined.x), None)
+                return budget_of(losses, terms, noise, cumulative=False)
+            return budget
+
+    def flux(self) -> fem.Function:
+        """−A∇u + bu in H(div)."""
+        problem, steady = self.terms.problem, self.resolved is not None
+        rate = fem.Function(problem.V) if steady or self.rate is not None else None
+        if self.rate is not None:
+            filled(rate, self.rate)
+        with self.data.restored():
+            # To a second problem, the residual of this one would be a source.
+            u = self._refined if steady and not problem.scheme.continuous else self.u
+            return reconstruct(problem, u, rate)
+
+    def _cannot_resolve(self, amounts: Iterable[float]) -> bool:
+        return any(0 < abs(amount) < (self.resolved or 0.0) for amount in amounts)
+
+    @cached_property
+    def _refined(self) -> fem.Function:
+        return refined(self.terms.problem, self.u)

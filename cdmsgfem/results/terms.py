@@ -1,0 +1,143 @@
+"""The terms of the budget, by cell and by boundary face, exactly as the scheme counts them."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, Integrals, integrals
+from cdmsgfem.assembly.vectors import add_multiples, filled, owned_part, summed
+from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.discrete.strong import cells_at
+from cdmsgfem.forms import budget, cg
+
+
+class BudgetTerms:
+    """The *losses* of mass: one array of the owned cells' terms, then the faces' outflows.
+
+    They are linear in the owned unknowns of u and of its rate ∂u/∂t, and in the ``weight`` of the
+    sources and the boundary data, so they can be integrated in time through those. All is
+    collective.
+    """
+
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self.problem, self._weight = problem, fem.Constant(problem.mesh, 1.0)
+
+    def losses(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
+        """Those of the cells, and then the ``outflows``."""
+        faces = self.outflows(u, rate, weight)
+        table = np.zeros((self.problem.sampler.owned, len(budget.CELL_TERMS)))
+        self._in_cells.by_entity(CELLS, table)
+        table[:1, -1] += self._in_cells.on_faces()  # of u div b, only the sum has a meaning
+        return np.concatenate([table.ravel(), faces])
+
+    def outflows(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
+        """Through each of the boundary's facets. It assembles on the cells there, and no others."""
+        problem, self._weight.value = self.problem, weight
+        self._set(u, rate)
+        faces = self._on_faces[0].by_entity(BOUNDARY, np.zeros((len(problem.fixed), 1)))[:, 0]
+        if problem.equation.fixed:
+            # With the flux of u on those faces in it, the residual is what that flux misses.
+            nodes, shares, near, a, L = self._fixed_nodes
+            residual = self._action(a, None if rate is None else problem.storage.within(near))
+            residual += self._on_faces[1].vector().array - weight * L.vector().array
+            faces[problem.fixed] -= (shares * residual[nodes]).sum(axis=1)
+        return faces
+
+    def split(self, losses: NDArray) -> tuple[dict[str, NDArray], NDArray]:
+        """The cell terms by name, and the outflows."""
+        count = len(budget.CELL_TERMS)
+        cells, faces = np.split(losses, [count * self.problem.sampler.owned])
+        return dict(zip(budget.CELL_TERMS, cells.reshape(-1, count).T, strict=True)), faces
+
+    def rounding(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> float:
+        """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
+        # Under random signs the terms of a row no longer cancel.
+        (a, L), comm = self.problem.integrals, self.problem.mesh.comm
+        signs = np.random.default_rng(comm.rank).choice((-1.0, 1.0), len(u))
+        self._set(signs * u, None if rate is None else signs * rate)
+        terms = np.abs(self._action(a, None if rate is None else self.problem.storage))[: len(u)]
+        total = terms.sum() + (weight and weight * np.abs(owned_part(L.vector())).sum())
+        return 4 * np.finfo(float).eps * comm.allreduce(float(total))
+
+    def _set(self, u: NDArray, rate: NDArray | None) -> None:
+        for function, values in zip(self._arguments, (u, rate), strict=True):
+            filled(function, 0.0 if values is None else values)
+
+    def _action(self, a: Integrals, m: Integrals | None) -> NDArray:
+        u, rate = self._arguments
+        return a.vector(u).array + (m.vector(rate).array if m else 0.0)
+
+    def _constants(self, *shape: int) -> ufl.Argument:
+        mesh = self.problem.mesh
+        element = basix.ufl.element("DG", mesh.basix_cell(), 0, shape=shape or None)
+        return ufl.TestFunction(ufl.FunctionSpace(mesh.ufl_domain(), element))
+
+    @cached_property
+    def _arguments(self) -> tuple[fem.Function, fem.Function]:
+        return fem.Function(self.problem.V), fem.Function(self.problem.V)
+
+    @cached_property
+    def _in_cells(self) -> Integrals:
+        problem, v = self.problem, self._constants(len(budget.CELL_TERMS))
+        form = budget.in_cells(*self._arguments, self._weight, v, problem.equation, problem.scheme)
+        return integrals(problem.mesh, form)[0]
+
+    @cached_property
+    def _on_faces(self) -> list[Integrals]:
+        problem, eq, u = self.problem, self.problem.equation, self._arguments[0]
+        leaving, entering = budget.outflow(u, self._constants(), eq, problem.scheme)
+        fixed = [cg.fixed_flux(u, ufl.TestFunction(problem.V), eq)] if eq.fixed else []
+        return integrals(problem.mesh, leaving - self._weight * entering, *fixed)
+
+    @cached_property
+    def _fixed_nodes(self) -> tuple[NDArray, NDArray, NDArray, Integrals, Integrals]:
+        """The fixed faces' nodes, their equal shares of each, the cells there, and a and L."""
+        problem, V = self.problem, self.problem.V
+        cells, sides = problem.sampler.faces(problem.data.boundary.facets[problem.fixed])
+        on_face = np.array(V.element.basix_element.entity_closure_dofs[-2])
+        nodes, faces_at = V.dofmap.list[cells[:, None], on_face[sides]], fem.Function(V).x
+        np.add.at(faces_at.array, nodes, 1.0)
+        near, (a, L) = cells_at(V, np.flatnonzero(summed(faces_at).array)), problem.integrals
+        return nodes, 1 / faces_at.array[nodes], near, a.within(near), L.within(near)
+
+
+class BudgetTotals:
+    """The losses since the start, by the time stepper's own quadrature. All is collective.
+
+    While the data stay the same it only sums u and ∂u/∂t, and assembles nothing until asked.
+    """
+
+    def __init__(self, terms: BudgetTerms, data: Snapshot) -> None:
+        self._terms, self._data = terms, data
+        self._sums = np.zeros((2, terms.problem.V.dofmap.index_map.size_local))
+        self._settled: NDArray | float = 0.0
+        self._weight = self.duration = 0.0
+
+    def add(self, weight: float, u: NDArray, rate: NDArray, data: Snapshot) -> None:
+        """Count a stage, whose weight is a length of time."""
+        a, L, _, m = self._terms.problem.forms
+        if self._weight and data.differs(self._data, a, L, m):
+            self._settled, self._sums[:], self._weight = self.losses(), 0.0, 0.0
+        for total, values in zip(self._sums, (u, rate), strict=True):
+            add_multiples(total, [(weight, values)])
+        self._data, self._weight = data, self._weight + weight
+        self.duration += weight
+
+    def copy(self) -> BudgetTotals:
+        """The totals as they stand, which later stages leave alone."""
+        twin = copy.copy(self)
+        twin._sums = self._sums.copy()
+        return twin
+
+    def losses(self) -> NDArray:
+        """As ``BudgetTerms`` lists them."""
+        with self._data.restored():
+            return self._settled + self._terms.losses(self._sums[0], self._sums[1], self._weight)

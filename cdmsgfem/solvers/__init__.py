@@ -1,0 +1,1 @@
+"""Steady states and time steps of a storage m and a residual F. They know no scheme."""

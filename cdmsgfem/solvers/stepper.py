@@ -1,0 +1,144 @@
+"""The state of a run in time, and the steps that advance it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.vectors import filled, largest, owned_part
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
+from cdmsgfem.report import Report
+from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.runtime.threads import single_threaded
+from cdmsgfem.solvers import sdirk
+from cdmsgfem.solvers.stages import StageSolver
+from cdmsgfem.solvers.step_error import StepError
+from cdmsgfem.solvers.step_sizes import StepSizes
+
+JUMP = 1e-9  # a relative change of the data within rounding of a time
+OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
+
+
+class Stepper:
+    """Advances u. With a ``tolerance`` it adapts the step sizes. All methods are collective."""
+
+    def __init__(
+        self, solver: StageSolver, u: fem.Function, sizes: StepSizes, tolerance: float | None
+    ) -> None:
+        self._solver, self._system, self._sizes = solver, solver.system, sizes
+        self._problem, self._size = solver.system.problem, partial(largest, solver.system.comm)
+        self.time, self._u = self._problem.timeline.time, owned_part(u.x).copy()
+        self._last: sdirk.Stage | None = None
+        self._smooth = False  # whether the last stage's slope holds at the start of the next step
+        self._checked = self._at_frame = solver.system.data
+        self._error = StepError(solver, self._u, tolerance) if tolerance else None
+        self._taken = self._refused = 0
+
+    def steps(self, goal: float) -> Iterator[list[sdirk.Stage]]:
+        """Advance to a later time, and yield the stages of each step that is taken."""
+        self._resume()
+        self._taken = self._refused = 0
+        while self.time < goal:
+            try:
+                with single_threaded():
+                    stages = self._try_step(*self._sizes.next(self.time, goal), goal)
+            except ConvergenceError as error:
+                message = f"The step from t = {self.time:.12g} failed. {error}"
+                raise ConvergenceError(message, error.report, self.function()) from None
+            self._taken, self._refused = self._taken + bool(stages), self._refused + (not stages)
+            if stages:
+                yield stages
+        self._check_data()
+        if self._problem.timeline.clock is not None:
+            self._problem.timeline.clock.value = goal
+        self._at_frame = self._system.data.retaken()
+
+    def function(self) -> fem.Function:
+        """A copy of the present u."""
+        return filled(fem.Function(self._problem.V, name="u"), self._u)
+
+    def report(self) -> Report:
+        """The report of the steps to the last goal."""
+        report, taken, refused = self._solver.collect(), self._taken, self._refused
+        steps = f"{taken} step{'s' * (taken > 1)}" + f" and {refused} refused" * (refused > 0)
+        return replace(report, reason=f"{steps}; {report.reason}")
+
+    def _resume(self) -> None:
+        """Read the data again: they may jump at this time, or the caller may have changed them."""
+        if self._last is None or not self._problem.timeline.varies:
+            self._system.move_to(self.time)
+        elif self._at_frame.retaken().differs(self._at_frame):
+            self._system.move_to(self.time + sdirk.margin(self.time))
+        else:
+            self._smooth = not self._jumps(self._last)
+            return
+        self._smooth = False
+        self._check_data()
+
+    def _jumps(self, last: sdirk.Stage) -> bool:
+        """Move the data from just before this time to just after it, and compare their terms."""
+        system, time = self._system, self.time + sdirk.margin(self.time)
+        with last.data.restored():
+            given = [system.load, system.fixed_values()]
+        self._problem.timeline.set(time)
+        if not system.data.retaken().differs(last.data):
+            return False
+
+        def terms() -> list[NDArray]:
+            return [system.storage(last.slope), system.derivative(self._u)]
+
+        old = terms() + given
+        system.move_to(time)
+        new = [*terms(), system.load, system.fixed_values()]
+        changes = [a - b for a, b in zip(old, new, strict=True)]
+        if any(self._size(d) > JUMP * self._size(a) for d, a in zip(changes, old, strict=True)):
+            return True
+        # A wall's large entries of the load, which grow with the datum, must not hide a source.
+        stored, _, load, _ = old
+        scale = np.maximum(np.abs(load), self._size(stored))
+        return anywhere(system.comm, np.any(np.abs(changes[2]) > JUMP * scale))
+
+    def _try_step(self, h: float, end: float, goal: float) -> list[sdirk.Stage]:
+        """The stages of the step, or none if it is refused."""
+        shortest = max(64 * math.ulp(end), 1e-30 * abs(goal))
+        if self._error and self._sizes.wanted < shortest:
+            raise ConvergenceError(
+                f"Its length, {h:.1e}, is lost in rounding. The solution or the data may blow up "
+                "there; if not, raise time_tolerance, or give dt."
+            )
+        try:
+            stages = sdirk.step(self._solver, self._u, end, h, self._last if self._smooth else None)
+            bounded = self._size(stages[-1].u) < OVERFLOW
+            error = self._error.of(stages, self.time, end) if self._error and bounded else 0.0
+        except ConvergenceError as failure:
+            if self._sizes.retreats(goal - self.time) and self._sizes.wanted >= shortest:
+                return []
+            raise ConvergenceError(_in_vain(failure, h), failure.report) from None
+        if not bounded:
+            raise ConvergenceError("u grows without bound: the problem or the scheme is unstable.")
+        if not self._sizes.accepts(error):
+            return []
+        self.time, self._u, self._last = end, stages[-1].u, stages[-1]
+        self._smooth = self._problem.timeline.varies
+        if self._error:
+            self._error.reach(self._u)
+        return stages
+
+    def _check_data(self) -> None:
+        if self._system.data.differs(self._checked):
+            self._problem.check()
+            self._checked = self._system.data
+
+
+def _in_vain(failure: ConvergenceError, h: float) -> str:
+    """The solver's message, with the advice for a problem in time, which has no matrix to mend."""
+    cause = str(failure).replace(HOW_TO_DECLARE, "").strip()
+    advice = " In time, a positive storage keeps it regular too." * ("singular" in cause)
+    return f"Shortening it to {h:.1e} did not help. {cause}{advice}"

@@ -1,0 +1,57 @@
+"""The terms of a scheme against v = 1, cell by cell and face by face: its budget."""
+
+from __future__ import annotations
+
+import ufl
+from ufl import Form
+from ufl.core.expr import Expr
+
+from cdmsgfem.forms import cg, terms
+from cdmsgfem.forms.equation import Equation
+from cdmsgfem.forms.geometry import face_jacobian
+from cdmsgfem.forms.scheme import Scheme
+
+CELL_TERMS = ("sources", "reaction", "storage", "divergence")
+
+
+def in_cells(u: Expr, rate: Expr, weight: Expr, v: Expr, eq: Equation, scheme: Scheme) -> Form:
+    """What u loses by each of ``CELL_TERMS``, against the components of a piecewise constant v."""
+    sources, reaction, storage, divergence = v
+    form = (
+        -terms.source(weight * eq.f, sources, eq.dx)
+        + terms.reaction(u, reaction, eq.c, eq.dx)
+        + terms.storage(rate, storage, eq.s, eq.dx)
+    )
+    return form - terms.dilation(u, divergence, eq, scheme.continuous) if eq.advective else form
+
+
+def outflow(u: Expr, v: Expr, eq: Equation, scheme: Scheme) -> tuple[Form, Form]:
+    """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the whole boundary, fixed faces included."""
+    leaving, entering = scheme.boundary_flux(u, v, eq)
+    return leaving + cg.fixed_flux(u, v, eq), entering
+
+
+def normal_moments(u: Expr, R: ufl.FunctionSpace, eq: Equation, scheme: Scheme) -> Form:
+    """∫ σ·n τ·n over each reference face, for the scheme's flux σ and τ in an H(div) space R."""
+    v = _reference_trace(ufl.TestFunction(R), eq)
+    leaving, entering = outflow(u, v, eq, scheme)
+    return scheme.face_flux(u, v / 2, eq) + leaving - entering  # n changes sign, so ⟦v/2⟧ = v⁺
+
+
+def trace_moments(sigma: Expr, R: ufl.FunctionSpace, eq: Equation) -> Form:
+    """The same moments for a σ in R."""
+    moment = ufl.dot(sigma, eq.n) * _reference_trace(ufl.TestFunction(R), eq)
+    return moment("+") * eq.dS + moment * eq.ds
+
+
+def missing_divergence(
+    sigma: Expr, u: Expr, rate: Expr, V: ufl.FunctionSpace, eq: Equation
+) -> Form:
+    """∫ (f − cu − s ∂u/∂t − div σ) v on a discontinuous space, with u div b if advective."""
+    v = ufl.TestFunction(V)
+    missing = (eq.f - eq.c * u - eq.s * rate - ufl.div(sigma)) * v * eq.dx
+    return missing + terms.dilation(u, v, eq, continuous=False) if eq.advective else missing
+
+
+def _reference_trace(tau: Expr, eq: Equation) -> Expr:
+    return ufl.dot(tau, eq.n) * face_jacobian(eq.dx.ufl_domain())
