@@ -10,6 +10,7 @@ import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.iteration import monitor
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
@@ -39,6 +40,8 @@ def test_an_easy_matrix_after_a_hard_one_starts_the_plan_over(monkeypatch):
     with distributed(hard) as (A, x, b), destroying(Solver(A, Context(), options)) as solver:
         with monkeypatch.context() as patch:
             patch.setattr(tuning, "MOST_ITERATIONS", 0)
+            patch.setattr(tuning, "FEWEST_ITERATIONS", 0)
+            patch.setattr(monitor, "FEWEST", 1)
             assert "converged slowly" in solver.solve(b, x).method
         refill(A, EASY)
         assert solver.solve(b, x).method == solve(EASY, subdomains=6).method

@@ -14,6 +14,7 @@ import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.iteration import monitor
 from cdmsgfem.preconditioner.methods import coarse_solver
 from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.sparse import block_lu
@@ -120,9 +121,10 @@ def test_a_short_time_step_gets_the_cheapest_factors():
     assert "τ ≈" in report.method and report.iterations <= 8
 
 
-def test_the_tolerance_tightens_on_islands_and_the_progress_is_kept():
+def test_a_guess_that_was_too_hopeful_is_corrected_by_the_measured_rate(monkeypatch):
+    monkeypatch.setattr(costs.Model, "guessed", lambda sizes, *_: costs.Model(sizes, reach=0.0))
     uneven = np.random.default_rng(0).uniform(1, 2, (104, 104))
-    report = solve(volumes(104, diffusion=uneven * islands(104, 2, 1e6, 13)), rtol=1e-6)
+    report = solve(volumes(104, diffusion=uneven * islands(104, 2, 1e4, 13)), rtol=1e-6)
     first, second = stages(report)
     assert "ILU" in first and "converged slowly" in second
     assert len(report.history) == report.iterations + 1 <= 25
@@ -206,6 +208,7 @@ def test_mumps_is_the_last_resort(monkeypatch):
     monkeypatch.setattr(tuning, "FEWEST_ITERATIONS", 0)
     monkeypatch.setattr(tuning, "TIGHT_TOLERANCES", (1e-2, 1e-3))
     monkeypatch.setattr(tuning, "LOWEST_THRESHOLD", 1.0)
+    monkeypatch.setattr(monitor, "FEWEST", 1)
     assert stages(solve(vortex(), rtol=1e-11))[-1].startswith("direct solve by MUMPS")
 
 
@@ -245,7 +248,7 @@ def test_factors_are_kept_for_as_long_as_they_serve():
         assert "ordering" in solver.solve(b, x).timings
         report = shifted(1e-7)
         assert report.method.endswith("factors reused") and "local factors" not in report.timings
-        drift = [shifted(2e-5) for _ in range(12)]
+        drift = [shifted(1e-4) for _ in range(12)]
         assert 0 < sum("local factors" in report.timings for report in drift) <= 4
         assert max(report.iterations for report in drift) <= 14
         report = shifted(1.0)

@@ -34,11 +34,13 @@ class Fluxes(NamedTuple):
 class Attempt:
     """The iterate ``x``, its residual ``r`` of the relative norm ``reached``, and their history.
 
-    It may take ``most`` iterations, and has taken ``count``. All methods are collective.
+    It may take ``most`` iterations, and has taken ``count`` in so many ``cycles``. All methods are
+    collective.
     """
 
     def __init__(self, rtol: float, most: int, fluxes: Fluxes | None = None) -> None:
-        self.rtol, self.most, self.fluxes, self.count = rtol, most, fluxes, 0
+        self.rtol, self.most, self.fluxes = rtol, most, fluxes
+        self.count = self.cycles = 0
         self.history, self.reached, self.reference = [1.0], 1.0, 1.0
         self.x: np.ndarray = np.empty(0)
         self.error: float | None = None
@@ -74,7 +76,7 @@ class Attempt:
 
     def record(self, iterations: int, succeeded: bool, reduction: float) -> None:
         """Count a cycle."""
-        self.count += iterations
+        self.count, self.cycles = self.count + iterations, self.cycles + 1
         self.history += self.history[-1:] * (self.count + 1 - len(self.history))
         if self.system.strategy and succeeded:
             self.system.strategy.record(iterations, -math.log10(max(reduction, EPSILON)))

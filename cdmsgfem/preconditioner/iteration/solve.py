@@ -126,7 +126,9 @@ def _by_petsc(
 ) -> Cycle:
     """A cycle of the KSP, which is judged only at its end."""
     system, fixed, units = attempt.system, attempt.residual.fixed, goal.sensitivity.gmres.units
-    wanted = 1 / max(expected, attempt.reached / attempt.rtol) * (0.5 if attempt.count else 1.0)
+    # The KSP's norm is not ours, so each cycle that has fallen short widens the margin.
+    margin = max(0.5 ** (attempt.cycles**2), 1e-4)
+    wanted = margin / max(expected, attempt.reached / attempt.rtol)
     e, count, _ = ksp.run(system, attempt.r, wanted, attempt.most - attempt.count, monitor)
     system.remove_null_space(e)
     e[fixed] = 0.0

@@ -63,8 +63,8 @@ def candidates(
             tight[-1],
         ]
     last = [*overlapping(options, sizes, context), Settings("direct")]
-    if len(tight) == 1:
-        return tight[0], last
+    if len({settings.factoring.dropping.tolerance for settings in tight}) == 1:
+        return tight[0], [*tight[1:], *last]
     # Galerkin's method on a continuous subspace is unstable where the wind dominates.
     return None, [*loose, *aggregated, *by_hypre * (is_symmetric and has_hypre()), *tight, *last]
 
@@ -93,8 +93,10 @@ def _dissected(options: Options, sizes: Sizes) -> Iterator[Settings]:
     elif sizes.unknowns <= tuning.EXACT_UP_TO and options.local_solver == "auto":
         tolerances = (0.0,)
     layout = Overlap(min(options.subdomains or sizes.ranks, sizes.nodes), options.partition)
-    for tolerance in tolerances:
-        dropping = Dropping(tolerance, tolerance >= tuning.SINGLE_FROM)
+    droppings = [Dropping(tolerance, tolerance >= tuning.SINGLE_FROM) for tolerance in tolerances]
+    if droppings[-1].single:  # in which a strong contrast can cancel a pivot
+        droppings.append(Dropping(tolerances[-1]))
+    for dropping in droppings:
         yield Settings("schur", layout, Factoring(dropping, "dissection", sizes.tile))
 
 
