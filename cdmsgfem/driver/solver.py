@@ -193,10 +193,10 @@ class Solver:
         pc.setPythonContext(ours)
         if entries.get("pc_python_type") == "cdmsgfem.MSGFEM":
             PETSc.Options(prefix).delValue("pc_python_type")  # it would replace ours by a bare one
-        # Without refinement, classical Gram-Schmidt stalls on a left-preconditioned system.
+        # Without refinement, classical Gram-Schmidt stalls under a strong contrast.
         refined = {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
-        left = options.stop == "preconditioned" and options.iteration == "gmres"
-        changes: dict[str, Any] = refined if left and not refined.keys() & entries else {}
+        is_gmres = entries.get("ksp_type", options.iteration) in ("gmres", "fgmres", "lgmres")
+        changes: dict[str, Any] = refined if is_gmres and not refined.keys() & entries else {}
         if "ksp_use_explicittranspose" in entries:  # it would swap the matrix under our factors
             changes["ksp_use_explicittranspose"] = False
         try:
