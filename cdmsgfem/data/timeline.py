@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from weakref import WeakSet
+
+from mpi4py import MPI
 
 from dolfinx import fem
+
+from cdmsgfem.data.table import Table, next_break, noting_tables
 
 Fill = Callable[[float], None]
 
@@ -20,6 +26,7 @@ class Timeline:
         self.clock, self.varies = clock, clock is not None
         self._fills: list[Fill] = []
         self.samples: list[fem.Function] = []
+        self._tables: WeakSet[Table] = WeakSet()  # which the fills have looked up on this rank
         self.set(time)
 
     def sample(self, function: fem.Function, fill: Fill, timed: bool) -> None:
@@ -33,7 +40,8 @@ class Timeline:
 
     def follow(self, fill: Fill) -> None:
         """Call ``fill(t)`` now, and whenever the time is set."""
-        fill(self.time)
+        with noting_tables(self._tables, self.time):
+            fill(self.time)
         self._fills.append(fill)
 
     def set(self, time: float) -> None:
@@ -41,5 +49,13 @@ class Timeline:
         self.time = time
         if self.clock is not None:
             self.clock.value = time
-        for fill in self._fills:
-            fill(time)
+        with noting_tables(self._tables, time):
+            for fill in self._fills:
+                fill(time)
+
+    def next_break(self, time: float, comm: MPI.Comm) -> float:
+        """The first later time at which a Table in the data bends or jumps, or infinity."""
+        if not self.varies:
+            return math.inf
+        first = min((next_break(table, time) for table in self._tables), default=math.inf)
+        return comm.allreduce(first, op=MPI.MIN)

@@ -23,6 +23,8 @@ from cdmsgfem.solvers.step_error import StepError
 from cdmsgfem.solvers.step_sizes import StepSizes
 
 JUMP = 1e-9  # a relative change of the data within rounding of a time
+SHORTEST = 64  # a step's length, in units of the time's last bit
+LEAP = 1e5  # a step so much longer than the last would magnify the rounding in that one's slope
 OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 
 
@@ -46,15 +48,18 @@ class Stepper:
         self._resume()
         self._taken = self._refused = 0
         while self.time < goal:
+            stop = self._next_stop(goal)
             try:
                 with single_threaded():
-                    stages = self._try_step(*self._sizes.next(self.time, goal), goal)
+                    stages = self._try_step(*self._sizes.next(self.time, stop), goal)
             except ConvergenceError as error:
                 message = f"The step from t = {self.time:.12g} failed. {error}"
                 raise ConvergenceError(message, error.report, self.function()) from None
             self._taken, self._refused = self._taken + bool(stages), self._refused + (not stages)
             if stages:
                 yield stages
+                if self.time == stop < goal:
+                    self._pass_break(stages[-1], goal)
         self._check_data()
         if self._problem.timeline.clock is not None:
             self._problem.timeline.clock.value = goal
@@ -82,6 +87,21 @@ class Stepper:
         self._smooth = False
         self._check_data()
 
+    def _next_stop(self, goal: float) -> float:
+        """The goal, or an earlier break of a table. One within rounding of now counts as now."""
+        while True:
+            stop = min(self._problem.timeline.next_break(self.time, self._system.comm), goal)
+            if not _coincide(self.time, stop) or _coincide(stop, goal):
+                return stop
+            self.time, self._smooth = stop, False
+
+    def _pass_break(self, last: sdirk.Stage, goal: float) -> None:
+        """Go on from a table's break, which within rounding of the goal counts as the goal."""
+        if _coincide(self.time, goal):
+            self.time = goal
+        else:
+            self._smooth = not self._jumps(last)
+
     def _jumps(self, last: sdirk.Stage) -> bool:
         """Move the data from just before this time to just after it, and compare their terms."""
         system, time = self._system, self.time + sdirk.margin(self.time)
@@ -107,14 +127,17 @@ class Stepper:
 
     def _try_step(self, h: float, end: float, goal: float) -> list[sdirk.Stage]:
         """The stages of the step, or none if it is refused."""
-        shortest = max(64 * math.ulp(end), 1e-30 * abs(goal))
+        shortest = max(SHORTEST * math.ulp(end), 1e-30 * abs(goal))
         if self._error and self._sizes.wanted < shortest:
             raise ConvergenceError(
                 f"Its length, {h:.1e}, is lost in rounding. The solution or the data may blow up "
                 "there; if not, raise time_tolerance, or give dt."
             )
+        before = self._last if self._smooth else None
+        if before and h > LEAP * before.weight:
+            before = None
         try:
-            stages = sdirk.step(self._solver, self._u, end, h, self._last if self._smooth else None)
+            stages = sdirk.step(self._solver, self._u, end, h, before)
             bounded = self._size(stages[-1].u) < OVERFLOW
             error = self._error.of(stages, self.time, end) if self._error and bounded else 0.0
         except ConvergenceError as failure:
@@ -135,6 +158,10 @@ class Stepper:
         if self._system.data.differs(self._checked):
             self._problem.check()
             self._checked = self._system.data
+
+
+def _coincide(earlier: float, later: float) -> bool:
+    return later - earlier <= SHORTEST * math.ulp(later)
 
 
 def _in_vain(failure: ConvergenceError, h: float) -> str:

@@ -1,0 +1,1 @@
+"""Measured records: the text files that spreadsheets and loggers save, as times and values."""

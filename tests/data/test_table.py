@@ -1,0 +1,140 @@
+"""Tables, against exact integrals of their rows."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from small_problems import SCHEMES, column, final, tank
+
+import cdmsgfem as cd
+from cdmsgfem.data.table import next_break
+
+mpi = pytest.mark.mpi
+
+
+def breaks(table):
+    found = [-np.inf]
+    while (time := next_break(table, found[-1])) < np.inf:
+        found.append(time)
+    return found[1:]
+
+
+def area(times, values, steps, end):
+    """The integral from 0, by rectangles or trapezoids."""
+    t = np.unique(np.clip([0, *times, end], 0, end))
+    if not steps:
+        return np.diff(t) @ np.interp((t[1:] + t[:-1]) / 2, times, values)
+    held = [values[max(sum(row <= start for row in times) - 1, 0)] for start in t[:-1]]
+    return np.diff(t) @ held
+
+
+def test_values_between_and_beyond_the_rows():
+    t = [-5, 1, 1.5, 2, 3, 4, 9]
+    assert cd.Table([1, 2, 4], [3, 5, 1]).at(t).tolist() == [3, 3, 4, 5, 3, 1, 1]
+    assert cd.Table([1, 2, 4], [3, 5, 1], steps=True).at(t).tolist() == [3, 3, 3, 5, 5, 1, 1]
+    assert cd.Table([1], [7]).at(t).tolist() == [7] * 7
+    dates = np.array(["2024-02-28", "2024-03-01T12"], dtype="datetime64[h]")
+    assert cd.Table(dates, [0, 1]).times.tolist() == [0, 2.5]
+
+
+def test_a_table_keeps_its_own_rows():
+    values = np.array([1.0, 2.0])
+    table = cd.Table([0, 1], values)
+    values[:], table.values[:] = 0, 0
+    assert table.at(1) == 2
+
+
+@pytest.mark.parametrize("origin", [0, 1.7e9])
+def test_rows_on_a_line_are_no_breaks(origin):
+    k = np.arange(1001)
+    t = origin + 0.1 * k
+    assert breaks(cd.Table(t, 5 + 0.3 * np.clip(k, 200, 700))) == [t[200], t[700]]
+    assert breaks(cd.Table(t, 0.3 * k)) == [t[0], t[-1]]
+    assert breaks(cd.Table(t, k // 400, steps=True)) == [t[400], t[800]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (([0, 1], [1]), "a value for each time"),
+        (([0, 2, 2], [1, 2, 3]), r"times\[2\] = 2 follows 2"),
+        (([0, 1], [1, np.nan]), r"values\[1\] is NaN"),
+        (([0, 1], np.ma.masked_equal([-99, 1], -99)), r"values\[0\]"),
+        (([], []), "list of numbers"),
+        (([0, 1], [[1, 2], [3]]), "list of numbers"),
+        (("inlet.csv", "c"), "Table.read"),
+        (([0], [1], "yes"), "True or False"),
+    ],
+)
+def test_mistakes(arguments, cause):
+    with pytest.raises(cd.InputError, match=cause):
+        cd.Table(*arguments)
+
+
+@mpi
+@settings(max_examples=8)
+@given(
+    rows=st.dictionaries(st.integers(-5, 110), st.integers(-3, 3), min_size=1, max_size=8),
+    steps=st.booleans(),
+    frames=st.sampled_from([1, 5, 10]),
+)
+def test_a_tank_gains_the_area_under_any_table(rows, steps, frames):
+    # Many rows lie within rounding of a frame, on either side.
+    times, values = np.transpose([(0.01 * k, rows[k]) for k in sorted(rows)])
+    pde = tank(source=cd.Table(times, values, steps))
+    for step in cd.evolve(pde, 0.0, np.linspace(0, 1, frames + 1), dt=1.0, scheme="ccfv"):
+        assert step.integral() == pytest.approx(area(times, values, steps, step.time), abs=1e-8)
+
+
+@mpi
+@pytest.mark.parametrize("bits", [-200, -40, -6, -1, 0, 1, 6, 40, 200])
+def test_a_jump_within_rounding_of_a_frame(bits):
+    source = cd.Table([0, 0.5 + bits * np.spacing(0.5)], [1, 3], steps=True)
+    steps = cd.evolve(tank(source=source), 0.0, [0, 0.5, 1], dt=0.25, scheme="ccfv")
+    assert [step.integral() for step in steps] == pytest.approx([0, 0.5, 2], abs=1e-8)
+
+
+@mpi
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_short_spills_at_one_end_all_enter(scheme):
+    days, record = np.arange(3651.0), np.zeros(3651)
+    record[[400, 2777]] = -0.25
+    pde = column(8, dirichlet=None, total_flux={"left": cd.Table(days, record)})
+    last = final(pde, 0.0, [0, 3650], dt=1000, scheme=scheme)
+    assert last.integral() == pytest.approx(0.5, rel=1e-6)
+    assert last.report.reason.startswith("9 steps")  # 1 + 2 + 3 + 2 + 1
+
+
+PULSE = cd.Table([0, 0.503, 0.504], [0, 1000, 0], steps=True)
+
+
+@mpi
+@pytest.mark.parametrize(
+    ("data", "mass"),
+    [
+        ({"source": PULSE}, 1),
+        ({"source": lambda x, t: 4 * x[0] * PULSE.at(t)}, 2),
+        ({"source": {lambda x: x[0] < 0.5: PULSE}}, 0.5),
+        ({"point_sources": [(0.4, PULSE)]}, 1),
+    ],
+)
+def test_adaptive_steps_find_a_table_wherever_it_stands(data, mass):
+    last = final(tank(**data), 0.0, [0, 1], scheme="ccfv", time_tolerance=0.05)
+    assert last.integral() == pytest.approx(mass, rel=1e-6)
+
+
+@mpi
+@pytest.mark.parametrize("scheme", ["dg", "supg"])
+def test_a_row_acts_as_a_frame_would(scheme):
+    rows, inlet, wind = [0, 0.13, 0.4, 0.45, 1], [0, 1, 1, 0, 0], [1, 1, 2, 2, 2]
+    tables = column(
+        8, dirichlet={"left": cd.Table(rows, inlet, steps=True)}, velocity=(cd.Table(rows, wind),)
+    )
+    functions = column(
+        8,
+        dirichlet={"left": lambda x, t: 0.13 <= t < 0.45},
+        velocity=lambda x, t: np.interp(t, rows, wind),
+    )
+    found = final(tables, 0.0, [0, 1], dt=0.1, scheme=scheme)
+    expected = final(functions, 0.0, rows, dt=0.1, scheme=scheme)
+    np.testing.assert_allclose(found.u.x.array, expected.u.x.array, atol=1e-9)
