@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from cdmsgfem.api.evolve import evolve
     from cdmsgfem.api.inspection import Inspection, inspect
     from cdmsgfem.api.solve import approximate, solve
+    from cdmsgfem.data.table import Table
     from cdmsgfem.driver.linear_problem import LinearProblem
     from cdmsgfem.errors import ConvergenceError, InputError
     from cdmsgfem.meshes import Domain, read_mesh
     from cdmsgfem.options import Options
     from cdmsgfem.output.files import save
     from cdmsgfem.output.plots import plot
+    from cdmsgfem.output.series import frame_times
     from cdmsgfem.output.spectrum import SubdomainView
     from cdmsgfem.preconditioner.standalone import MSGFEM
     from cdmsgfem.problem import ConvectionDiffusion
@@ -42,9 +44,11 @@ __all__ = [
     "Report",
     "Solution",
     "SubdomainView",
+    "Table",
     "approximate",
     "discretize",
     "evolve",
+    "frame_times",
     "gallery",
     "inspect",
     "meshes",
@@ -60,12 +64,14 @@ _HOMES = {
     "api.evolve": ("evolve",),
     "api.inspection": ("Inspection", "inspect"),
     "api.solve": ("approximate", "solve"),
+    "data.table": ("Table",),
     "driver.linear_problem": ("LinearProblem",),
     "errors": ("ConvergenceError", "InputError"),
     "meshes": ("Domain", "read_mesh"),
     "options": ("Options",),
     "output.files": ("save",),
     "output.plots": ("plot",),
+    "output.series": ("frame_times",),
     "output.spectrum": ("SubdomainView",),
     "preconditioner.standalone": ("MSGFEM",),
     "problem": ("ConvectionDiffusion",),

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from cdmsgfem.api.restart import starting_state
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.discrete.initial import initial_state
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.lifetime import cleanup_for
@@ -54,13 +54,16 @@ def evolve(
     """Follow s ∂u/∂t + div(−A∇u + bu) + cu = f in time. Collective.
 
     Args:
-        pde: The problem. Its data depend on time as functions of (x, t), or through the ``clock``.
-        initial: u at the first of the times: any scalar value, or a Solution.
+        pde: The problem. Its data depend on time as Tables, as functions of (x, t), or through
+            the ``clock``.
+        initial: u at the first of the times: any scalar value, a Solution, or the path of a
+            ``.pvd`` series on this mesh that has a frame at that time.
         times: The start, and the later times, on which the steps land.
         dt: The longest step. Without it the steps adapt. One that fails is tried again, shorter.
         time_tolerance: The error of an adaptive step, over max u − min u so far.
         clock: A Constant that is set to the time.
-        output: A ``.pvd`` file, which is whole after every frame.
+        output: A ``.pvd`` file, which is whole after every frame. If ``initial`` came from it, its
+            frames up to the start stay, and the new ones take the place of any later ones.
         scheme, degree, penalty, options, rtol, max_iterations: As in ``solve``.
 
     Returns:
@@ -69,6 +72,13 @@ def evolve(
     Raises:
         InputError: For bad data or arguments.
         ConvergenceError: If shorter steps do not help. It holds the last state.
+
+    Example:
+        >>> import cdmsgfem as cd
+        >>> inlet = {"left": cd.Table([0, 0.1], [1, 0], steps=True)}
+        >>> pde = cd.ConvectionDiffusion(cd.meshes.interval(50), diffusion=0.1, dirichlet=inlet)
+        >>> [step.time for step in cd.evolve(pde, 0.0, [0, 0.5, 1])]
+        [0.0, 0.5, 1.0]
     """
     controls = Controls(options, rtol, max_iterations)
     frames = checked_times(times)
@@ -83,7 +93,7 @@ def evolve(
 
     problem = DiscreteProblem(pde, scheme, degree, penalty, Timeline(frames[0], clock))
     series = None if output is None else TimeSeries(output, problem.mesh.comm)
-    u = initial_state(initial.u if isinstance(initial, Solution) else initial, problem)
+    u = starting_state(initial, problem, series)
     longest = (frames[-1] - frames[0]) / FEWEST_STEPS if problem.timeline.varies else math.inf
     sizes = StepSizes(dt or longest, dt or longest)
 

@@ -40,11 +40,11 @@ def is_continuous(function: fem.Function) -> bool:
     return function.ufl_element().sobolev_space == ufl.H1
 
 
-def lagrange_space(
+def lagrange_element(
     mesh: ufl.Mesh, degree: int, continuous: bool, shape: tuple[int, ...] = ()
-) -> fem.FunctionSpace:
-    """The Lagrange space with equally spaced nodes."""
-    element = basix.ufl.element(
+) -> ufl.AbstractFiniteElement:
+    """The Lagrange element with equally spaced nodes."""
+    return basix.ufl.element(
         "Lagrange",
         mesh.basix_cell(),
         degree,
@@ -53,7 +53,13 @@ def lagrange_space(
         discontinuous=not continuous,
         dtype=mesh.geometry.x.dtype,
     )
-    return fem.functionspace(mesh, element)
+
+
+def lagrange_space(
+    mesh: ufl.Mesh, degree: int, continuous: bool, shape: tuple[int, ...] = ()
+) -> fem.FunctionSpace:
+    """The Lagrange space with equally spaced nodes."""
+    return fem.functionspace(mesh, lagrange_element(mesh, degree, continuous, shape))
 
 
 def common_nodes(functions: Sequence[fem.Function]) -> tuple[int, bool]:

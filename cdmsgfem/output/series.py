@@ -1,9 +1,13 @@
-"""A time series for ParaView, which is whole after every frame."""
+"""A time series for ParaView, which is whole after every frame, and from which a run restarts."""
 
 from __future__ import annotations
 
+import math
+import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -13,26 +17,119 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.output import files
 from cdmsgfem.output.atomic_write import PathName, written_aside
 from cdmsgfem.output.vtu import write_collection
-from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.parallel import anywhere, together
+
+SAME_TIME = 1e-13  # of the largest time: 0.3 names the frame at 0.1 + 0.2
 
 
 class TimeSeries:
     """``u.pvd``, which lists the frames ``u_0.vtu``, ``u_1.vtu``, … beside it. Collective."""
 
     def __init__(self, path: PathName, comm: MPI.Comm) -> None:
-        self._path, self._comm = files.check_writable(path, comm), comm
-        if self._path.suffix.lower() != ".pvd":
+        self.path, self._comm = files.check_writable(path, comm), comm
+        if self.path.suffix.lower() != ".pvd":
             raise InputError(f"The output path '{path}' cannot hold a time series: end it in .pvd.")
         self._frames: dict[str, float] = {}
+        self._kept_until = -math.inf
+        self._lists_others = anywhere(comm, self.path.exists())
 
-    def write(self, u: fem.Function, time: float) -> None:
-        """Add a frame. The list is replaced in one step, once the frame is complete."""
-        frame = self._path.with_name(f"{self._path.stem}_{len(self._frames)}.vtu")
-        files.save(u, frame)
-        self._frames[frame.name] = time
-        with written_aside(self._path, self._comm) as aside, together(self._comm):
+    def would_replace(self, saved: SavedSeries) -> bool:
+        """Whether this is that series, or writes to the files of its frames, as a copy's does."""
+        same = self.path.resolve() == saved.path.resolve()
+        return anywhere(self._comm, same or any(is_frame_of(self.path, f) for f in saved.frames))
+
+    def resume(self, saved: SavedSeries, time: float) -> None:
+        """Go on after the frame at a time. Later ones stay listed until a new one is complete."""
+        last, folder = saved.frames[saved.frame_at(time)], self.path.parent.resolve()
+        self._frames = {os.path.relpath(f, folder): t for f, t in saved.frames.items() if t <= last}
+        self._kept_until = time
+
+    def write(self, functions: fem.Function | Iterable[fem.Function], time: float) -> None:
+        """Add a frame, unless it was kept. Then replace the list, in one step."""
+        if time <= self._kept_until:
+            return
+        number = len(self._frames)
+        while (name := f"{self.path.stem}_{number}.vtu") in self._frames:
+            number += 1
+        frame = self.path.with_name(name)
+        if self._lists_others:  # the old list must not give its own time to the new frame
+            with written_aside(files.check_writable(frame, self._comm), self._comm) as aside:
+                files.save(functions, aside)
+                self._write_list()
+        else:
+            files.save(functions, frame)
+        self._frames[name], self._lists_others = time, False
+        self._write_list()
+
+    def _write_list(self) -> None:
+        with written_aside(self.path, self._comm) as aside, together(self._comm):
             if self._comm.rank == 0:
                 write_collection(aside, self._frames)
+
+
+class SavedSeries:
+    """The ``frames`` that a ``.pvd`` file lists, with their times. Construction is collective."""
+
+    def __init__(self, path: PathName, comm: MPI.Comm) -> None:
+        self.path = Path(os.path.expanduser(path))
+        with together(comm):
+            if self.path.suffix.lower() != ".pvd":
+                raise InputError(
+                    f"initial must be a value, a Solution or a .pvd series, not {str(path)!r:.80}."
+                )
+            frames = self._read() if comm.rank == 0 else None
+        self.frames: dict[Path, float] = comm.bcast(frames)
+
+    def frame_at(self, time: float) -> Path:
+        """The file of the frame at a time, rounding aside."""
+        times = list(self.frames.values())
+        frame, nearest = min(self.frames.items(), key=lambda item: abs(item[1] - time))
+        if abs(nearest - time) > SAME_TIME * max(map(abs, times)):
+            raise InputError(
+                f"The series '{self.path}' has no frame at t = {time!r}, where the run starts. Its "
+                f"frames run from {times[0]!r} to {times[-1]!r}, and the nearest is at {nearest!r}."
+            )
+        return frame
+
+    def _read(self) -> dict[Path, float]:
+        try:
+            folder = self.path.resolve().parent
+            entries = [each.attrib for each in ElementTree.parse(self.path).iter("DataSet")]
+            frames = [(folder / each["file"], float(each["timestep"])) for each in entries]
+        except OSError as error:
+            raise InputError(
+                f"The series '{self.path}' cannot be read: {error.strerror}."
+            ) from None
+        except (ElementTree.ParseError, LookupError, ValueError):
+            frames = []
+        times = {time for _, time in frames if math.isfinite(time)}
+        if not 0 < len(times) == len(frames) == len(dict(frames)):
+            raise InputError(
+                f"The series '{self.path}' does not list frames, each with a time of its own: it "
+                "is empty or damaged, or cdmsgfem did not write it."
+            )
+        return dict(sorted(frames, key=lambda frame: frame[1]))
+
+
+def frame_times(path: PathName) -> list[float]:
+    """The times of a series' complete frames, from any of which ``evolve`` can restart.
+
+    Args:
+        path: The ``.pvd`` file. Each rank reads it.
+
+    Returns:
+        The times, in increasing order.
+
+    Raises:
+        InputError: If the file cannot be read, or lists no frames.
+
+    Example:
+        >>> start = frame_times("u.pvd")[-1]  # doctest: +SKIP
+        >>> steps = evolve(pde, "u.pvd", [start, start + 1], output="u.pvd")  # doctest: +SKIP
+    """
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".pvd":
+        raise InputError(f"path must name a .pvd series, not {path!r:.80}.")
+    return list(SavedSeries(path, MPI.COMM_SELF).frames.values())
 
 
 def is_frame_of(series: Path, file: Path) -> bool:
