@@ -133,6 +133,7 @@ def _parser() -> argparse.ArgumentParser:
     group = solve.add_argument_group(
         "the problem",
         "VALUE is a number or a formula in x, y, z and t, or @FIELD for an array in the mesh file. "
+        "With --until, a table FILE[:COLUMN][:steps] stands for a number that depends on t. "
         "NAME is a name or a tag from "
         "'cdmsgfem info', or a condition such as 'x < 1e-9'. Repeat a flag for "
         "each NAME. A value without one holds wherever no other does.",
@@ -171,9 +172,13 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
     _add(group, "penalty", "the interior penalty factor of dg (default 3)", _number)
 
     group = command.add_argument_group("time", "Without --until, the problem is steady.")
-    _add(group, "until", "run from t = 0 to this time", _number)
+    _add(group, "until", "run to this time", _number)
+    _add(group, "start", "run from this time (default 0, or the last frame of --initial)", _number)
     group.add_argument(
-        "--initial", action="append", metavar="[NAME=]VALUE", help="u at t = 0 (default 0)"
+        "--initial",
+        action="append",
+        metavar="[NAME=]VALUE",
+        help="u at the start (default 0), or a .pvd series to restart from",
     )
     _add(group, "frames", "equally spaced results after the initial one (default 10)", _count)
     _add(group, "dt", "the longest step (by default the steps adapt)", _number)
@@ -185,7 +190,7 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--probe-csv", metavar="FILE", help="save the probes' values: .csv")
     group.add_argument("--probe-plot", metavar="FILE", help="draw them against time: .png, ...")
-    group.add_argument("--budget", action="store_true", help="print the mass budget")
+    group.add_argument("--budget", action="store_true", help="print the mass budget of each frame")
     group.add_argument(
         "--output", "-o", metavar="FILE", help="save u: .pvd (all frames), .vtu, .bp or .xdmf"
     )

@@ -15,14 +15,14 @@ import cdmsgfem
 from cdmsgfem import gallery
 from cdmsgfem.cli import data
 from cdmsgfem.cli.arguments import case_parameters
-from cdmsgfem.cli.outcome import Outcome
+from cdmsgfem.cli.outcome import Frame, Outcome
 from cdmsgfem.discrete.problem import choose_scheme
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.output.files import check_holds, check_writable
 from cdmsgfem.output.plots import check_plottable
-from cdmsgfem.output.series import is_frame_of
+from cdmsgfem.output.series import SavedSeries, is_frame_of
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.results.probes import Probes, check_table
 from cdmsgfem.results.solution import Solution
@@ -30,6 +30,7 @@ from cdmsgfem.runtime.parallel import together
 
 FRAMES = 10
 MOST_FRAMES = 1_000_000
+ONLY_IN_TIME = ("initial", "start", "frames", "dt", "time_tolerance", "probe_plot")
 SAVES = 100  # of the probes during a run, so that an interrupted one keeps its curves
 
 
@@ -46,11 +47,15 @@ def solve(arguments: Namespace) -> Outcome:
     checked_positive("--penalty", settings.get("penalty", 1))
     checked_positive("--rtol", settings.get("rtol", 1))
     checked_count("--max-iterations", settings.get("max_iterations", 1), 1)
-    times = _times(arguments)
-    initial = [data.read_entry("initial", word, True) for word in arguments.initial or []]
+    saved = _saved_series(arguments)
+    times = _times(arguments, saved)
+    words = [] if saved else arguments.initial or []
+    initial = [data.read_entry("initial", word, True) for word in words]
     output = _check_results(arguments)
+    entries = _entries(arguments)
+    _spare_inputs(arguments, saved, [initial, *entries.values()])
 
-    pde = _problem(arguments)
+    pde = _problem(arguments, entries)
     if output:
         scheme, degree = choose_scheme(settings.get("scheme", "dg"), settings.get("degree", 1))
         check_holds(output, pde.mesh, degree, continuous=scheme.continuous)
@@ -62,15 +67,19 @@ def solve(arguments: Namespace) -> Outcome:
         solutions: Iterable[Solution] = [cdmsgfem.solve(pde, options=options, **settings)]
     else:
         settings |= _given(arguments, ("dt", "time_tolerance"))
-        start = data.coefficient(initial, pde.domain, 0.0)
+        start = saved.path if saved else data.coefficient(initial, pde.domain, 0.0)
         series = output if _is_series(arguments) else None
         solutions = cdmsgfem.evolve(pde, start, times, output=series, options=options, **settings)
+    frames, budget = [], None
     for count, solution in enumerate(solutions):
+        budget = solution.budget() if arguments.budget else None
+        if times:
+            frames.append(Frame(times[count], solution.range, solution.integral(), budget))
         if probes:
             probes.record(solution)
         if probes and times and arguments.probe_csv and count % (len(times) // SAVES + 1) == 0:
-            probes.save(arguments.probe_csv)
-    return Outcome(solution, probes, solution.budget() if arguments.budget else None)
+            probes.save(arguments.probe_csv, keep_earlier=bool(saved))
+    return Outcome(solution, probes, budget, frames)
 
 
 def write(outcome: Outcome, arguments: Namespace) -> None:
@@ -78,25 +87,46 @@ def write(outcome: Outcome, arguments: Namespace) -> None:
     if arguments.output is not None and not _is_series(arguments):
         outcome.solution.save(arguments.output)
     if outcome.probes and arguments.probe_csv is not None:
-        outcome.probes.save(arguments.probe_csv)
+        outcome.probes.save(arguments.probe_csv, keep_earlier=_restarts(arguments))
     if arguments.plot is not None:
         outcome.solution.plot(arguments.plot)
     if outcome.probes and arguments.probe_plot is not None:
         outcome.probes.plot(arguments.probe_plot)
 
 
-def _times(arguments: Namespace) -> list[float] | None:
+def _restarts(arguments: Namespace) -> bool:
+    return any(word.lower().endswith(".pvd") for word in arguments.initial or [])
+
+
+def _saved_series(arguments: Namespace) -> SavedSeries | None:
+    """The series that the run restarts from."""
+    if arguments.until is None or not _restarts(arguments):
+        return None
+    if len(arguments.initial) > 1:
+        raise InputError("--initial names a series, which holds u everywhere: give no other.")
+    return SavedSeries(arguments.initial[0], MPI.COMM_WORLD)
+
+
+def _times(arguments: Namespace, saved: SavedSeries | None) -> list[float] | None:
     """The times of the frames, or None for a steady problem."""
     if arguments.until is None:
-        for name in _given(arguments, ("initial", "frames", "dt", "time_tolerance", "probe_plot")):
+        for name in _given(arguments, ONLY_IN_TIME):
             raise InputError(f"--{name.replace('_', '-')} needs --until, the time to run to.")
         return None
-    for name, value in _given(arguments, ("until", "dt", "time_tolerance")).items():
+    start, until = arguments.start, arguments.until
+    if start is None:
+        start = max(saved.frames.values()) if saved else 0.0
+    elif saved:
+        saved.frame_at(start)
+    if until <= start:
+        why = f", the last frame of '{saved.path}'" if saved and arguments.start is None else ""
+        raise InputError(f"--until must be later than t = {start:.12g}{why}, not {until:.12g}.")
+    for name, value in _given(arguments, ("dt", "time_tolerance")).items():
         checked_positive(f"--{name.replace('_', '-')}", value)
     frames = checked_count("--frames", FRAMES if arguments.frames is None else arguments.frames, 1)
     if frames > MOST_FRAMES:
         raise InputError(f"--frames must be at most {MOST_FRAMES:,}, not {frames:,}.")
-    return [arguments.until * k / frames for k in range(frames)] + [arguments.until]
+    return [start + (until - start) * k / frames for k in range(frames)] + [until]
 
 
 def _is_series(arguments: Namespace) -> bool:
@@ -123,14 +153,33 @@ def _check_results(arguments: Namespace) -> Path | None:
     return output
 
 
-def _problem(arguments: Namespace) -> ConvectionDiffusion:
+def _spare_inputs(
+    arguments: Namespace, saved: SavedSeries | None, entries: list[list[data.Entry]]
+) -> None:
+    """Refuse a result that would take the place of a table, or of one frame of the series."""
+    inputs = [path for flag in entries for entry in flag for path in entry.files]
+    inputs += map(str, saved.frames if saved else [])
+    with together(MPI.COMM_WORLD):
+        taken = {os.path.realpath(os.path.expanduser(path)) for path in inputs}
+        for name, path in _given(arguments, ("output", "probe_csv")).items():
+            if os.path.realpath(os.path.expanduser(path)) in taken:
+                flag = f"--{name.replace('_', '-')}"
+                raise InputError(f"{flag} '{path}' is an input of this run: choose another path.")
+
+
+def _entries(arguments: Namespace) -> dict[str, list[data.Entry]]:
+    """The data of ``solve``, by argument. Those of ``run`` are the gallery's."""
+    names = (*data.RANKS, "point_source") if arguments.command == "solve" else ()
+    return {
+        argument: [data.read_entry(argument, word, arguments.until is not None) for word in words]
+        for argument, words in _given(arguments, names).items()
+    }
+
+
+def _problem(arguments: Namespace, entries: dict[str, list[data.Entry]]) -> ConvectionDiffusion:
     if arguments.command == "run":
         parameters = _given(arguments, case_parameters(arguments.problem))
         return getattr(gallery, arguments.problem)(**parameters)
-    entries = {
-        argument: [data.read_entry(argument, word, arguments.until is not None) for word in words]
-        for argument, words in _given(arguments, (*data.RANKS, "point_source")).items()
-    }
     return data.problem(read(arguments), entries, arguments.advective)
 
 

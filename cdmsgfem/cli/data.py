@@ -12,6 +12,7 @@ from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
 from cdmsgfem.cli.arithmetic import Formula
 from cdmsgfem.cli.formula import decimal_comma_hint, parse
+from cdmsgfem.cli.tables import parse_with_tables, table_files
 from cdmsgfem.data.boundary import CONDITIONS
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
@@ -45,6 +46,12 @@ class Entry:
     text: str
     formula: Formula | None
     pair: tuple[Entry, ...] = ()
+
+    @property
+    def files(self) -> list[str]:
+        """The tables that it has read."""
+        formulas = [each.formula for each in (self, *self.pair) if each.formula]
+        return [path for formula in formulas for path in table_files(formula)]
 
 
 def read_entry(argument: str, word: str, timed: bool = False) -> Entry:
@@ -123,13 +130,13 @@ def everywhere(x: np.ndarray) -> np.ndarray:
 def _entry(flag: str, where: str | None, text: str, ranks: tuple[int, ...], timed: bool) -> Entry:
     if text.lstrip().startswith("@"):
         return Entry(flag, where, text.strip(), None)
-    return Entry(flag, where, text, parse(text, flag, ranks, timed))
+    return Entry(flag, where, text, parse_with_tables(text, flag, ranks, timed))
 
 
 def _pair(flag: str, text: str, timed: bool) -> tuple[Entry, ...]:
     if match := re.fullmatch(r"(\s*@[^,]*),(.*)", text) or re.fullmatch(r"(.*),(\s*@[^,]*)", text):
         return tuple(_entry(flag, None, half, (0,), timed) for half in match.groups())
-    formula = None if "@" in text else parse(text, flag, (0, 1, 2), timed)
+    formula = None if "@" in text else parse_with_tables(text, flag, (0, 1, 2), timed)
     if formula is None or formula.shape != (2,):
         raise InputError(f"{flag} {text[:60]!r} is no pair 'h, g'.{decimal_comma_hint(text)}")
     return tuple(Entry(flag, None, text, Formula((), (each,))) for each in formula.programs)
@@ -184,7 +191,7 @@ def _value(entry: Entry, domain: Domain) -> Any:
     if entry.flag == "--velocity" and not formula.shape and dim > 1:
         if not formula.axes and formula.value == 0:
             return (0.0,) * dim
-        parse(entry.text, entry.flag, (1,), timed=True)  # refuses it
+        parse_with_tables(entry.text, entry.flag, (1,), timed=True)  # refuses it
     if formula.shape[:1] not in ((), (dim,)):
         parts = "components" if len(formula.shape) == 1 else "rows"
         raise InputError(

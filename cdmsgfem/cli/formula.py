@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 
 import numpy as np
@@ -34,11 +34,15 @@ class _Refused(Exception):
 
 
 def parse(
-    text: str, argument: str = "formula", ranks: Collection[int] = (0, 1, 2), timed: bool = False
+    text: str,
+    argument: str = "formula",
+    ranks: Collection[int] = (0, 1, 2),
+    timed: bool = False,
+    known: Mapping[tuple[int, int], Formula] | None = None,
 ) -> Formula:
     """The formula in the text: a scalar (rank 0), a vector (1) or a tensor (2), as allowed.
 
-    Only if it is ``timed`` may it use t.
+    Only if it is ``timed`` may it use t. Some spans of the text may be ``known`` already.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(
@@ -46,7 +50,7 @@ def parse(
             "shorten it, or use the Python interface."
         )
     try:
-        formula = _Parser(tokenize(text)).entries("")
+        formula = _Parser(text, known or {}).entries("")
         if TIME in formula.axes and not timed:
             raise _Refused("the time t is unknown here; it is for the data of a run with --until")
         if len(formula.shape) not in ranks:
@@ -75,8 +79,16 @@ def decimal_comma_hint(text: str) -> str:
 class _Parser:
     """Precedence climbing over a list of tokens."""
 
-    def __init__(self, tokens: list[Token]) -> None:
-        self._tokens = tokens
+    def __init__(self, text: str, known: Mapping[tuple[int, int], Formula]) -> None:
+        self._tokens: list[Token] = []
+        self._known, done = {}, 0
+        for (start, end), formula in known.items():
+            self._tokens += [
+                *tokenize(text[done:start])[:-1],
+                Token("known", text[start:end], True),
+            ]
+            self._known[text[start:end]], done = formula, end
+        self._tokens += tokenize(text[done:])
         self._at = 0
         self._depth = -1
 
@@ -148,6 +160,8 @@ class _Parser:
         if token.kind == "end":
             raise _Refused("a value is missing at the end" if self._at else "it is empty")
         self._at += 1
+        if token.kind == "known":
+            return self._known[token.text]
         if token.kind == "number":
             number = float(token.text.replace("d", "e"))
             underflow = number == 0 and re.match("[0.]*[1-9]", token.text)

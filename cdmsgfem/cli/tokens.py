@@ -21,7 +21,7 @@ TOKEN = re.compile(
 
 
 class Token(NamedTuple):
-    """``kind`` is "number", "name", "sign" or "end"; ``spaced`` tells of a space before it."""
+    """``kind`` is "number", "name", "known", "sign" or "end"; ``spaced`` tells of a space."""
 
     kind: str
     text: str

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -56,14 +57,18 @@ class Probes:
             raise InputError(f"Probes record a Solution, not a {type(solution).__name__}.")
         self._rows.append([solution.time or 0.0, *solution.at(self.points).tolist()])
 
-    def save(self, path: PathName) -> None:
-        """Write a CSV file, with a column for the time and one for each point."""
+    def save(self, path: PathName, *, keep_earlier: bool = False) -> None:
+        """Write a CSV file, with a column for the time and one for each point.
+
+        After a restart, ``keep_earlier`` keeps the earlier rows of a file of the same points.
+        """
         target = check_table(path, self._comm)
         with written_aside(target, self._comm) as aside, together(self._comm):
             if self._comm.rank == 0:
+                header = ["t", *(f"u({label.replace(',', '')})" for label in self._labels())]
+                kept = _rows_before(self.times, target, header) if keep_earlier else []
                 with aside.open("w", newline="", encoding="utf-8") as file:
-                    header = ["t", *(f"u({label.replace(',', '')})" for label in self._labels())]
-                    csv.writer(file).writerows([header, *self._rows])
+                    csv.writer(file).writerows([header, *kept, *self._rows])
 
     def plot(self, path: PathName | None = None, *, ax: Any = None) -> Figure | None:
         """Draw u against time, a curve for each point. The first rank gets the figure."""
@@ -99,6 +104,18 @@ class Probes:
         if isinstance(ax.figure, InlineFigure):
             ax.figure.show_inline()
         return ax.figure
+
+
+def _rows_before(times: np.ndarray, path: Path, header: list[str]) -> list[list[str]]:
+    """The rows of an earlier file. One that holds anything else is not to be replaced."""
+    if not path.exists():
+        return []
+    found, *rows = [*csv.reader(path.read_text("utf-8-sig", "replace").splitlines())] or [header]
+    start = times.min(initial=np.inf)
+    with suppress(ValueError):
+        if found == header:
+            return [row for row in rows if row and float(row[0]) < start - 1e-13 * abs(start)]
+    raise InputError(f"'{path}' holds other columns than these probes': choose another path.")
 
 
 def check_table(path: PathName, comm: MPI.Comm) -> Path:
