@@ -1,6 +1,6 @@
 """A robust two-level Schwarz solver for convection-diffusion problems in FEniCSx."""
 
-from importlib import import_module
+from importlib import import_module, util
 from typing import TYPE_CHECKING, Any
 
 from cdmsgfem import _startup  # noqa: F401
@@ -83,11 +83,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("forms", "gallery", "meshes"):
-        return import_module(f"cdmsgfem.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return globals().setdefault(name, getattr(import_module(f"cdmsgfem.{home}"), name))
+    if name.isidentifier() and not name.startswith("_") and util.find_spec(f"cdmsgfem.{name}"):
+        return import_module(f"cdmsgfem.{name}")
     raise AttributeError(f"module 'cdmsgfem' has no attribute {name!r}")
 
 

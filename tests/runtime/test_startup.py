@@ -97,6 +97,12 @@ def test_every_public_name_loads():
         assert not hasattr(module, "misspelt")
 
 
+def test_a_submodule_is_an_attribute_without_an_import_of_its_own():
+    script = "import cdmsgfem as cd; assert cd.errors.InputError and cd.options.Options"
+    result = run_python("-c", script)
+    assert result.returncode == 0, result.stderr
+
+
 def test_blas_and_openmp_both_get_one_thread():
     with threadpool_limits(2), single_threaded():
         assert {library["num_threads"] for library in threadpool_info()} == {1}
