@@ -13,6 +13,12 @@ from cdmsgfem.runtime import limits
 GIB = 2**30
 
 
+@pytest.fixture
+def no_ulimit(monkeypatch):
+    """The shell that runs the tests may limit the address space."""
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (resource.RLIM_INFINITY,) * 2)
+
+
 @pytest.mark.mpi
 def test_one_rank_that_needs_too_much_stops_all(comm):
     with pytest.raises(InputError, match="The factors needs at least 1.05e.06 GiB"):
@@ -20,7 +26,7 @@ def test_one_rank_that_needs_too_much_stops_all(comm):
 
 
 @pytest.mark.mpi
-def test_ranks_on_one_machine_share_its_memory(comm, monkeypatch):
+def test_ranks_on_one_machine_share_its_memory(comm, monkeypatch, no_ulimit):
     monkeypatch.setattr(limits, "_node_capacity", lambda: 100 * GIB)
     limits.require_memory(comm, 80 * GIB / comm.size, "This")
     with pytest.raises(InputError, match="at least 120 GiB"):
@@ -28,7 +34,7 @@ def test_ranks_on_one_machine_share_its_memory(comm, monkeypatch):
 
 
 @pytest.mark.mpi
-def test_local_indices_stay_narrow_when_those_of_petsc_are_wide(comm, monkeypatch):
+def test_local_indices_stay_narrow_when_those_of_petsc_are_wide(comm, monkeypatch, no_ulimit):
     monkeypatch.setattr(limits, "LARGEST_INDEX", 2**63 - 1)
     monkeypatch.setattr(limits, "_node_capacity", lambda: 2**50)
     limits.require_mesh(comm, comm.size * (2**31 - 1), "This")
