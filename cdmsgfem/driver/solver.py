@@ -24,7 +24,7 @@ from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report
-from cdmsgfem.runtime.compiler import side_by_side
+from cdmsgfem.runtime.compiler import Build, side_by_side
 from cdmsgfem.runtime.parallel import warn
 
 RIGHT_PRECONDITIONED = ("gmres", "fgmres", "lgmres", "dgmres", "bcgs", "bcgsl", "gcr", "tfqmr")
@@ -47,21 +47,21 @@ def check_controls(options: Any, rtol: Any, max_iterations: Any) -> None:
 def compiling_ahead(V: fem.FunctionSpace) -> AbstractContextManager:
     """Compile, while a block runs, the kernels that a first solve on a space usually takes."""
     block = V.dofmap.bs * (V.dofmap.list.shape[1] if V.ufl_element().discontinuous else 1)
-    tile, comm = max(tuning.TILE_UNKNOWNS // block, 1), V.mesh.comm
     single = V.dofmap.index_map.size_global * V.dofmap.bs > tuning.EXACT_UP_TO
+    return side_by_side(V.mesh.comm, usual_kernels(block, single, V.mesh.comm.size))
+
+
+def usual_kernels(block: int, single: bool, ranks: int) -> list[Build]:
+    """Those of threshold factors in one precision, for nodes of so many unknowns."""
+    tile = max(tuning.TILE_UNKNOWNS // block, 1)
     # The interface between ranks has the tiles for its blocks.
-    shapes = dict.fromkeys([(block, tile), (block * tile, 1)][: comm.size])
+    shapes = dict.fromkeys([(block, tile), (block * tile, 1)][:ranks])
     builds = [
         kernels.build(name, single, B=width, TILE=count)
         for name in ("factors", "solves")
         for width, count in shapes
     ]
-    builds += [
-        kernels.build("orderings"),
-        kernels.build("graphs"),
-        kernels.build("blocks", B=block),
-    ]
-    return side_by_side(comm, builds)
+    return [*builds, *map(kernels.build, ("orderings", "graphs")), kernels.build("blocks", B=block)]
 
 
 class Solver:
