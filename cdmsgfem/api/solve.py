@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.options import Options
@@ -12,7 +13,7 @@ from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.solvers.linear import Controls
-from cdmsgfem.solvers.steady import steady_state
+from cdmsgfem.solvers.steady import refined, steady_state
 
 
 def solve(
@@ -47,7 +48,8 @@ def solve(
     # A lower rtol than the default asks for no refinement that rounding would undo.
     accuracy = FLUX_OVER_RTOL * max(rtol, 1e-8)
     resolved = unsolved / accuracy if accuracy < 1 else 0.0
-    return solution_of(State(u, BudgetTerms(problem), problem.snapshot(), resolved), report)
+    terms, refine = BudgetTerms(problem), partial(refined, problem)
+    return solution_of(State(u, terms, problem.snapshot(), resolved, refine=refine), report)
 
 
 def approximate(

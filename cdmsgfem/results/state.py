@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,6 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.results.budget import Budget, budget_of
 from cdmsgfem.results.flux import reconstruct
 from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
-from cdmsgfem.solvers.steady import refined
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class State:
 
     The error of an outflow is a weighted sum of the residual's entries, with weights of about 0 to
     1. So a steady u resolves the amounts down to their sum over the accuracy wanted. For smaller
-    ones it is refined to the level of rounding, once. The methods are collective.
+    ones ``refine`` takes it to the level of rounding, once. The methods are collective.
     """
 
     u: fem.Function
@@ -34,6 +33,7 @@ class State:
     resolved: float | None = None
     rate: NDArray | None = None
     totals: BudgetTotals | None = None
+    refine: Callable[[fem.Function], fem.Function] = lambda u: u
 
     def outflow(self, key: Any) -> float:
         """The present flux out through a part of the boundary, or with None through all."""
@@ -83,4 +83,4 @@ class State:
 
     @cached_property
     def _refined(self) -> fem.Function:
-        return refined(self.terms.problem, self.u)
+        return self.refine(self.u)

@@ -21,7 +21,7 @@ MAY_IMPORT = {
     "driver": BASE | {"assembly", "preconditioner"},
     "solvers": SOLVERS - {"forms", "meshes", "problem"},
     "output": DATA,
-    "results": DISCRETE | {"solvers", "output"},
+    "results": DISCRETE | {"output"},
     "api": LIBRARY,
     "gallery": BASE | {"__init__"},
     "__init__": LIBRARY | {"_startup"},
