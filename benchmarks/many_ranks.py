@@ -23,9 +23,9 @@ from peers import ACCEPTED
 
 # The scale of each case, and its best peers on many ranks.
 CASES = {
-    "checkerboard": (0.25, ("blr:1e-5", "asm:12:6")),
-    "pipes": (0.5, ("asm:6:6", "asm:3:3")),
-    "inclusions": (2.0, ("boomer", "hypre:air")),
+    "checkerboard": (0.25, ("asm:12:6",)),
+    "pipes": (0.5, ("asm:6:6",)),
+    "inclusions": (2.0, ("boomer",)),
     "lenses": (1.0, ("p-multigrid",)),
 }
 

@@ -81,6 +81,8 @@ UNSATURATED, GROWTH = 0.7, 1.85
 
 # An iteration: the product with B, the vectors for each unknown, and each entry of the factors.
 MATRIX_PRODUCT, KRYLOV, SWEEP = 1.6, 30.0, 0.3
+# Its rounds of messages, in all and for each doubling of the ranks.
+MESSAGES = 1e6
 # A factorisation: each multiplication, and each entry that it reads or writes.
 PRODUCT, FILL = 0.07, 3.5
 # By dimension: a factorisation takes about a / τᵖ multiplications.

@@ -138,6 +138,7 @@ class Model:
         sizes = self.sizes
         entries, d = sizes.entries, sizes.dimension
         krylov = tuning.MATRIX_PRODUCT * entries + tuning.KRYLOV * entries / sizes.row_length
+        krylov += tuning.MESSAGES * math.log2(sizes.ranks)
         if settings.method == "amg":
             return self._multigrid(settings, krylov)
         if settings.method == "msgfem":
