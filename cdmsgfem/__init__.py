@@ -22,10 +22,12 @@ if TYPE_CHECKING:
     from cdmsgfem.output.spectrum import SubdomainView
     from cdmsgfem.preconditioner.standalone import MSGFEM
     from cdmsgfem.problem import ConvectionDiffusion
+    from cdmsgfem.problem.reactive_transport import ReactiveTransport
     from cdmsgfem.report import Report
     from cdmsgfem.results.budget import Budget
     from cdmsgfem.results.probes import Probes
     from cdmsgfem.results.solution import Solution
+    from cdmsgfem.results.species import ReactiveSolution
 
 __version__ = "0.1.0"
 
@@ -41,6 +43,8 @@ __all__ = [
     "LinearProblem",
     "Options",
     "Probes",
+    "ReactiveSolution",
+    "ReactiveTransport",
     "Report",
     "Solution",
     "SubdomainView",
@@ -75,10 +79,12 @@ _HOMES = {
     "output.spectrum": ("SubdomainView",),
     "preconditioner.standalone": ("MSGFEM",),
     "problem": ("ConvectionDiffusion",),
+    "problem.reactive_transport": ("ReactiveTransport",),
     "report": ("Report",),
     "results.budget": ("Budget",),
     "results.probes": ("Probes",),
     "results.solution": ("Solution",),
+    "results.species": ("ReactiveSolution",),
 }
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import ufl
 from ufl import Form
 from ufl.core.expr import Expr
@@ -12,16 +14,24 @@ from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.scheme import Scheme
 
 CELL_TERMS = ("sources", "reaction", "storage", "divergence")
+WITH_LAWS = ("sources", "reaction", "storage", "stored", "rates", "divergence")
 
 
-def in_cells(u: Expr, rate: Expr, weight: Expr, v: Expr, eq: Equation, scheme: Scheme) -> Form:
-    """What u loses by each of ``CELL_TERMS``, against the components of a piecewise constant v."""
-    sources, reaction, storage, divergence = v
+def in_cells(
+    u: Expr, slopes: Sequence[Expr], weight: Expr, v: Expr, eq: Equation, scheme: Scheme
+) -> Form:
+    """What u loses by each of ``CELL_TERMS``, against the components of a piecewise constant v.
+
+    The slopes are ∂u/∂t, and for a species ``WITH_LAWS`` also ∂m/∂t and r.
+    """
+    (sources, reaction, storage, *laws, divergence), (rate, *by_laws) = v, slopes
     form = (
         -terms.source(weight * eq.f, sources, eq.dx)
         + terms.reaction(u, reaction, eq.c, eq.dx)
         + terms.storage(rate, storage, eq.s, eq.dx)
     )
+    if laws:
+        form += (by_laws[0] * laws[0] - by_laws[1] * laws[1]) * eq.dx
     return form - terms.dilation(u, divergence, eq, scheme.continuous) if eq.advective else form
 
 
@@ -45,11 +55,12 @@ def trace_moments(sigma: Expr, R: ufl.FunctionSpace, eq: Equation) -> Form:
 
 
 def missing_divergence(
-    sigma: Expr, u: Expr, rate: Expr, V: ufl.FunctionSpace, eq: Equation
+    sigma: Expr, u: Expr, slopes: Sequence[Expr], V: ufl.FunctionSpace, eq: Equation
 ) -> Form:
     """∫ (f − cu − s ∂u/∂t − div σ) v on a discontinuous space, with u div b if advective."""
-    v = ufl.TestFunction(V)
-    missing = (eq.f - eq.c * u - eq.s * rate - ufl.div(sigma)) * v * eq.dx
+    v, (rate, *by_laws) = ufl.TestFunction(V), slopes
+    f = eq.f + by_laws[1] - by_laws[0] if by_laws else eq.f
+    missing = (f - eq.c * u - eq.s * rate - ufl.div(sigma)) * v * eq.dx
     return missing + terms.dilation(u, v, eq, continuous=False) if eq.advective else missing
 
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from cdmsgfem.api.restart import starting_state
+from cdmsgfem.api.restart import resume, starting_state
+from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.discrete.coupled import CoupledSystem, DiscreteModel
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.lifetime import cleanup_for
@@ -22,12 +23,15 @@ from cdmsgfem.options import Options, checked_positive
 from cdmsgfem.output.atomic_write import PathName
 from cdmsgfem.output.series import TimeSeries
 from cdmsgfem.problem import ConvectionDiffusion
-from cdmsgfem.report import Report
-from cdmsgfem.results.solution import Solution, solution_of
+from cdmsgfem.problem.reactive_transport import ReactiveTransport
+from cdmsgfem.results.solution import solution_of
+from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
 from cdmsgfem.runtime.progress import progress_bar
-from cdmsgfem.solvers.linear import Controls
+from cdmsgfem.solvers.linear import Controls, no_solve
+from cdmsgfem.solvers.reactive import ReactiveStageSolver
+from cdmsgfem.solvers.sdirk import Stages
 from cdmsgfem.solvers.stages import StageSolver
 from cdmsgfem.solvers.step_sizes import StepSizes
 from cdmsgfem.solvers.stepper import Stepper
@@ -36,7 +40,7 @@ FEWEST_STEPS = 50  # of a run whose data depend on time, so that a calm start sk
 
 
 def evolve(
-    pde: ConvectionDiffusion,
+    pde: ConvectionDiffusion | ReactiveTransport,
     initial: Any,
     times: Iterable[float],
     *,
@@ -50,14 +54,15 @@ def evolve(
     options: Options | None = None,
     rtol: float = 1e-8,
     max_iterations: int = 1000,
-) -> Iterator[Solution]:
+) -> Iterator[Any]:
     """Follow s ∂u/∂t + div(−A∇u + bu) + cu = f in time. Collective.
 
     Args:
-        pde: The problem. Its data depend on time as Tables, as functions of (x, t), or through
-            the ``clock``.
+        pde: The problem, or a model of several species. Its data depend on time as Tables, as
+            functions of (x, t), or through the ``clock``.
         initial: u at the first of the times: any scalar value, a Solution, or the path of a
-            ``.pvd`` series on this mesh that has a frame at that time.
+            ``.pvd`` series on this mesh that has a frame at that time. A model also takes a
+            mapping by species.
         times: The start, and the later times, on which the steps land.
         dt: The longest step. Without it the steps adapt. One that fails is tried again, shorter.
         time_tolerance: The error of an adaptive step, over max u − min u so far.
@@ -67,7 +72,7 @@ def evolve(
         scheme, degree, penalty, options, rtol, max_iterations: As in ``solve``.
 
     Returns:
-        An iterator of the solution at each of the times.
+        An iterator of the Solution, or of a model's ReactiveSolution, at each of the times.
 
     Raises:
         InputError: For bad data or arguments.
@@ -91,19 +96,32 @@ def evolve(
     if clock is not None and not (isinstance(clock, fem.Constant) and clock.ufl_shape == ()):
         raise InputError("clock must be a scalar Constant, such as fem.Constant(mesh, 0.0).")
 
-    problem = DiscreteProblem(pde, scheme, degree, penalty, Timeline(frames[0], clock))
-    series = None if output is None else TimeSeries(output, problem.mesh.comm)
-    u = starting_state(initial, problem, series)
-    longest = (frames[-1] - frames[0]) / FEWEST_STEPS if problem.timeline.varies else math.inf
+    timeline = Timeline(frames[0], clock)
+    discrete: DiscreteProblem | DiscreteModel
+    if isinstance(pde, ReactiveTransport):
+        discrete = DiscreteModel(pde, scheme, degree, penalty, timeline)
+        problems, names, given = discrete.problems, discrete.names, pde.each("initial", initial)
+    else:
+        discrete = DiscreteProblem(pde, scheme, degree, penalty, timeline)
+        problems, names, given = [discrete], ["u"], [initial]
+    series = None if output is None else TimeSeries(output, pde.mesh.comm)
+    start = list(map(starting_state, given, problems, names))
+    if series:
+        resume(series, given, start, problems[0])
+    longest = (frames[-1] - frames[0]) / FEWEST_STEPS if timeline.varies else math.inf
     sizes = StepSizes(dt or longest, dt or longest)
 
     # An abandoned generator is closed at a different moment on each rank, too early to destroy.
-    cleanup = cleanup_for(sizes, problem.mesh.comm)
-    with compiling_ahead(problem.V):
-        system = System(problem, cleanup, steady=False)
-    solver = StageSolver(system, controls, cleanup)
+    cleanup = cleanup_for(sizes, pde.mesh.comm)
+    solver: Stages
+    with compiling_ahead(discrete.V):
+        if isinstance(discrete, DiscreteModel):
+            solver = ReactiveStageSolver(CoupledSystem(discrete, cleanup, False), controls, cleanup)
+        else:
+            solver = StageSolver(System(discrete, cleanup, steady=False), controls, cleanup)
+    u = np.array([owned_part(each.x) for each in start])
     stepper = Stepper(solver, u, sizes, None if dt else float(time_tolerance))
-    return _frames(stepper, State(u, BudgetTerms(problem), system.data), frames, series, cleanup)
+    return _frames(stepper, solver.system, frames, series, cleanup)
 
 
 def checked_times(times: Any) -> list[float]:
@@ -127,31 +145,36 @@ def checked_times(times: Any) -> list[float]:
 
 def _frames(
     stepper: Stepper,
-    state: State,
+    system: System | CoupledSystem,
     times: list[float],
     series: TimeSeries | None,
     cleanup: ExitStack,
-) -> Iterator[Solution]:
-    V, totals = state.u.function_space, BudgetTotals(state.terms, state.data)
-    state = replace(state, totals=totals.copy())
-    nothing = Report(
-        True, 0, 0.0, (1.0,), V.dofmap.index_map.size_global, 0, 0, 0.0, 0.0, {}, "none"
-    )
-    report = replace(nothing, reason="the initial state", ranks=V.mesh.comm.size, error=0.0)
-    with progress_bar(V.mesh.comm, "time", 100, "%") as bar:
+) -> Iterator[Any]:
+    is_model, data = isinstance(system, CoupledSystem), system.data
+    terms = [BudgetTerms(problem, is_model) for problem in system.problems]
+    totals, rates = [BudgetTotals(each, data) for each in terms], [None] * len(terms)
+    report = no_solve(system.V, "the initial state")
+    with progress_bar(system.comm, "time", 100, "%") as bar:
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
-                    for stage in stages:
-                        totals.add(*stage)
+                    for weight, u, slope, data in stages:
+                        rates = list(slope.reshape(system.shape).swapaxes(0, 1))
+                        for each, *rows in zip(
+                            totals, u.reshape(system.shape)[0], rates, strict=True
+                        ):
+                            each.add(weight, *rows, data)
                     h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     done = (stepper.time - times[0]) / (times[-1] - times[0])
                     bar.update(int(100 * done) - bar.n)
-                u, report = stepper.function(), stepper.report()
-                state = State(u, state.terms, stage.data, rate=stage.slope, totals=totals.copy())
+                report = stepper.report()
+            functions, solutions = stepper.functions(), {}
             if series:
-                series.write(state.u, time)
+                series.write(functions.values(), time)
             if time == times[-1]:
                 cleanup.close()
-            yield solution_of(state, report, time)
+            for k, (name, u) in enumerate(functions.items()):
+                state = State(u, terms[k], data, rate=rates[k], totals=totals[k].copy())
+                solutions[name] = solution_of(state, report, time)
+            yield ReactiveSolution(solutions, report, time) if is_model else solutions["u"]

@@ -23,25 +23,34 @@ SAME = 1e-12  # of |u|: the rounding on the way to the file's nodes and back
 
 
 def starting_state(
-    initial: Any, problem: DiscreteProblem, output: TimeSeries | None
+    initial: Any, problem: DiscreteProblem, name: str = "u", argument: str = "initial"
 ) -> fem.Function:
-    """u at the present time. If that came from the ``output``, its frames stay. Collective."""
-    comm, time = problem.mesh.comm, problem.timeline.time
+    """u at the present time, from a value, a Solution or a series. Collective."""
     if isinstance(initial, str | os.PathLike):
-        saved = SavedSeries(initial, comm)
-        u = restored(saved.frame_at(time), "u", problem)
-        if output and output.would_replace(saved):
+        saved = SavedSeries(initial, problem.mesh.comm)
+        return restored(saved.frame_at(problem.timeline.time), name, problem)
+    u = initial_state(initial.u if isinstance(initial, Solution) else initial, problem, argument)
+    u.name = name
+    return u
+
+
+def resume(
+    output: TimeSeries, initial: list[Any], start: list[fem.Function], problem: DiscreteProblem
+) -> None:
+    """If the species' start came from the output, keep its frames up to there. Collective."""
+    comm, time = problem.mesh.comm, problem.timeline.time
+    for path in (each for each in initial if isinstance(each, str | os.PathLike)):
+        if output.would_replace(saved := SavedSeries(path, comm)):
             output.resume(saved, time)
-        return u
-    given = initial.u if isinstance(initial, Solution) else initial
-    u = initial_state(given, problem)
-    if output and isinstance(given, fem.Function):
+            return
+    if all(isinstance(each, Solution | fem.Function) for each in initial):
         with suppress(InputError):  # there is no such frame, so this is a new run
             saved = SavedSeries(output.path, comm)
             is_first = (frame := saved.frame_at(time)) == next(iter(saved.frames))
-            if not is_first and _same(u, u.x.array, restored(frame, "u", problem).x.array):
+            if not is_first and all(
+                _same(u, u.x.array, restored(frame, u.name, problem).x.array) for u in start
+            ):
                 output.resume(saved, time)
-    return u
 
 
 def restored(frame: Path, name: str, problem: DiscreteProblem) -> fem.Function:

@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cdmsgfem.api.restart import starting_state
+from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.discrete.coupled import DiscreteModel
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.iteration.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.problem import ConvectionDiffusion
+from cdmsgfem.problem.reactive_transport import ReactiveTransport
 from cdmsgfem.results.solution import Solution, solution_of
+from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.solvers.linear import Controls
-from cdmsgfem.solvers.steady import refined, steady_state
+from cdmsgfem.solvers.reactive import steady_states
+from cdmsgfem.solvers.steady import REFINED, steady_state
 
 
 def solve(
-    pde: ConvectionDiffusion,
+    pde: ConvectionDiffusion | ReactiveTransport,
     *,
     scheme: str = "dg",
     degree: int = 1,
@@ -25,31 +36,39 @@ def solve(
     options: Options | None = None,
     rtol: float = 1e-8,
     max_iterations: int = 1000,
-) -> Solution:
+    guess: Any = None,
+) -> Any:
     """Solve div(−A∇u + bu) + cu = f. Collective.
 
     Args:
-        pde: The problem. Data that depend on time are taken at t = 0.
+        pde: The problem, or a model of several species. Data that depend on time are taken
+            at t = 0.
         scheme, degree, penalty: As in ``discretize``.
         options: The preconditioner; by default the solver chooses.
         rtol: Of the true residual. The error may be 100 times that, over the range of u.
-        max_iterations: The most that the solve may take.
+        max_iterations: The most that the solve may take; for a model, each linear solve.
+        guess: Where the iteration starts, as ``evolve`` takes its initial state; by default zero.
 
     Returns:
-        u, with its report, values, outflows and budget.
+        The Solution, with its report, values, outflows and budget; or a ReactiveSolution.
 
     Raises:
         InputError: For bad data or arguments.
         ConvergenceError: If the solve fails. It holds the report and the last iterate.
     """
     controls = Controls(options, rtol, max_iterations)
-    problem = DiscreteProblem(pde, scheme, degree, penalty)
-    u, report, unsolved = steady_state(problem, controls)
     # A lower rtol than the default asks for no refinement that rounding would undo.
     accuracy = FLUX_OVER_RTOL * max(rtol, 1e-8)
-    resolved = unsolved / accuracy if accuracy < 1 else 0.0
-    terms, refine = BudgetTerms(problem), partial(refined, problem)
-    return solution_of(State(u, terms, problem.snapshot(), resolved, refine=refine), report)
+    per_unsolved = 1 / accuracy if accuracy < 1 else 0.0
+    if isinstance(pde, ReactiveTransport):
+        model = DiscreteModel(pde, scheme, degree, penalty)
+        given = pde.each("guess", 0.0 if guess is None else guess, 0.0)
+        return _solved_model(model, controls, given, per_unsolved)
+    problem = DiscreteProblem(pde, scheme, degree, penalty)
+    start = None if guess is None else owned_part(starting_state(guess, problem, "u", "guess").x)
+    u, report, unsolved = steady_state(problem, controls, start)
+    state = State(u, BudgetTerms(problem), problem.snapshot(), unsolved * per_unsolved)
+    return solution_of(replace(state, refine=partial(_refined, problem, u)), report)
 
 
 def approximate(
@@ -75,3 +94,28 @@ def approximate(
     problem = DiscreteProblem(pde, scheme, degree, penalty)
     u, report, _ = steady_state(problem, Controls(options), once=True)
     return solution_of(State(u, BudgetTerms(problem), problem.snapshot()), report)
+
+
+def _refined(problem: DiscreteProblem, u: fem.Function) -> tuple[fem.Function, None]:
+    return steady_state(problem, REFINED, owned_part(u.x)).u, None
+
+
+def _solved_model(
+    model: DiscreteModel, controls: Controls, guess: list[Any], per_unsolved: float
+) -> ReactiveSolution:
+    start = map(partial(starting_state, argument="guess"), guess, model.problems, model.names)
+    found = steady_states(model, controls, np.array([owned_part(each.x) for each in start]))
+    refined, data = cache(partial(steady_states, model, REFINED, found[0])), model.snapshot()
+
+    def species(k: int, steady: tuple | None = None) -> tuple[fem.Function, NDArray]:
+        u, terms, _ = steady or refined()
+        function = filled(fem.Function(model.problems[k].V, name=model.names[k]), u[k])
+        return function, np.array([0 * u[k], *terms.slopes[:, k]])
+
+    unsolved = model.V.mesh.comm.allreduce(np.abs(found[1].residual).sum(axis=1))
+    solutions = {}
+    for k, problem in enumerate(model.problems):
+        (u, rate), terms = species(k, found), BudgetTerms(problem, laws=True)
+        state = State(u, terms, data, unsolved[k] * per_unsolved, rate, None, partial(species, k))
+        solutions[u.name] = solution_of(state, found[2])
+    return ReactiveSolution(solutions, found[2])

@@ -141,3 +141,18 @@ void add_to_matrix(const Loop *loop, const Field *space, int64_t owned, const in
       }
   }
 }
+
+// Add a scalar matrix to the entries (i, j) of another's blocks of n × n. Each of its columns is
+// scaled by its entry of `weights`, which lie `stride` apart. The pattern of the blocks holds its own.
+void add_to_blocks(const Rows *blocks, int64_t n, int64_t i, int64_t j, const Rows *scalar, int64_t rows,
+                   const double *weights, int64_t stride) {
+  for (int64_t row = 0; row < rows; row++) {
+    const int64_t start = blocks->start[row], length = blocks->start[row + 1] - start;
+    double *restrict to = blocks->values + n * (n * start + i * length) + j;
+    for (int64_t k = scalar->start[row], place = 0; k < scalar->start[row + 1]; k++, place++) {
+      const int32_t column = scalar->columns[k];
+      while (blocks->columns[start + place] != column) place++;
+      to[n * place] += scalar->values[k] * weights[stride * column];
+    }
+  }
+}

@@ -6,6 +6,7 @@ discontinuous space, or else the unknowns at one point.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,8 +15,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from cdmsgfem.assembly.compilation import compiled
 from cdmsgfem.assembly.integrals import INTERIOR, Integrals
-from cdmsgfem.runtime.exchange import owners, ownership, route
+from cdmsgfem.assembly.kernel import call
+from cdmsgfem.runtime.exchange import Request, owners, ownership, route
+from cdmsgfem.runtime.parallel import destroying
 
 
 class Pattern:
@@ -68,6 +72,7 @@ class Matrix:
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, block = pattern, pattern.block
         self._values = [np.zeros(len(columns)) for _, columns in pattern.scalar_parts]
+        self._diagonal: NDArray | None = None
         size = block * pattern.owned
         own, coupling = (
             (start[: size + 1], columns[: start[size]], values[: start[size]])
@@ -97,6 +102,42 @@ class Matrix:
             if len(rows):
                 sent = _unknowns(nodes, block)[columns[start[size] :]], values[start[size] :]
                 self.petsc.setValuesIJV(start[size:] - start[size], *sent, addv=True, rowmap=rows)
+        self.petsc.assemble()
+        self._diagonal = None
+
+    def diagonal(self) -> NDArray:
+        """As it was assembled."""
+        if self._diagonal is None:
+            with destroying(self.petsc.getDiagonal()) as diagonal:
+                self._diagonal = diagonal.array_r.copy()
+        return self._diagonal
+
+
+class BlockedMatrix(Matrix):
+    """A matrix with ``count`` species at each unknown of a pattern."""
+
+    def __init__(self, pattern: Pattern, count: int) -> None:
+        blocked = copy.copy(pattern)
+        blocked.block *= count
+        blocked.scalar_parts = [_spread(part, blocked.block) for part in pattern.parts]
+        super().__init__(blocked)
+        self._base, self._count, self._loops = pattern, count, compiled(pattern.comm)[0]
+        offsets = pattern.block * ownership(pattern.comm, pattern.owned)
+        self._ghosts = Request(pattern.comm, offsets, _unknowns(pattern.ghosts, pattern.block))
+
+    def combine(self, terms: Sequence[tuple[int, int, Matrix, NDArray | float]]) -> None:
+        """Take the sum of matrices, each for the species i and j, with weights on its columns."""
+        for values in self._values:
+            values.fill(0.0)
+        rows = self._base.block * self._base.owned
+        for i, j, matrix, weight in terms:
+            varies = isinstance(weight, np.ndarray)
+            own = np.ascontiguousarray(weight, dtype=float)
+            for k, weights in enumerate([own, self._ghosts.dense(own) if varies else own]):
+                blocks = [*self._base.scalar_parts[k], self._values[k]]
+                scalar = [*matrix._pattern.scalar_parts[k], matrix._values[k]]
+                place = self._count, i, j
+                call(self._loops, "add_to_blocks", blocks, *place, scalar, rows, weights, varies)
         self.petsc.assemble()
 
 

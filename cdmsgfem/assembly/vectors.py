@@ -44,10 +44,22 @@ def add_multiples(total: np.ndarray, terms: Iterable[tuple[float, np.ndarray]]) 
 
 def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
     """The least and the greatest value on all ranks, or ±∞ if one is NaN. Collective."""
-    ends = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    least, most = extremes_by_row(comm, values.reshape(1, -1))
+    return float(least[0]), float(most[0])
+
+
+def extremes_by_row(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for each row. Collective."""
+    ends = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
     ends[np.isnan(ends)] = np.inf
     comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-    return -float(ends[0]), float(ends[1])
+    return -ends[0], ends[1]
+
+
+def largest_by_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The maximum norm of each row over all ranks. Collective."""
+    least, most = extremes_by_row(comm, rows)
+    return np.maximum(-least, most).clip(0)
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdmsgfem.data.sampling import point_text
+from cdmsgfem.data.signature import OF_U
 from cdmsgfem.errors import InputError
 
 FEWEST_POINTS = 10  # more than a tensor has entries, so that the axis of points is unmistakable
@@ -67,6 +68,8 @@ def evaluate_unchecked(name: str, function: Callable, x: NDArray) -> NDArray:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if isinstance(error, IndexError) and "only integers" in str(error):  # as c["name"] gives
+            raise InputError(f"{name} gets the points x, and not the species. {OF_U}") from error
         raise InputError(
             f"{name} failed as a function of x ({type(error).__name__}: {error}). It gets many "
             "points at once, as an array of shape (3, n), and must return n values for each "

@@ -17,6 +17,11 @@ TIME = re.compile(
     r"now|when|clock|instant|moment|age|elapsed|date|zeit|temps|tiempo|tempo|unused|ignored?"
 )
 UNKNOWN = re.compile(r"u_?[hn0]?")
+OF_U = (
+    "Only the rates and stored of a ReactiveTransport can depend on u, and only on its values. For "
+    "any other such coefficient, write the form in UFL, and give DOLFINx's NonlinearProblem the "
+    "preconditioner cdmsgfem.MSGFEM."
+)
 
 
 def takes_time(function: Callable) -> bool:
@@ -34,8 +39,7 @@ def check_arguments(name: str, function: Callable, comm: MPI.Comm) -> None:
     if UNKNOWN.fullmatch(second):
         raise InputError(
             f"{given}, but the equation is linear: its data cannot depend on u, and a second "
-            "argument is the time. Put a known u into a Function, write the value in UFL, and "
-            "solve again until u settles."
+            f"argument is the time. {OF_U}"
         )
     if _names_time(second):
         return

@@ -21,6 +21,7 @@ class Snapshot:
     def __init__(
         self, inputs: Sequence[Input], comm: MPI.Comm, earlier: Snapshot | None = None
     ) -> None:
+        inputs = list({id(each): each for each in inputs}.values())
         self._inputs, self._comm = inputs, comm
         changed = np.ones(len(inputs), dtype=bool)
         kept = earlier._values if earlier else []
@@ -35,13 +36,15 @@ class Snapshot:
         """The snapshot of the present values. Collective."""
         return Snapshot(self._inputs, self._comm, self)
 
-    def differs(self, other: Snapshot | None, *forms: ufl.Form) -> bool:
-        """Whether one of the forms, or with none any input, has changed. The same on all ranks."""
+    def differs(self, other: Snapshot | None, *items: ufl.Form | Input) -> bool:
+        """Whether one of the items, or with none any input, has changed. The same on all ranks."""
         if other is None:
             return True
+        forms = [item for item in items if isinstance(item, ufl.Form)]
         used = {id(each) for form in forms for each in (*form.coefficients(), *form.constants())}
+        used |= set(map(id, items))
         rows = zip(self._inputs, self._values, other._values, strict=True)
-        return any(a is not b and (not forms or id(each) in used) for each, a, b in rows)
+        return any(a is not b and (not items or id(each) in used) for each, a, b in rows)
 
     @contextmanager
     def restored(self) -> Iterator[None]:

@@ -16,14 +16,14 @@ from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.runtime.parallel import together
 
 
-def initial_state(given: Any, problem: DiscreteProblem) -> fem.Function:
+def initial_state(given: Any, problem: DiscreteProblem, argument: str = "initial") -> fem.Function:
     """The value in the scheme's space, at the present time. Collective.
 
     A discontinuous space takes its projection in each cell, so that jumps along faces stay sharp.
     A continuous one takes its values at the nodes, and where it jumps their mean.
     """
     V, sampler, t = problem.V, problem.sampler, problem.timeline.time
-    initial = Coefficient("initial", given, problem.data.domain, sampler, [()])
+    initial = Coefficient(argument, given, problem.data.domain, sampler, [()])
     u, continuous = fem.Function(V, name="u"), problem.scheme.continuous
     if continuous and initial.keys is None and isinstance(formula := initial.values[0], Formula):
         with together(sampler.comm):
@@ -46,6 +46,6 @@ def initial_state(given: Any, problem: DiscreteProblem) -> fem.Function:
         set_cells(u, cells, values @ (at_nodes @ legendre.interpolation_matrix).T)
     u.x.scatter_forward()
     with together(sampler.comm):
-        message = "initial is NaN or infinite {}. Give finite values."
+        message = f"{argument} is NaN or infinite {{}}. Give finite values."
         sampler.refuse(~np.isfinite(u.x.array)[V.dofmap.list], cells, message)
     return u

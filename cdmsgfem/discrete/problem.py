@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -14,7 +15,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
-from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.data.snapshot import Input, Snapshot
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_freed_faces
 from cdmsgfem.errors import InputError
@@ -47,6 +48,7 @@ class DiscreteProblem:
         degree: int,
         penalty: float,
         timeline: Timeline | None = None,
+        V: fem.FunctionSpace | None = None,
     ) -> None:
         if not isinstance(pde, ConvectionDiffusion):
             raise InputError(f"pde must be a ConvectionDiffusion, not a {type(pde).__name__}.")
@@ -66,7 +68,9 @@ class DiscreteProblem:
             self._settled.add("source")
 
         element = ("Lagrange" if continuous else "DG", self.degree)
-        self.V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
+        if V is None:
+            V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
+        self.V = V
         self.forms = self.scheme.forms(self.V, self.equation)
         self.bcs = []
         if continuous:
@@ -74,8 +78,11 @@ class DiscreteProblem:
 
     def snapshot(self) -> Snapshot:
         """The present values of all data that can change. Collective."""
-        inputs = {id(each): each for each in (*self.data.inputs(), *self.timeline.samples)}
-        return Snapshot(list(inputs.values()), self.mesh.comm)
+        return Snapshot(self.inputs(), self.mesh.comm)
+
+    def inputs(self) -> list[Input]:
+        """Those data."""
+        return [*self.data.inputs(), *self.timeline.samples]
 
     @cached_property
     def integrals(self) -> tuple[Integrals, Integrals]:
@@ -87,6 +94,12 @@ class DiscreteProblem:
     def storage(self) -> Integrals:
         """m, which only a problem in time compiles. Collective at first."""
         return integrals(self.mesh, self.forms.m)[0]
+
+    @cached_property
+    def weighting(self) -> Integrals:
+        """m with a storage of one, which tests the laws of a species. Collective at first."""
+        plain = replace(self.equation, s=fem.Constant(self.mesh, 1.0))
+        return integrals(self.mesh, self.scheme.forms(self.V, plain).m)[0]
 
     def wind_rates(self) -> tuple[float, float]:
         """The largest |b|k / s of a wave that the mesh holds, and of |b|² / (sA). Collective."""

@@ -54,6 +54,16 @@ def _shell() -> Any:
     return sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
 
 
+def grid_of_axes(count: int, shape: float) -> list[Axes]:
+    """Axes for equal panels of this height over width, in a new figure that is about square."""
+    shape = min(max(shape, 0.2), 1.5)
+    columns = min(max(round((count * shape) ** 0.5 + 0.3), 1), count)
+    rows, width = -(-count // columns), PANEL_INCHES * (1.5 if columns == 1 else 1.1)
+    size = columns * width, rows * (0.75 * width * shape + 0.6)
+    figure = InlineFigure(figsize=size, dpi=120, layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
 def new_axes(panels: Sequence[Panel]) -> list[Axes]:
     """Axes for the panels in a new figure: a row, or a column if they are wide."""
     shapes = np.array([panel.shape for panel in panels])

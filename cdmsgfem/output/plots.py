@@ -87,6 +87,42 @@ def plot(
     return result
 
 
+def plot_each(
+    functions: list[fem.Function],
+    path: PathName | None = None,
+    *,
+    title: str | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Figure | None:
+    """Draw several functions on one mesh, each in one panel. Collective."""
+    mesh, result = functions[0].function_space.mesh, None
+    comm, target = mesh.comm, check_plottable(path, mesh.comm)
+    axes = [] if ax is None else list(np.ravel(ax))
+    _check_axes(given := comm.bcast(len(axes)), len(functions))
+    sides = np.max(comm.allgather(mesh.geometry.x.max(axis=0, initial=-np.inf)), axis=0)
+    sides -= np.min(comm.allgather(mesh.geometry.x.min(axis=0, initial=np.inf)), axis=0)
+    with together(comm):
+        if comm.rank == 0:
+            from cdmsgfem.output import figure
+
+            shape = sides[1] / sides[0] if mesh.topology.dim > 1 else 0.35
+            axes = axes or figure.grid_of_axes(len(functions), shape)
+            result = axes[0].figure
+    for k, function in enumerate(functions):
+        plot(function, ax=axes[k] if comm.rank == 0 else None, **style)
+    with together(comm):
+        if result is not None:
+            if title:
+                result.suptitle(title)
+            if target is not None:
+                with written_aside(target, MPI.COMM_SELF) as aside:
+                    result.savefig(aside, bbox_inches="tight")
+            if not given:
+                result.show_inline()
+    return result
+
+
 def check_plottable(path: PathName | None, comm: MPI.Comm) -> Path | None:
     """Raise InputError on all ranks unless ``plot`` can draw, and write there. Collective."""
     with together(comm):

@@ -24,7 +24,7 @@ class ConvectionDiffusion:
     Args:
         domain: The mesh, with or without named regions and boundaries.
         diffusion, velocity, reaction, source, storage: A, b, c, f and s. The last defaults to one,
-            and b, c and f to zero.
+            and the others to zero.
         dirichlet: u on the boundary.
         flux: −A∇u·n, or where the wind blows in, the total flux.
         total_flux: (−A∇u + bu)·n.
@@ -39,7 +39,7 @@ class ConvectionDiffusion:
         self,
         domain: Domain | Mesh,
         *,
-        diffusion: Any,
+        diffusion: Any = 0.0,
         velocity: Any = None,
         source: Any = None,
         reaction: Any = None,

@@ -17,11 +17,11 @@ from cdmsgfem.problem.checks import check_ghosts
 
 
 def reconstruct(
-    problem: DiscreteProblem, u: fem.Function, rate: fem.Function | None
+    problem: DiscreteProblem, u: fem.Function, slopes: list[fem.Function]
 ) -> fem.Function:
     """The flux of a solution of degree p, with normal components of that degree. Collective.
 
-    For a discontinuous u that solves its equation with this ∂u/∂t, div σ is the projection of
+    For a discontinuous u that solves its equation with these slopes, div σ is the projection of
     f − cu − s ∂u/∂t on the scheme's space. No global system is solved.
     """
     check_ghosts(problem.mesh, "flux()")
@@ -43,8 +43,8 @@ def reconstruct(
     sigma.x.array[on_faces] = moments[on_faces] / diagonal[on_faces]
     sigma.x.scatter_forward()
 
-    if inner and rate is not None and not problem.scheme.continuous:
-        missing = assembled(fem.form(budget.missing_divergence(sigma, u, rate, problem.V, eq)))
+    if inner and slopes and not problem.scheme.continuous:
+        missing = assembled(fem.form(budget.missing_divergence(sigma, u, slopes, problem.V, eq)))
         _add_divergence(sigma, inner, missing.array[problem.V.dofmap.list], problem)
     return sigma
 

@@ -18,6 +18,7 @@ from cdmsgfem.meshes import Domain
 from cdmsgfem.output.atomic_write import PathName, check_replaceable, checked_path, written_aside
 from cdmsgfem.output.plots import check_plottable
 from cdmsgfem.results.solution import Solution
+from cdmsgfem.results.species import ReactiveSolution, UnknownSpecies
 from cdmsgfem.runtime.parallel import together
 
 if TYPE_CHECKING:
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 class Probes:
     """Records u at ``points`` of a domain. The methods are collective.
 
-    ``times`` has one entry for each solution recorded, and ``values`` one row.
+    ``times`` has one entry for each solution recorded, and ``values`` one row. Of several
+    species, ``probes[name]`` has the rows of one, and ``values`` has those of all side by side.
     """
 
     def __init__(self, domain: Domain | Mesh, points: Any) -> None:
@@ -40,6 +42,7 @@ class Probes:
             where = point_text(self.points[counts.argmin()])
             raise InputError(f"The probe at {where} lies outside the mesh.")
         self._rows: list[list[float]] = []
+        self._names = ["u"]
 
     @property
     def times(self) -> np.ndarray:
@@ -49,13 +52,25 @@ class Probes:
     @property
     def values(self) -> np.ndarray:
         """u by time and by point."""
-        return np.reshape([row[1:] for row in self._rows], (len(self._rows), len(self.points)))
+        width = len(self._names) * len(self.points)
+        return np.reshape([row[1:] for row in self._rows], (len(self._rows), width))
 
-    def record(self, solution: Solution) -> None:
-        """Add a solution's time and values."""
-        if not isinstance(solution, Solution):
+    def __getitem__(self, name: str) -> np.ndarray:
+        """One species by time and by point."""
+        if name not in self._names:
+            raise UnknownSpecies(f"The probes have no species {name!r:.60}, only {self._names}.")
+        return np.split(self.values, len(self._names), axis=1)[self._names.index(name)]
+
+    def record(self, solution: Solution | ReactiveSolution) -> None:
+        """Add a solution's time, and the values of each of its species."""
+        if not isinstance(solution, Solution | ReactiveSolution):
             raise InputError(f"Probes record a Solution, not a {type(solution).__name__}.")
-        self._rows.append([solution.time or 0.0, *solution.at(self.points).tolist()])
+        species = {"u": solution} if isinstance(solution, Solution) else dict(solution)
+        if self._rows and list(species) != self._names:
+            raise InputError(f"These probes hold {self._names}, not {list(species)}: use new ones.")
+        values = np.ravel([each.at(self.points) for each in species.values()])
+        self._names = list(species)
+        self._rows.append([solution.time or 0.0, *values.tolist()])
 
     def save(self, path: PathName, *, keep_earlier: bool = False) -> None:
         """Write a CSV file, with a column for the time and one for each point.
@@ -65,7 +80,7 @@ class Probes:
         target = check_table(path, self._comm)
         with written_aside(target, self._comm) as aside, together(self._comm):
             if self._comm.rank == 0:
-                header = ["t", *(f"u({label.replace(',', '')})" for label in self._labels())]
+                header = ["t", *(label.replace(",", "") for label in self._labels())]
                 kept = _rows_before(self.times, target, header) if keep_earlier else []
                 with aside.open("w", newline="", encoding="utf-8") as file:
                     csv.writer(file).writerows([header, *kept, *self._rows])
@@ -83,13 +98,14 @@ class Probes:
         return figure
 
     def __repr__(self) -> str:
-        rows = [["t", *(f"u({label})" for label in self._labels())]]
+        rows = [["t", *self._labels()]]
         rows += [[f"{number:.6g}" for number in row] for row in self._rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
     def _labels(self) -> list[str]:
-        return [", ".join(f"{x:.10g}" for x in point) for point in self.points]
+        places = [", ".join(f"{x:.10g}" for x in point) for point in self.points]
+        return [f"{name}({place})" for name in self._names for place in places]
 
     def _draw(self, ax: Any) -> Figure:
         from cdmsgfem.output.figure import InlineFigure  # Matplotlib is optional
@@ -97,10 +113,11 @@ class Probes:
         if ax is None:
             ax = InlineFigure(figsize=(6.4, 4.0), dpi=120, layout="constrained").subplots()
         for label, curve in zip(self._labels(), self.values.T, strict=True):
-            ax.plot(self.times, curve, marker="." if len(curve) <= 50 else "", label=f"({label})")
+            label = label.removeprefix("u") if self._names == ["u"] else label
+            ax.plot(self.times, curve, marker="." if len(curve) <= 50 else "", label=label)
         ax.set(xlabel="t", ylabel="u")
         ax.grid(alpha=0.3)
-        ax.legend(title="at")
+        ax.legend(title="at" if self._names == ["u"] else None)
         if isinstance(ax.figure, InlineFigure):
             ax.figure.show_inline()
         return ax.figure

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import filled, owned_part
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.results.budget import Budget, budget_of
 from cdmsgfem.results.flux import reconstruct
 from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
@@ -24,7 +25,7 @@ class State:
 
     The error of an outflow is a weighted sum of the residual's entries, with weights of about 0 to
     1. So a steady u resolves the amounts down to their sum over the accuracy wanted. For smaller
-    ones ``refine`` takes it to the level of rounding, once. The methods are collective.
+    ones ``refine`` gives u and its rate to the level of rounding. All is collective.
     """
 
     u: fem.Function
@@ -33,20 +34,20 @@ class State:
     resolved: float | None = None
     rate: NDArray | None = None
     totals: BudgetTotals | None = None
-    refine: Callable[[fem.Function], fem.Function] = lambda u: u
+    refine: Callable[[], tuple[fem.Function, NDArray | None]] | None = None
 
     def outflow(self, key: Any) -> float:
         """The present flux out through a part of the boundary, or with None through all."""
         boundary = self.terms.problem.data.boundary
         chosen = slice(None) if key is None else boundary.select("boundary", key)
 
-        def through(u: fem.Function) -> float:
-            faces = self.terms.outflows(owned_part(u.x), self.rate)
+        def through(u: fem.Function, rate: NDArray | None) -> float:
+            faces = self.terms.outflows(owned_part(u.x), rate)
             return boundary.sampler.comm.allreduce(float(faces[chosen].sum()))
 
         with self.data.restored():
-            amount = through(self.u)
-            return through(self._refined) if self._cannot_resolve([amount]) else amount
+            amount = through(self.u, self.rate)
+            return through(*self._refined) if self._cannot_resolve([amount]) else amount
 
     def budget(self) -> Budget:
         """The present rates, or in time the totals since the start."""
@@ -59,28 +60,36 @@ class State:
                 stored = self.u.function_space.mesh.comm.allreduce(
                     np.abs(terms.split(losses)[0]["storage"]).sum()
                 )
-                noise *= self.totals.duration * (stored <= 1e6 * terms.rounding(0 * u, u, 0.0))
+                content = np.outer(np.arange(terms.rows) == 0, u)
+                noise *= self.totals.duration * (
+                    stored <= 1e6 * terms.rounding(0 * u, content, 0.0)
+                )
                 return budget_of(losses, terms, noise, cumulative=True)
-            budget = budget_of(terms.losses(u, None), terms, noise, cumulative=False)
+            budget = budget_of(terms.losses(u, self.rate), terms, noise, cumulative=False)
             if self._cannot_resolve(map(max, budget.rows.values())):
-                losses = terms.losses(owned_part(self._refined.x), None)
+                losses = terms.losses(owned_part(self._refined[0].x), self._refined[1])
                 return budget_of(losses, terms, noise, cumulative=False)
             return budget
 
     def flux(self) -> fem.Function:
         """−A∇u + bu in H(div)."""
         problem, steady = self.terms.problem, self.resolved is not None
-        rate = fem.Function(problem.V) if steady or self.rate is not None else None
-        if self.rate is not None:
-            filled(rate, self.rate)
         with self.data.restored():
             # To a second problem, the residual of this one would be a source.
-            u = self._refined if steady and not problem.scheme.continuous else self.u
-            return reconstruct(problem, u, rate)
+            u, rate = (
+                self._refined if steady and not problem.scheme.continuous else (self.u, self.rate)
+            )
+            rows: Any = [0.0] * steady if rate is None else rate
+            return reconstruct(problem, u, [filled(fem.Function(problem.V), row) for row in rows])
 
     def _cannot_resolve(self, amounts: Iterable[float]) -> bool:
         return any(0 < abs(amount) < (self.resolved or 0.0) for amount in amounts)
 
     @cached_property
-    def _refined(self) -> fem.Function:
-        return self.refine(self.u)
+    def _refined(self) -> tuple[fem.Function, NDArray | None]:
+        assert self.refine is not None
+        try:
+            return self.refine()
+        except ConvergenceError as error:
+            message = f"The solve could not be refined until its fluxes are right. {error}"
+            raise ConvergenceError(message, error.report, error.u) from None

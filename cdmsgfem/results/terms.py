@@ -22,18 +22,19 @@ from cdmsgfem.forms import budget, cg
 class BudgetTerms:
     """The *losses* of mass: one array of the owned cells' terms, then the faces' outflows.
 
-    They are linear in the owned unknowns of u and of its rate ∂u/∂t, and in the ``weight`` of the
-    sources and the boundary data, so they can be integrated in time through those. All is
-    collective.
+    They are linear in the owned unknowns of u and of its ``rate``, and in the ``weight`` of the
+    sources and the boundary data, so they can be integrated in time through those. The rate has the
+    row ∂u/∂t, and for a species with ``laws`` also ∂m/∂t and r. All is collective.
     """
 
-    def __init__(self, problem: DiscreteProblem) -> None:
+    def __init__(self, problem: DiscreteProblem, laws: bool = False) -> None:
         self.problem, self._weight = problem, fem.Constant(problem.mesh, 1.0)
+        self._names, self.rows = (budget.WITH_LAWS, 3) if laws else (budget.CELL_TERMS, 1)
 
     def losses(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Those of the cells, and then the ``outflows``."""
         faces = self.outflows(u, rate, weight)
-        table = np.zeros((self.problem.sampler.owned, len(budget.CELL_TERMS)))
+        table = np.zeros((self.problem.sampler.owned, len(self._names)))
         self._in_cells.by_entity(CELLS, table)
         table[:1, -1] += self._in_cells.on_faces()  # of u div b, only the sum has a meaning
         return np.concatenate([table.ravel(), faces])
@@ -46,16 +47,16 @@ class BudgetTerms:
         if problem.equation.fixed:
             # With the flux of u on those faces in it, the residual is what that flux misses.
             nodes, shares, near, a, L = self._fixed_nodes
-            residual = self._action(a, None if rate is None else problem.storage.within(near))
+            residual = self._action(a, rate is not None, near)
             residual += self._on_faces[1].vector().array - weight * L.vector().array
             faces[problem.fixed] -= (shares * residual[nodes]).sum(axis=1)
         return faces
 
     def split(self, losses: NDArray) -> tuple[dict[str, NDArray], NDArray]:
         """The cell terms by name, and the outflows."""
-        count = len(budget.CELL_TERMS)
+        count = len(self._names)
         cells, faces = np.split(losses, [count * self.problem.sampler.owned])
-        return dict(zip(budget.CELL_TERMS, cells.reshape(-1, count).T, strict=True)), faces
+        return dict(zip(self._names, cells.reshape(-1, count).T, strict=True)), faces
 
     def rounding(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> float:
         """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
@@ -63,17 +64,23 @@ class BudgetTerms:
         (a, L), comm = self.problem.integrals, self.problem.mesh.comm
         signs = np.random.default_rng(comm.rank).choice((-1.0, 1.0), len(u))
         self._set(signs * u, None if rate is None else signs * rate)
-        terms = np.abs(self._action(a, None if rate is None else self.problem.storage))[: len(u)]
+        terms = np.abs(self._action(a, rate is not None))[: len(u)]
         total = terms.sum() + (weight and weight * np.abs(owned_part(L.vector())).sum())
         return 4 * np.finfo(float).eps * comm.allreduce(float(total))
 
     def _set(self, u: NDArray, rate: NDArray | None) -> None:
-        for function, values in zip(self._arguments, (u, rate), strict=True):
-            filled(function, 0.0 if values is None else values)
+        rows = [0.0] * self.rows if rate is None else rate
+        for function, values in zip(self._arguments, (u, *rows), strict=True):
+            filled(function, values)
 
-    def _action(self, a: Integrals, m: Integrals | None) -> NDArray:
-        u, rate = self._arguments
-        return a.vector(u).array + (m.vector(rate).array if m else 0.0)
+    def _action(self, a: Integrals, with_rate: bool, near: NDArray | None = None) -> NDArray:
+        total = a.vector(self._arguments[0]).array
+        for k, slope in enumerate(self._arguments[1:] if with_rate else ()):
+            form = self.problem.weighting if k else self.problem.storage
+            total += (1, 1, -1)[k] * (form if near is None else form.within(near)).vector(
+                slope
+            ).array
+        return total
 
     def _constants(self, *shape: int) -> ufl.Argument:
         mesh = self.problem.mesh
@@ -81,13 +88,14 @@ class BudgetTerms:
         return ufl.TestFunction(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
     @cached_property
-    def _arguments(self) -> tuple[fem.Function, fem.Function]:
-        return fem.Function(self.problem.V), fem.Function(self.problem.V)
+    def _arguments(self) -> list[fem.Function]:
+        return [fem.Function(self.problem.V) for _ in range(1 + self.rows)]
 
     @cached_property
     def _in_cells(self) -> Integrals:
-        problem, v = self.problem, self._constants(len(budget.CELL_TERMS))
-        form = budget.in_cells(*self._arguments, self._weight, v, problem.equation, problem.scheme)
+        problem, v = self.problem, self._constants(len(self._names))
+        u, *slopes = self._arguments
+        form = budget.in_cells(u, slopes, self._weight, v, problem.equation, problem.scheme)
         return integrals(problem.mesh, form)[0]
 
     @cached_property
@@ -117,7 +125,7 @@ class BudgetTotals:
 
     def __init__(self, terms: BudgetTerms, data: Snapshot) -> None:
         self._terms, self._data = terms, data
-        self._sums = np.zeros((2, terms.problem.V.dofmap.index_map.size_local))
+        self._sums = np.zeros((1 + terms.rows, terms.problem.V.dofmap.index_map.size_local))
         self._settled: NDArray | float = 0.0
         self._weight = self.duration = 0.0
 
@@ -126,7 +134,7 @@ class BudgetTotals:
         a, L, _, m = self._terms.problem.forms
         if self._weight and data.differs(self._data, a, L, m):
             self._settled, self._sums[:], self._weight = self.losses(), 0.0, 0.0
-        for total, values in zip(self._sums, (u, rate), strict=True):
+        for total, values in zip(self._sums, (u, *rate), strict=True):
             add_multiples(total, [(weight, values)])
         self._data, self._weight = data, self._weight + weight
         self.duration += weight
@@ -140,4 +148,4 @@ class BudgetTotals:
     def losses(self) -> NDArray:
         """As ``BudgetTerms`` lists them."""
         with self._data.restored():
-            return self._settled + self._terms.losses(self._sums[0], self._sums[1], self._weight)
+            return self._settled + self._terms.losses(self._sums[0], self._sums[1:], self._weight)

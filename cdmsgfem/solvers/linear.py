@@ -6,9 +6,13 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
+from dolfinx import fem
+
+from cdmsgfem.discrete.coupled import CoupledSystem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.solver import Solver, check_controls
 from cdmsgfem.driver.space_geometry import SpaceGeometry
+from cdmsgfem.errors import InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.report import Report
@@ -34,13 +38,15 @@ class JacobianSolver:
     """
 
     def __init__(
-        self, system: System, controls: Controls, cleanup: ExitStack, guesses: bool
+        self, system: System | CoupledSystem, controls: Controls, cleanup: ExitStack, guesses: bool
     ) -> None:
-        problem, options = system.problem, controls.options or Options()
-        context = Context(system.clock, SpaceGeometry(problem.V))
+        (problem, *others), options = system.problems, controls.options or Options()
+        context = Context(system.clock, SpaceGeometry(system.V))
         if options.energy == "form":
             from cdmsgfem.driver.submeshes import FormEnergy
 
+            if others:
+                raise InputError("energy='form' takes one species only: use energy='matrix'.")
             context.neumann = FormEnergy(problem.forms.energy, problem.V)
         self.solver = Solver(
             system.matrix, context, options, controls.rtol, controls.max_iterations
@@ -48,6 +54,12 @@ class JacobianSolver:
         cleanup.callback(self.solver.destroy)
         self.solver.ksp.setInitialGuessNonzero(guesses)
         self.x, self.b = (cleanup.enter_context(destroying(v)) for v in system.matrix.createVecs())
+
+
+def no_solve(V: fem.FunctionSpace, reason: str = "") -> Report:
+    """The report of a state that needed none."""
+    unknowns, ranks = V.dofmap.index_map.size_global * V.dofmap.bs, V.mesh.comm.size
+    return Report(True, 0, 0.0, (1.0,), unknowns, 0, 0, 0.0, 0.0, {}, "none", reason, ranks, 0.0)
 
 
 def joined(before: Report | None, report: Report, rough: bool = False) -> Report:

@@ -14,13 +14,15 @@ unknown at first and after a jump in the data. Neither needs M⁻¹, so the stor
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.solvers.reactive import ReactiveStageSolver
 from cdmsgfem.solvers.stages import StageSolver
 
+Stages: TypeAlias = StageSolver | ReactiveStageSolver
 GAMMA = 1 - 1 / math.sqrt(2)
 LOST_MODE = (1 - GAMMA) / GAMMA  # the error estimate for a unit mode that a step wipes out
 
@@ -34,14 +36,12 @@ class Stage(NamedTuple):
     data: Snapshot
 
 
-def step(
-    solver: StageSolver, u: NDArray, end: float, h: float, before: Stage | None
-) -> list[Stage]:
+def step(solver: Stages, u: NDArray, end: float, h: float, before: Stage | None) -> list[Stage]:
     """The stages of a step of length h up to ``end``: of TR-BDF2 if there is one ``before``."""
-    system, add = solver.system, solver.products.sum
+    system, add = solver.system, solver.sum
 
     def stage(time: float, start: NDArray, weight: float) -> Stage:
-        if system.problem.timeline.varies:
+        if system.timeline.varies:
             system.move_to(time)
         k = solver.slope(start, GAMMA * h)
         return Stage(weight, add(start, (GAMMA * h, k)), k, system.data)

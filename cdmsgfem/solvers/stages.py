@@ -30,9 +30,14 @@ class StageSolver:
         self.system, self._rtol = system, controls.rtol
         self._linear = JacobianSolver(system, controls, cleanup, guesses=True)
         self._guess, self._walls = Guess(len(system.load), system.comm), Walls(system)
-        self.products = Products(system)
+        self._products, self.floors = Products(system), np.zeros(1)
+        self.sum = self._products.sum
         self._report: Report | None = None
         self._has_warned = False
+
+    def state(self, u: NDArray) -> NDArray:
+        """The state in which a run starts from the one row of u."""
+        return u[0]
 
     def slope(self, start: NDArray, step: float) -> NDArray:
         """The k for which start + step k also meets the strong conditions; or raise.
@@ -42,7 +47,7 @@ class StageSolver:
         system, fixed, linear = self.system, self.system.fixed, self._linear
         solver = linear.solver
         known = (system.fixed_values() - start[fixed]) / step
-        b = system.load - self.products.of(start)
+        b = system.load - self._products.of(start)
         if system.problem.bcs and anywhere(system.comm, known.any()):
             lifted = np.zeros(len(b))
             lifted[fixed] = known
@@ -61,7 +66,7 @@ class StageSolver:
         if system.has_local_storage:  # then Mk costs a fraction of Kk
             b -= solver.residual
             b -= system.storage(k)
-            self.products.note(k, np.divide(b, step, out=b))
+            self._products.note(k, np.divide(b, step, out=b))
         return k
 
     def damped(self, error: NDArray) -> NDArray:
@@ -72,6 +77,11 @@ class StageSolver:
         solver.ksp.setTolerances(rtol=max(self._rtol, ROUGH))
         self._report = joined(self._report, solver.solve(b, x), rough=True)
         return x.array_r.copy()
+
+    def terms(self, u: NDArray, slope: NDArray) -> list[NDArray]:
+        """Those of the equation under the present data: Mk, the load, Ku and the fixed values."""
+        system = self.system
+        return [system.storage(slope), system.load, system.derivative(u), system.fixed_values()]
 
     def collect(self) -> Report:
         """The report of all solves since the last call."""

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.assembly.vectors import filled
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.solver import compiling_ahead
@@ -56,12 +56,3 @@ def steady_state(
         system.matrix.mult(x, b)
         unsolved = comm.allreduce(float(np.abs(b.array_r - load).sum()))
         return SteadyState(filled(u, x.array_r), report, unsolved)
-
-
-def refined(problem: DiscreteProblem, u: fem.Function) -> fem.Function:
-    """The solution to the level of rounding, with u as the guess. Collective."""
-    try:
-        return steady_state(problem, REFINED, owned_part(u.x)).u
-    except ConvergenceError as error:
-        message = f"The solve could not be refined until its fluxes are right. {error}"
-        raise ConvergenceError(message, error.report, error.u) from None

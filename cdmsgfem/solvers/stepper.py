@@ -11,32 +11,34 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import filled, largest, owned_part
+from cdmsgfem.assembly.vectors import largest, largest_by_row
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.solvers import sdirk
-from cdmsgfem.solvers.stages import StageSolver
+from cdmsgfem.solvers.reactive import OVERFLOW
 from cdmsgfem.solvers.step_error import StepError
 from cdmsgfem.solvers.step_sizes import StepSizes
 
 JUMP = 1e-9  # a relative change of the data within rounding of a time
 SHORTEST = 64  # a step's length, in units of the time's last bit
 LEAP = 1e5  # a step so much longer than the last would magnify the rounding in that one's slope
-OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 
 
 class Stepper:
-    """Advances u. With a ``tolerance`` it adapts the step sizes. All methods are collective."""
+    """Advances u, which has a row for each species. With a ``tolerance`` it adapts the steps.
+
+    All methods are collective.
+    """
 
     def __init__(
-        self, solver: StageSolver, u: fem.Function, sizes: StepSizes, tolerance: float | None
+        self, solver: sdirk.Stages, u: NDArray, sizes: StepSizes, tolerance: float | None
     ) -> None:
         self._solver, self._system, self._sizes = solver, solver.system, sizes
-        self._problem, self._size = solver.system.problem, partial(largest, solver.system.comm)
-        self.time, self._u = self._problem.timeline.time, owned_part(u.x).copy()
+        self._timeline, self._size = solver.system.timeline, partial(largest, solver.system.comm)
+        self.time, self._u = self._timeline.time, solver.state(u)
         self._last: sdirk.Stage | None = None
         self._smooth = False  # whether the last stage's slope holds at the start of the next step
         self._checked = self._at_frame = solver.system.data
@@ -54,20 +56,20 @@ class Stepper:
                     stages = self._try_step(*self._sizes.next(self.time, stop), goal)
             except ConvergenceError as error:
                 message = f"The step from t = {self.time:.12g} failed. {error}"
-                raise ConvergenceError(message, error.report, self.function()) from None
+                raise ConvergenceError(message, error.report, self._system.last(self._u)) from None
             self._taken, self._refused = self._taken + bool(stages), self._refused + (not stages)
             if stages:
                 yield stages
                 if self.time == stop < goal:
                     self._pass_break(stages[-1], goal)
         self._check_data()
-        if self._problem.timeline.clock is not None:
-            self._problem.timeline.clock.value = goal
+        if self._timeline.clock is not None:
+            self._timeline.clock.value = goal
         self._at_frame = self._system.data.retaken()
 
-    def function(self) -> fem.Function:
-        """A copy of the present u."""
-        return filled(fem.Function(self._problem.V, name="u"), self._u)
+    def functions(self) -> dict[str, fem.Function]:
+        """A copy of each species' present u."""
+        return self._system.functions(self._u)
 
     def report(self) -> Report:
         """The report of the steps to the last goal."""
@@ -77,7 +79,7 @@ class Stepper:
 
     def _resume(self) -> None:
         """Read the data again: they may jump at this time, or the caller may have changed them."""
-        if self._last is None or not self._problem.timeline.varies:
+        if self._last is None or not self._timeline.varies:
             self._system.move_to(self.time)
         elif self._at_frame.retaken().differs(self._at_frame):
             self._system.move_to(self.time + sdirk.margin(self.time))
@@ -90,7 +92,7 @@ class Stepper:
     def _next_stop(self, goal: float) -> float:
         """The goal, or an earlier break of a table. One within rounding of now counts as now."""
         while True:
-            stop = min(self._problem.timeline.next_break(self.time, self._system.comm), goal)
+            stop = min(self._timeline.next_break(self.time, self._system.comm), goal)
             if not _coincide(self.time, stop) or _coincide(stop, goal):
                 return stop
             self.time, self._smooth = stop, False
@@ -105,25 +107,20 @@ class Stepper:
     def _jumps(self, last: sdirk.Stage) -> bool:
         """Move the data from just before this time to just after it, and compare their terms."""
         system, time = self._system, self.time + sdirk.margin(self.time)
-        with last.data.restored():
-            given = [system.load, system.fixed_values()]
-        self._problem.timeline.set(time)
+        self._timeline.set(time)
         if not system.data.retaken().differs(last.data):
             return False
 
-        def terms() -> list[NDArray]:
-            return [system.storage(last.slope), system.derivative(self._u)]
-
-        old = terms() + given
+        with last.data.restored():
+            old = list(map(np.atleast_2d, self._solver.terms(self._u, last.slope)))
         system.move_to(time)
-        new = [*terms(), system.load, system.fixed_values()]
+        new, size = self._solver.terms(self._u, last.slope), partial(largest_by_row, system.comm)
         changes = [a - b for a, b in zip(old, new, strict=True)]
-        if any(self._size(d) > JUMP * self._size(a) for d, a in zip(changes, old, strict=True)):
+        if any((size(d) > JUMP * size(a)).any() for d, a in zip(changes, old, strict=True)):
             return True
         # A wall's large entries of the load, which grow with the datum, must not hide a source.
-        stored, _, load, _ = old
-        scale = np.maximum(np.abs(load), self._size(stored))
-        return anywhere(system.comm, np.any(np.abs(changes[2]) > JUMP * scale))
+        scale = np.maximum(np.abs(old[1]), size(old[0])[:, None])
+        return anywhere(system.comm, np.any(np.abs(changes[1]) > JUMP * scale))
 
     def _try_step(self, h: float, end: float, goal: float) -> list[sdirk.Stage]:
         """The stages of the step, or none if it is refused."""
@@ -149,14 +146,15 @@ class Stepper:
         if not self._sizes.accepts(error):
             return []
         self.time, self._u, self._last = end, stages[-1].u, stages[-1]
-        self._smooth = self._problem.timeline.varies
+        self._smooth = self._timeline.varies
         if self._error:
             self._error.reach(self._u)
         return stages
 
     def _check_data(self) -> None:
         if self._system.data.differs(self._checked):
-            self._problem.check()
+            for problem in self._system.problems:
+                problem.check()
             self._checked = self._system.data
 
 

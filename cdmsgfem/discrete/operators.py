@@ -1,0 +1,115 @@
+"""The matrices and the load of one problem, each assembled again only when its data change."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.integrals import Integrals
+from cdmsgfem.assembly.matrices import Matrix, Pattern
+from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.progress import Clock
+
+
+class Operators:
+    """K, M, N and the ``load`` of the forms a, m, the weighting and L, on the owned unknowns.
+
+    Each matrix is made at its first use. The ``fixed`` unknowns take given values in place of their
+    equations. ``data`` is the snapshot that all this stands for, ``like`` are operators on the same
+    space, and ``cleanup`` gets the PETSc objects. All is collective.
+    """
+
+    def __init__(
+        self,
+        problem: DiscreteProblem,
+        data: Snapshot,
+        cleanup: ExitStack,
+        like: Operators | None = None,
+    ) -> None:
+        self.problem, self.comm, self.data = problem, problem.mesh.comm, data
+        self.clock: Clock = like.clock if like else Clock()
+        self._cleanup, (a, self._L) = cleanup, problem.integrals
+        self.has_local_storage = not problem.scheme.continuous  # which couples no two cells
+        self._matrices: dict[int, Matrix] = {}
+        self._assembled: dict[int, Integrals] = {}
+        with self.clock("assembly"):
+            self.pattern: Pattern = like.pattern if like else Pattern(problem.V, a)
+            self.load = owned_part(self._L.vector())
+        self._local: list[Pattern] = like._local if like else []
+        K = self._matrix(a, self.pattern).petsc
+        self._x, self._y = (cleanup.enter_context(destroying(v)) for v in K.createVecs())
+        owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in problem.bcs)]
+        self.fixed = np.concatenate([np.zeros(0, dtype=np.int32), *owned])
+        self._values = fem.Function(problem.V).x.array if problem.bcs else np.zeros(0)
+
+    @property
+    def K(self) -> Matrix:
+        return self._current(self.problem.integrals[0], self.pattern)
+
+    @property
+    def M(self) -> Matrix:
+        return self._current(self.problem.storage, self._mass_pattern())
+
+    @property
+    def N(self) -> Matrix:
+        return self._current(self.problem.weighting, self._mass_pattern())
+
+    def follow(self, data: Snapshot) -> bool:
+        """Take the present data. Returns whether a matrix has changed."""
+        before, self.data, count = self.data, data, len(self._assembled)
+        self._assembled = {
+            key: each
+            for key, each in self._assembled.items()
+            if not data.differs(before, each.form)
+        }
+        if data.differs(before, self._L.form):
+            with self.clock("assembly"):
+                self.load = owned_part(self._L.vector())
+        return len(self._assembled) < count
+
+    def times(self, matrix: Matrix, x: NDArray, transposed: bool = False) -> NDArray:
+        """One of the matrices, or its transpose, times x."""
+        y = np.empty(len(x))
+        self._x.placeArray(x)
+        self._y.placeArray(y)
+        try:
+            (matrix.petsc.multTranspose if transposed else matrix.petsc.mult)(self._x, self._y)
+        finally:
+            self._x.resetArray()
+            self._y.resetArray()
+        return y
+
+    def fixed_values(self) -> NDArray:
+        """What the strong conditions ask for."""
+        for bc in self.problem.bcs:
+            bc.set(self._values)
+        return self._values[self.fixed]
+
+    def _mass_pattern(self) -> Pattern:
+        if not self._local:
+            with self.clock("assembly"):
+                self._local.append(
+                    Pattern(self.problem.V) if self.has_local_storage else self.pattern
+                )
+        return self._local[0]
+
+    def _matrix(self, form: Integrals | None, pattern: Pattern) -> Matrix:
+        if id(form) not in self._matrices:
+            with self.clock("assembly"):
+                self._matrices[id(form)] = made = Matrix(pattern)
+            self._cleanup.callback(made.petsc.destroy)
+        return self._matrices[id(form)]
+
+    def _current(self, form: Integrals, pattern: Pattern) -> Matrix:
+        matrix = self._matrix(form, pattern)
+        if id(form) not in self._assembled:
+            with self.clock("assembly"):
+                matrix.assemble(form)
+            self._assembled[id(form)] = form
+        return matrix

@@ -1,0 +1,285 @@
+"""The equation of a stage, or of a steady state, for the slope k of coupled species.
+
+The Jacobian is kept while the corrections shrink fast, and its factors for longer still. Each
+species is solved until its own residual and its own error are small.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.vectors import extremes_by_row, largest_by_row
+from cdmsgfem.discrete.coupled import CoupledSystem, Terms
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, RESOLUTION
+from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
+from cdmsgfem.report import Report
+from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.solvers.linear import Controls, JacobianSolver, joined, no_solve
+from cdmsgfem.solvers.snes import Snes
+
+SLOW = 0.05  # a correction over the last, from which on the Jacobian is renewed
+LOOSEST = 1e-3  # the tolerance of a linear solve
+TRACE = 1e-6  # the least range of a species, over its size and over what the others can make of it
+NEAR_ZERO = 1e-8  # of a species' size: within it, a continued law has no kink worth stopping at
+
+
+class Implicit(NamedTuple):
+    """u = start + step k, from the ``stored`` m; N ``inertia`` k joins the residual."""
+
+    start: NDArray
+    stored: NDArray
+    step: float
+    inertia: float = 0.0
+
+
+class Newton:
+    """Solves the implicit equations of a ``system``. Arrays are by species. All is collective.
+
+    ``floors`` holds the least range that an error of each species is set against.
+    """
+
+    def __init__(self, system: CoupledSystem, controls: Controls, cleanup: ExitStack) -> None:
+        self.system, self._comm, count = system, system.comm, system.shape[1]
+        self.linear = JacobianSolver(system, controls, cleanup, guesses=True)
+        self._snes = None if system.laws.is_linear else Snes(system.matrix, cleanup)
+        self.sizes, self.floors = np.zeros(count), np.zeros(count)
+        self.report: Report | None = None
+        self.worst = np.zeros(2)  # the residual and the error, since the last report
+        self.corrections, self.contraction = 0, 1.0
+        self.diagonals: tuple[NDArray, NDArray]
+        self._linearised: tuple | None = None
+        self._rtol, self._has_warned = controls.rtol, False
+
+    def solve(
+        self, equation: Implicit, guess: NDArray | None, rtol: float, most: int
+    ) -> tuple[NDArray, Terms]:
+        """k and its terms, within so many corrections; or raise, with the last u as an array."""
+        system = self.system
+        start, _, step, _ = equation
+        k = np.zeros(start.shape)
+        k[system.is_fixed] = (system.fixed_values() - start[system.is_fixed]) / step
+        guess = k if guess is None else np.where(system.is_fixed, k, guess)
+        self.note_sizes(start + step * k)
+        iteration = _Iteration(self, equation, rtol, k)
+        if self._snes is None:
+            k = iteration.solved_at_once(k, guess)
+        else:
+            k = iteration.solved(self._snes, k, guess, most)
+        return k, iteration.terms_at(k)
+
+    def collect(self) -> Report:
+        """The report of all solves since the last call."""
+        report, count = self.report or no_solve(self.system.V), self.corrections
+        (residual, error), self.worst = self.worst.tolist(), np.zeros(2)
+        self.report, self.corrections = None, 0
+        self._has_warned = self._has_warned or warn_of_rounding(self._comm, error, self._rtol)
+        what = "Newton iteration" if self._snes else "linear solve"
+        return replace(
+            report, residual=residual, error=error, reason=f"{count} {what}{'s' * (count != 1)}"
+        )
+
+    def usual_inertia(self) -> float:
+        """One over a pseudo-time step in which little moves, by the last Jacobian; or zero."""
+        if self._linearised is None:
+            return 0.0
+        linear, by_laws = self.diagonals
+        rates = (linear + by_laws.sum(axis=1)) / self.system.masses()
+        count = self._comm.allreduce(int(np.count_nonzero(rates > 0)))
+        return 0.1 * math.exp(self._comm.allreduce(np.log(rates[rates > 0]).sum()) / max(count, 1))
+
+    def note_sizes(self, u: NDArray) -> None:
+        """Count a state among those that set the scale of the continued laws."""
+        self.sizes = np.maximum(self.sizes, largest_by_row(self._comm, u))
+        self.scale_laws(self.sizes)
+
+    def scale_laws(self, sizes: NDArray) -> None:
+        """Take these sizes. Where one is zero, any other serves until it is known."""
+        self.system.laws.sizes.value[:] = np.where(sizes > 0, sizes, 1.0)
+
+    def linearise(self, equation: Implicit, u: NDArray, renew: bool) -> bool:
+        """Take the Jacobian at u if told to, or if the last is another's. Returns whether so."""
+        system, before = self.system, self._linearised
+        if before and before[1:] == equation[2:] and not renew:
+            forms = [form for p in system.problems for form in (p.forms.a, p.forms.m)]
+            # An old Jacobian only slows Newton's method, but a linear model relies on it.
+            if self._snes or not system.data.differs(before[0], *forms, *system.laws.inputs):
+                return False
+        self.diagonals = linear, by_laws = system.linearise(u, *equation[2:])
+        self._linearised = (system.data, *equation[2:])
+        whole = linear + np.einsum("iin->in", by_laws) + 1e-300
+        others = np.einsum("ijn,jn->in", by_laws, self.sizes[:, None] * linear / whole)
+        others -= np.einsum("iin->in", by_laws) * self.sizes[:, None] * linear / whole
+        self.floors = TRACE * largest_by_row(self._comm, others.clip(0) / whole)
+        return True
+
+    def inverse_times(self, b: NDArray, rtol: float, guess: NDArray | float = 0.0) -> NDArray:
+        """The Jacobian's solution for a right-hand side that vanishes at the fixed unknowns."""
+        linear, shape = self.linear, b.shape[::-1]
+        linear.b.array_w.reshape(shape)[:] = b.T
+        linear.x.array_w.reshape(shape)[:] = np.transpose(guess)
+        linear.solver.ksp.setTolerances(rtol=rtol)
+        self.last = linear.solver.solve(linear.b, linear.x)
+        self.report = joined(self.report, self.last, rough=True)
+        return linear.x.array_r.reshape(shape).T.copy()
+
+    def times(self, y: NDArray) -> NDArray:
+        """The Jacobian times y."""
+        linear = self.linear
+        linear.x.array_w[:] = y.T.ravel()
+        self.system.matrix.mult(linear.x, linear.b)
+        return linear.b.array_r.reshape(y.shape[::-1]).T.copy()
+
+
+class _Iteration:
+    """One solve. SNES sees k in one row, and each residual as the share of u that it would move."""
+
+    def __init__(self, newton: Newton, equation: Implicit, rtol: float, k: NDArray) -> None:
+        self._newton, self._equation, self._rtol = newton, equation, rtol
+        self._system, self._comm, self._shape = newton.system, newton.system.comm, k.shape
+        self._known: tuple[NDArray, Terms] | None = None
+        self._change: NDArray | None = None
+        self._is_fresh, self._rate, self._shortfall = False, 1.0, math.inf
+        self._at_rest = self._norms(self.terms_at(k).residual)
+        if not np.isfinite(self._at_rest).all():
+            self._fail(self._system.laws.fault(self._u(k)) or "The residual overflows.", k)
+
+    def terms_at(self, k: NDArray) -> Terms:
+        if self._known is None or anywhere(self._comm, not np.array_equal(k, self._known[0])):
+            _, stored, step, inertia = self._equation
+            self._known = k.copy(), self._system.terms(self._u(k), k, stored, step, inertia)
+        return self._known[1]
+
+    def solved_at_once(self, k: NDArray, guess: NDArray) -> NDArray:
+        newton = self._newton
+        newton.linearise(self._equation, self._u(k), renew=False)
+        k = k + newton.inverse_times(-self.terms_at(k).residual, self._rtol, guess - k)
+        newton.corrections += 1
+        last, change = newton.last, 2 * largest_by_row(self._comm, self._equation.step * k)
+        share = float(np.max(change / np.maximum(self._ranges(k)[0], 1e-300)))
+        self._record(last.residual, (last.error or 0.0) * min(share, 1.0))
+        return k
+
+    def solved(self, snes: Snes, k: NDArray, guess: NDArray, most: int) -> NDArray:
+        newton = self._newton
+        if not self._at_rest.any():
+            self._record(0.0, 0.0)
+            return k
+        renew = newton.contraction > SLOW
+        if (self._norms(self.terms_at(guess).residual) <= self._at_rest + self._far()).all():
+            k = guess
+        self._is_fresh = newton.linearise(self._equation, self._u(k), renew)
+        scaled_for = sizes = np.maximum(newton.sizes, largest_by_row(self._comm, self._u(k)))
+        if not sizes.all():  # the line search and the laws need to know about how large u gets
+            ahead = self._u(k - newton.inverse_times(self.terms_at(k).residual, LOOSEST))
+            scaled_for = sizes = np.maximum(sizes, largest_by_row(self._comm, ahead))
+            self._rescale(sizes, k)
+        while True:
+            linear, by_laws = newton.diagonals
+            scale = (linear + np.einsum("iin->in", by_laws)) * (sizes + newton.floors)[:, None]
+            self._weights = self._equation.step / np.where(scale > 0, scale, np.inf)
+            x, solved, count = snes.solve(self, k.ravel(), most)
+            k, most = x.reshape(self._shape), most - count
+            newton.corrections += count
+            sizes = np.maximum(newton.sizes, largest_by_row(self._comm, self._u(k)))
+            kinked = self._system.laws.kinked & (sizes > 0)
+            if solved and not (kinked & ((scaled_for == 0) | (scaled_for > 100 * sizes))).any():
+                return k
+            if most <= 0 or (self._is_fresh and not solved):
+                self._fail("Newton's method did not converge.", k)
+            self._rescale(scaled_for := sizes, k, renew=True)
+
+    def residual(self, x: NDArray) -> NDArray:
+        return (self._weights * self.terms_at(x.reshape(self._shape)).residual).ravel()
+
+    def derivative(self, y: NDArray) -> NDArray:
+        return (self._weights * self._newton.times(y.reshape(self._shape))).ravel()
+
+    def correction(self, x: NDArray) -> NDArray:
+        newton, step, k = self._newton, self._equation.step, x.reshape(self._shape)
+        u, before = self._u(k), self._change
+        if before is not None:
+            self._is_fresh = newton.linearise(self._equation, u, renew=self._rate > SLOW)
+        # Digits beyond those that the laws let stand, or that are wanted, would be wasted.
+        rtol = min(max(0.3 * newton.contraction, 0.3 / self._shortfall, 1e-10), LOOSEST)
+        y = newton.inverse_times(self.terms_at(k).residual, rtol)
+        self._change = step * largest_by_row(self._comm, y)
+        ranges = self._ranges(k - y)[0] + 1e-300
+        self._rate = 0.0
+        if before is not None and before.any():
+            self._rate = newton.contraction = max(self._change / ranges) / max(before / ranges)
+        self._is_first = before is None
+        # A concave law sends Newton's method far past zero, from where it comes back steadily.
+        near = NEAR_ZERO * self._system.laws.sizes.value[:, None]
+        crosses = (np.sign(u) * (u - step * y) < -near) & (np.abs(u) > near)
+        return np.where(crosses & self._system.laws.kinked[:, None], u / step, y).ravel()
+
+    def is_solved(self, x: NDArray) -> bool:
+        k = x.reshape(self._shape)
+        terms, (ranges, sizes) = self.terms_at(k), self._ranges(k)
+        left, noise = self._norms(terms.residual), self._noise(k, terms)
+        reference = np.maximum(self._at_rest, np.sqrt(self._comm.allreduce(terms.squares)))
+        self._shortfall = _ratio(left, np.maximum(self._rtol * reference, noise)) + 1e-300
+        if self._change is None:
+            return False
+        rate = 0.5 if self._is_first else max(self._rate, SLOW, self._newton.last.error or 0.0)
+        errors = self._change * min(rate / max(1 - rate, 1e-9), 10.0)
+        allowed = np.maximum(ERROR_OVER_RTOL * self._rtol * ranges, RESOLUTION * sizes)
+        is_rounding = self._rate > 0.5 and (left <= 10 * noise).all()
+        self._shortfall = max(self._shortfall, _ratio(errors, allowed))
+        if solved := bool(is_rounding or self._shortfall <= 1):
+            self._record(_ratio(left, np.maximum(reference, noise)), _ratio(errors, ranges))
+        return solved
+
+    def _u(self, k: NDArray) -> NDArray:
+        return self._equation.start + self._equation.step * k
+
+    def _norms(self, rows: NDArray) -> NDArray:
+        with np.errstate(all="ignore"):
+            return np.sqrt(self._comm.allreduce(np.einsum("in,in->i", rows, rows)))
+
+    def _far(self) -> NDArray:
+        """A species at rest says nothing against a guess."""
+        return np.where(self._at_rest > 0, 0.0, 1e300)
+
+    def _ranges(self, k: NDArray) -> tuple[NDArray, NDArray]:
+        """What each species' error is set against, and its size."""
+        least, most = extremes_by_row(self._comm, self._u(k))
+        sizes = np.maximum(most, -least)
+        return np.max([most - least, TRACE * sizes, self._newton.floors], axis=0), sizes
+
+    def _noise(self, k: NDArray, terms: Terms) -> NDArray:
+        """The residuals of an error in the last bit of u, or of one that is nothing to a trace."""
+        newton, u, (linear, by_laws) = self._newton, np.abs(self._u(k)), self._newton.diagonals
+        u = RESOLUTION * u + self._rtol * newton.floors[:, None]
+        amounts = np.abs(self._equation.stored) + self._equation.step * np.abs(terms.slopes[1])
+        moved = linear * u + np.einsum("ijn,jn->in", by_laws, u)
+        return (
+            self._norms(moved + RESOLUTION * self._system.masses() * amounts) / self._equation.step
+        )
+
+    def _rescale(self, sizes: NDArray, k: NDArray, renew: bool = False) -> None:
+        self._newton.scale_laws(sizes)
+        self._known = self._change = None
+        renew = renew or bool(self._system.laws.kinked.any())
+        self._is_fresh |= self._newton.linearise(self._equation, self._u(k), renew)
+
+    def _record(self, residual: float, error: float) -> None:
+        newton = self._newton
+        newton.worst = np.maximum(newton.worst, (residual, error))
+
+    def _fail(self, message: str, k: NDArray) -> None:
+        self._newton.contraction, report = 1.0, self._newton.report
+        failed = report and replace(report, converged=False, reason=message, error=None)
+        raise ConvergenceError(message, failed, self._u(k))
+
+
+def _ratio(values: NDArray, limits: NDArray) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.where(values == 0, 0, values / limits).max())

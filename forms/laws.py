@@ -1,0 +1,68 @@
+"""Laws of the species, continued to where they touch or undershoot zero.
+
+A chemist's c**0.7 has no slope at zero and no value below, and c / (K + c) has a pole at −K. A
+discrete solution goes there. Above a small δ, each law stays exactly as it was written.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import ufl
+from ufl import classes, conditional, max_value
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+SMALL = 1e-9  # δ, over the size that a power's base takes
+TINY = 1e-150  # the least δ, whose powers still fit a double
+
+
+def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
+    """The law of species of these sizes, and those species whose terms were changed."""
+    kinked: set[Expr] = set()
+    done: dict[Expr, Expr] = {}
+
+    def species_in(value: Expr) -> set[Expr]:
+        return set(unique_pre_traversal(value)) & set(sizes)
+
+    def small(x: Expr) -> Expr:
+        kinked.update(species_in(x))
+        # One species at a time, since those in a difference may cancel.
+        cases = [sizes, *({c: size * (c is one) for c, size in sizes.items()} for one in sizes)]
+        values = [abs(ufl.replace(x, {c: s + TINY for c, s in case.items()})) for case in cases]
+        return SMALL * sum(values) / len(values) + TINY
+
+    def off_pole(d: Expr) -> Expr:
+        """A denominator, which undershoots take no lower than half of its value without them."""
+        kinked.update(species_in(d))
+        plain = ufl.replace(d, {c: max_value(c, 0.0) for c in sizes})
+        return conditional(ufl.And(ufl.ne(plain, 0), d / plain < 0.5), plain - d, d)
+
+    def power(x: Expr, p: Expr) -> Expr:
+        literal = isinstance(p, classes.RealValue)
+        if literal and float(p).is_integer():
+            return x**p if float(p) > 0 else off_pole(x) ** p
+        size = max_value(abs(x), small(x))
+        if literal:
+            return x * size ** (float(p) - 1) if float(p) > 0 else size**p
+        odd = conditional(p > 0, x * size ** (p - 1), size**p)
+        return conditional(ufl.And(abs(ufl.sin(math.pi * p)) < 1e-12, p > 0.5), x**p, odd)
+
+    def visit(node: Expr) -> Expr:
+        if node._ufl_is_terminal_ or not species_in(node):
+            return node
+        if node not in done:
+            x, *others = operands = [visit(each) for each in node.ufl_operands]
+            if isinstance(node, classes.Power | classes.Sqrt) and species_in(x):
+                done[node] = power(x, others[0] if others else ufl.as_ufl(0.5))
+            elif isinstance(node, classes.Ln):
+                done[node] = ufl.ln(max_value(abs(x), small(x)))
+            elif isinstance(node, classes.Division) and species_in(d := others[0]):
+                nothing = ufl.And(ufl.eq(x, 0), ufl.eq(d, 0))  # as in a / (a + b)
+                done[node] = x / conditional(nothing, 1.0, off_pole(d))
+            else:
+                done[node] = node._ufl_expr_reconstruct_(*operands)
+        return done[node]
+
+    return visit(law), kinked
