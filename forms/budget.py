@@ -13,26 +13,33 @@ from cdmsgfem.forms.equation import Equation
 from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.scheme import Scheme
 
-CELL_TERMS = ("sources", "reaction", "storage", "divergence")
-WITH_LAWS = ("sources", "reaction", "storage", "stored", "rates", "divergence")
-
 
 def in_cells(
-    u: Expr, slopes: Sequence[Expr], weight: Expr, v: Expr, eq: Equation, scheme: Scheme
-) -> Form:
-    """What u loses by each of ``CELL_TERMS``, against the components of a piecewise constant v.
+    u: Expr,
+    slopes: Sequence[Expr],
+    weight: Expr,
+    eq: Equation,
+    wells: tuple[Expr, Expr, Expr] | None,
+) -> dict[str, Expr]:
+    """The densities of what u loses, by name.
 
-    The slopes are ∂u/∂t, and for a species ``WITH_LAWS`` also ∂m/∂t and r.
+    The slopes are ∂u/∂t, and for a species with laws also ∂m/∂t and r. The ``wells`` have parts of
+    c and of f, and of the former a part that belongs to u div b.
     """
-    (sources, reaction, storage, *laws, divergence), (rate, *by_laws) = v, slopes
-    form = (
-        -terms.source(weight * eq.f, sources, eq.dx)
-        + terms.reaction(u, reaction, eq.c, eq.dx)
-        + terms.storage(rate, storage, eq.s, eq.dx)
-    )
+    (rate, *laws), (c, f, dilation) = slopes, wells or (0, 0, 0)
+    losses = {"sources": -weight * (eq.f - f), "reaction": (eq.c - c) * u, "storage": eq.s * rate}
     if laws:
-        form += (by_laws[0] * laws[0] - by_laws[1] * laws[1]) * eq.dx
-    return form - terms.dilation(u, divergence, eq, scheme.continuous) if eq.advective else form
+        losses |= {"stored": laws[0], "rates": -laws[1]}
+    if wells:
+        losses["wells"] = (c - dilation) * u
+    return losses | {"divergence": dilation * u}
+
+
+def against(losses: dict[str, Expr], u: Expr, v: Expr, eq: Equation, scheme: Scheme) -> Form:
+    """Those losses against the components of a piecewise constant v, the last with u div b."""
+    form = ufl.dot(ufl.as_vector(list(losses.values())), v) * eq.dx
+    last = v[len(losses) - 1]
+    return form - terms.dilation(u, last, eq, scheme.continuous) if eq.advective else form
 
 
 def outflow(u: Expr, v: Expr, eq: Equation, scheme: Scheme) -> tuple[Form, Form]:

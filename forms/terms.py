@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ufl import FacetNormal, Form, Measure, avg, conditional, dot, grad, jump, max_value
+from ufl import FacetNormal, Form, Jacobian, Measure, avg, conditional, dot, grad, jump, max_value
 from ufl.core.expr import Expr
 
 from cdmsgfem.forms.equation import Equation
@@ -72,6 +72,15 @@ def dilation(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
 def reaction(u: Expr, v: Expr, c: Expr, dx: Measure) -> Form:
     """∫ cuv over the cells."""
     return c * u * v * dx
+
+
+def mixing(u: Expr, v: Expr, turnover: Expr, dx: Measure) -> Form:
+    """∫ 2p² q ∇u·∇v in reference coordinates, which stirs the cell of a well of turnover q.
+
+    A point source that is a polynomial changes sign in its cell, where u could else grow.
+    """
+    J, p = Jacobian(dx.ufl_domain()), u.ufl_element().degree
+    return 2 * p**2 * turnover * dot(J.T * grad(u), J.T * grad(v)) * dx
 
 
 def upwind_flux(u: Expr, v: Expr, b: Expr, n: FacetNormal, dS: Measure) -> Form:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.api.restart import resume, starting_state
+from cdmsgfem.api.solve import bounds_of
 from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.discrete.coupled import CoupledSystem, DiscreteModel
@@ -18,17 +20,18 @@ from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.lifetime import cleanup_for
 from cdmsgfem.driver.solver import compiling_ahead
-from cdmsgfem.errors import InputError
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_positive
 from cdmsgfem.output.atomic_write import PathName
 from cdmsgfem.output.series import TimeSeries
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport
-from cdmsgfem.results.solution import solution_of
+from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
 from cdmsgfem.runtime.progress import progress_bar
+from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.linear import Controls, no_solve
 from cdmsgfem.solvers.reactive import ReactiveStageSolver
 from cdmsgfem.solvers.sdirk import Stages
@@ -54,6 +57,7 @@ def evolve(
     options: Options | None = None,
     rtol: float = 1e-8,
     max_iterations: int = 1000,
+    bounds: Any = None,
 ) -> Iterator[Any]:
     """Follow s ∂u/∂t + div(−A∇u + bu) + cu = f in time. Collective.
 
@@ -69,7 +73,7 @@ def evolve(
         clock: A Constant that is set to the time.
         output: A ``.pvd`` file, which is whole after every frame. If ``initial`` came from it, its
             frames up to the start stay, and the new ones take the place of any later ones.
-        scheme, degree, penalty, options, rtol, max_iterations: As in ``solve``.
+        scheme, degree, penalty, options, rtol, max_iterations, bounds: As in ``solve``.
 
     Returns:
         An iterator of the Solution, or of a model's ReactiveSolution, at each of the times.
@@ -104,6 +108,7 @@ def evolve(
     else:
         discrete = DiscreteProblem(pde, scheme, degree, penalty, timeline)
         problems, names, given = [discrete], ["u"], [initial]
+    limits = bounds_of(pde, bounds, problems[0])
     series = None if output is None else TimeSeries(output, pde.mesh.comm)
     start = list(map(starting_state, given, problems, names))
     if series:
@@ -120,7 +125,14 @@ def evolve(
         else:
             solver = StageSolver(System(discrete, cleanup, steady=False), controls, cleanup)
     u = np.array([owned_part(each.x) for each in start])
-    stepper = Stepper(solver, u, sizes, None if dt else float(time_tolerance))
+    bounded = BoundedStates(solver.system, names, limits, cleanup)
+    for k, limiter in bounded.limiters.items():
+        if not isinstance(given[k], Solution | str | os.PathLike):  # which may have overshot
+            limiter.check_initial(u[k])
+    try:
+        stepper = Stepper(solver, u, sizes, None if dt else float(time_tolerance), bounded)
+    except ConvergenceError as error:
+        raise InputError(f"initial cannot be brought within the bounds. {error}") from None
     return _frames(stepper, solver.system, frames, series, cleanup)
 
 
@@ -164,6 +176,9 @@ def _frames(
                             totals, u.reshape(system.shape)[0], rates, strict=True
                         ):
                             each.add(weight, *rows, data)
+                    if moves := stepper.moves:
+                        for k, each in enumerate(totals):
+                            each.move(moves.change[:, k], moves.drawn[k])
                     h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     done = (stepper.time - times[0]) / (times[-1] - times[0])

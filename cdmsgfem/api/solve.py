@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -11,17 +12,21 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cdmsgfem.api.restart import starting_state
-from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.assembly.matrices import Pattern
+from cdmsgfem.assembly.vectors import extremes, filled, owned_part
 from cdmsgfem.discrete.coupled import DiscreteModel
 from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.iteration.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport
+from cdmsgfem.report import Report
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
+from cdmsgfem.solvers.bounds import Bounds, Limiter, checked_bounds
 from cdmsgfem.solvers.linear import Controls
 from cdmsgfem.solvers.reactive import steady_states
 from cdmsgfem.solvers.steady import REFINED, steady_state
@@ -37,6 +42,7 @@ def solve(
     rtol: float = 1e-8,
     max_iterations: int = 1000,
     guess: Any = None,
+    bounds: Any = None,
 ) -> Any:
     """Solve div(−A∇u + bu) + cu = f. Collective.
 
@@ -48,6 +54,8 @@ def solve(
         rtol: Of the true residual. The error may be 100 times that, over the range of u.
         max_iterations: The most that the solve may take; for a model, each linear solve.
         guess: Where the iteration starts, as ``evolve`` takes its initial state; by default zero.
+        bounds: A pair (low, high), either of which may be None, or for a model a mapping of pairs
+            by species. u is kept within them by moving mass between neighbours. It needs degree 1.
 
     Returns:
         The Solution, with its report, values, outflows and budget; or a ReactiveSolution.
@@ -63,12 +71,14 @@ def solve(
     if isinstance(pde, ReactiveTransport):
         model = DiscreteModel(pde, scheme, degree, penalty)
         given = pde.each("guess", 0.0 if guess is None else guess, 0.0)
-        return _solved_model(model, controls, given, per_unsolved)
+        limits = bounds_of(pde, bounds, model.problems[0])
+        return _solved_model(model, controls, given, limits, per_unsolved)
     problem = DiscreteProblem(pde, scheme, degree, penalty)
+    (limit,) = bounds_of(pde, bounds, problem)
     start = None if guess is None else owned_part(starting_state(guess, problem, "u", "guess").x)
     u, report, unsolved = steady_state(problem, controls, start)
     state = State(u, BudgetTerms(problem), problem.snapshot(), unsolved * per_unsolved)
-    return solution_of(replace(state, refine=partial(_refined, problem, u)), report)
+    return _bounded(replace(state, refine=partial(_refined, problem, u)), report, limit)
 
 
 def approximate(
@@ -96,12 +106,46 @@ def approximate(
     return solution_of(State(u, BudgetTerms(problem), problem.snapshot()), report)
 
 
+def bounds_of(
+    pde: ConvectionDiffusion | ReactiveTransport, given: Any, problem: DiscreteProblem
+) -> list[Bounds | None]:
+    """The checked bounds of each species, under the scheme of a problem."""
+    pairs = pde.each("bounds", given, None) if isinstance(pde, ReactiveTransport) else [given]
+    bounds = list(map(checked_bounds, pairs))
+    if any(bounds) and problem.degree > 1:
+        raise InputError(f"bounds need degree=1, not degree={problem.degree}: leave one out.")
+    return bounds
+
+
+def _bounded(state: State, report: Report, bounds: Bounds | None) -> Solution:
+    """The fluxes stay the scheme's own, which keeps the budget closed."""
+    solution, problem = solution_of(state, report), state.terms.problem
+    if bounds is None:
+        return solution
+    with ExitStack() as cleanup:
+        pattern = Pattern(problem.V, problem.integrals[0])
+        limiter = Limiter(problem, bounds, state.u.name, pattern, cleanup, steady=True)
+        limiter.check_data()
+        try:
+            found = limiter.limited(owned_part(state.u.x), state.data)
+        except ConvergenceError as error:
+            raise InputError(str(error)) from None
+    if found is None:
+        return solution
+    u = filled(fem.Function(problem.V, name=state.u.name), found.u)
+    return replace(solution, u=u, range=extremes(problem.mesh.comm, found.u))
+
+
 def _refined(problem: DiscreteProblem, u: fem.Function) -> tuple[fem.Function, None]:
     return steady_state(problem, REFINED, owned_part(u.x)).u, None
 
 
 def _solved_model(
-    model: DiscreteModel, controls: Controls, guess: list[Any], per_unsolved: float
+    model: DiscreteModel,
+    controls: Controls,
+    guess: list[Any],
+    limits: list[Bounds | None],
+    per_unsolved: float,
 ) -> ReactiveSolution:
     start = map(partial(starting_state, argument="guess"), guess, model.problems, model.names)
     found = steady_states(model, controls, np.array([owned_part(each.x) for each in start]))
@@ -117,5 +161,5 @@ def _solved_model(
     for k, problem in enumerate(model.problems):
         (u, rate), terms = species(k, found), BudgetTerms(problem, laws=True)
         state = State(u, terms, data, unsolved[k] * per_unsolved, rate, None, partial(species, k))
-        solutions[u.name] = solution_of(state, found[2])
+        solutions[u.name] = _bounded(state, found[2], limits[k])
     return ReactiveSolution(solutions, found[2])

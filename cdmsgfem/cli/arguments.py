@@ -150,7 +150,13 @@ def _parser() -> argparse.ArgumentParser:
         "--point-source",
         action="append",
         metavar="POINT=RATE",
-        help="a well, such as '0.3, 0.5=2'; repeat it for each",
+        help="a source of u, such as '0.3, 0.5=2'; repeat it for each",
+    )
+    group.add_argument(
+        "--well",
+        action="append",
+        metavar="POINT=RATE[,U]",
+        help="fluid injected at U, as in '0.3, 0.5=2, 1', or pumped if RATE < 0; repeat it",
     )
     group.add_argument("--advective", action="store_true", help="b . grad u in place of div(b u)")
     _add_solver_flags(solve)
@@ -170,6 +176,11 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument("--scheme", choices=SCHEMES, type=str.lower, help="default dg")
     _add(group, "degree", "the polynomial degree (default 1)", _count)
     _add(group, "penalty", "the interior penalty factor of dg (default 3)", _number)
+    group.add_argument(
+        "--bounds",
+        metavar="LOW,HIGH",
+        help="keep u within these, such as '0, 1' or '0,' for u >= 0",
+    )
 
     group = command.add_argument_group("time", "Without --until, the problem is steady.")
     _add(group, "until", "run to this time", _number)

@@ -27,6 +27,7 @@ from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.results.probes import Probes, check_table
 from cdmsgfem.results.solution import Solution
 from cdmsgfem.runtime.parallel import together
+from cdmsgfem.solvers.bounds import checked_bounds
 
 FRAMES = 10
 MOST_FRAMES = 1_000_000
@@ -47,6 +48,8 @@ def solve(arguments: Namespace) -> Outcome:
     checked_positive("--penalty", settings.get("penalty", 1))
     checked_positive("--rtol", settings.get("rtol", 1))
     checked_count("--max-iterations", settings.get("max_iterations", 1), 1)
+    if arguments.bounds is not None:
+        settings["bounds"] = checked_bounds(data.read_bounds(arguments.bounds), "--bounds")
     saved = _saved_series(arguments)
     times = _times(arguments, saved)
     words = [] if saved else arguments.initial or []
@@ -169,7 +172,7 @@ def _spare_inputs(
 
 def _entries(arguments: Namespace) -> dict[str, list[data.Entry]]:
     """The data of ``solve``, by argument. Those of ``run`` are the gallery's."""
-    names = (*data.RANKS, "point_source") if arguments.command == "solve" else ()
+    names = (*data.RANKS, "point_source", "well") if arguments.command == "solve" else ()
     return {
         argument: [data.read_entry(argument, word, arguments.until is not None) for word in words]
         for argument, words in _given(arguments, names).items()

@@ -38,7 +38,7 @@ NAME_AND_VALUE = re.compile(r"(.*[^<>=!]|)=(?!=)(.*)", re.DOTALL)
 class Entry:
     """One use of a flag. ``where`` is None if it has no name, ``formula`` for ``@field``.
 
-    That of a Robin condition has its h and g as a ``pair``.
+    That of a Robin condition has its h and g as a ``pair``, and that of a well its rate and u.
     """
 
     flag: str
@@ -61,7 +61,7 @@ def read_entry(argument: str, word: str, timed: bool = False) -> Entry:
         where, text = match[1].strip(), match[2]
         if not where:
             raise InputError(f"{flag} {word[:60]!r} has no name before '=': write NAME=VALUE.")
-    if argument == "robin":
+    if argument == "robin" or (argument == "well" and _is_pair(flag, text, timed)):
         return Entry(flag, where, text, None, _pair(flag, text, timed))
     return _entry(flag, where, text, RANKS.get(argument, (0,)), timed)
 
@@ -72,6 +72,17 @@ def read_point(flag: str, text: str) -> tuple[float, ...]:
     if formula.axes:
         raise InputError(f"{flag} {text[:60]!r} varies in space: give the numbers of a point.")
     return tuple(np.ravel(formula.value).tolist())
+
+
+def read_bounds(text: str) -> list[float | None]:
+    """The ends in a text such as ``0, 1`` or ``0,``."""
+    ends = [end.strip() for end in text.strip("()[] ").split(",")]
+    if len(ends) != 2:
+        raise InputError(
+            f"--bounds {text[:60]!r} is no pair: write 'LOW, HIGH', or leave one empty."
+        )
+    is_open = [end.lower().lstrip("+-") in ("", "none", "inf") for end in ends]
+    return [None if o else read_point("--bounds", e)[0] for e, o in zip(ends, is_open, strict=True)]
 
 
 def points(flag: str, texts: list[str], domain: Domain) -> list[tuple[float, ...]]:
@@ -90,12 +101,9 @@ def problem(
     domain: Domain, entries: dict[str, list[Entry]], advective: bool = False
 ) -> ConvectionDiffusion:
     """The problem with these data, by the name of the argument. Collective."""
-    wells = entries.get("point_source", [])
-    if unplaced := [well.text for well in wells if well.where is None]:
-        raise InputError(f"--point-source {unplaced[0][:60]!r} has no rate: write 'x, y=RATE'.")
-    places = points("--point-source", [str(well.where) for well in wells], domain)
     keywords: dict[str, Any] = {
-        "point_sources": [(x, _value(well, domain)) for x, well in zip(places, wells, strict=True)]
+        "point_sources": _at_points("--point-source", entries.get("point_source", []), domain),
+        "wells": _at_points("--well", entries.get("well", []), domain),
     }
     keywords |= {
         argument: coefficient(entries[argument], domain, 1.0 if argument == "storage" else None)
@@ -127,10 +135,24 @@ def everywhere(x: np.ndarray) -> np.ndarray:
     return np.ones(x.shape[1], dtype=bool)
 
 
+def _at_points(flag: str, entries: list[Entry], domain: Domain) -> list[tuple]:
+    if unplaced := [each.text for each in entries if each.where is None]:
+        raise InputError(f"{flag} {unplaced[0][:60]!r} has no rate: write 'x, y=RATE'.")
+    places = points(flag, [str(each.where) for each in entries], domain)
+    return [
+        (x, *(_value(part, domain) for part in each.pair or [each]))
+        for x, each in zip(places, entries, strict=True)
+    ]
+
+
 def _entry(flag: str, where: str | None, text: str, ranks: tuple[int, ...], timed: bool) -> Entry:
     if text.lstrip().startswith("@"):
         return Entry(flag, where, text.strip(), None)
     return Entry(flag, where, text, parse_with_tables(text, flag, ranks, timed))
+
+
+def _is_pair(flag: str, text: str, timed: bool) -> bool:
+    return "," in text and ("@" in text or bool(parse_with_tables(text, flag, (0, 1), timed).shape))
 
 
 def _pair(flag: str, text: str, timed: bool) -> tuple[Entry, ...]:
@@ -138,7 +160,8 @@ def _pair(flag: str, text: str, timed: bool) -> tuple[Entry, ...]:
         return tuple(_entry(flag, None, half, (0,), timed) for half in match.groups())
     formula = None if "@" in text else parse_with_tables(text, flag, (0, 1, 2), timed)
     if formula is None or formula.shape != (2,):
-        raise InputError(f"{flag} {text[:60]!r} is no pair 'h, g'.{decimal_comma_hint(text)}")
+        pair = "'RATE, U'" if flag == "--well" else "'h, g'"
+        raise InputError(f"{flag} {text[:60]!r} is no pair {pair}.{decimal_comma_hint(text)}")
     return tuple(Entry(flag, None, text, Formula((), (each,))) for each in formula.programs)
 
 

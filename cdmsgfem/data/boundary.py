@@ -89,15 +89,18 @@ class Boundary:
                     if isinstance(value, Expr) or (is_h and (t is not None or not value.timed)):
                         self._check_value(part, value, is_h, t or 0.0)
 
-    def _check_value(self, part: Part, value: Expr | Formula, is_h: bool, t: float) -> None:
-        sampler = self.sampler
+    def at_centres(self, part: Part, value: Expr | Formula, t: float) -> NDArray:
+        """One of a part's values at the centres of its faces. Collective."""
         if isinstance(value, Expr):
             for function in extract_coefficients(value):
                 function.x.scatter_forward()
-            values = sampler.on_faces(value, part.facets)
+            return self.sampler.on_faces(value, part.facets)
+        with together(self.sampler.comm):
+            return value(self.centres(part.facets)[0], t)
+
+    def _check_value(self, part: Part, value: Expr | Formula, is_h: bool, t: float) -> None:
+        sampler, values = self.sampler, self.at_centres(part, value, t)
         with together(sampler.comm):
-            if isinstance(value, Formula):
-                values = value(self.centres(part.facets)[0], t)
             cells, name = sampler.faces(part.facets)[0], part.name
             message = f"{name} is NaN or infinite {{}}. Give finite values."
             sampler.refuse(~np.isfinite(values), cells, message)

@@ -23,44 +23,59 @@ from cdmsgfem.runtime.parallel import together
 LISTED = 4  # sources that a description names one by one
 
 
-class PointSources:
-    """Places and rates. A source on a face or a vertex is shared equally by the cells there."""
+class Points:
+    """Places ``x`` with ``rates``. The cells at a face or a vertex share one there equally."""
 
-    def __init__(self, given: Any, sampler: Sampler) -> None:
-        self._sampler, mesh = sampler, sampler.mesh
-        self._x = np.zeros((0, 3))
+    def __init__(self, name: str, pairs: list[Any], sampler: Sampler) -> None:
+        self.sampler, self._name, self.x = sampler, name, np.zeros((0, 3))
         self.rates: list[Value] = []
-        pairs = _pairs(given)
         if not pairs:
             return
         places = [[place] if np.isscalar(place) else place for place, _ in pairs]
-        x = read_points("point_sources", places, mesh)
-        self._x = np.pad(x, ((0, 0), (0, 3 - sampler.dim)))
-        self._hits = sampler.finder.find(x)
-        if not self._hits.counts.all():
-            where = point_text(x[self._hits.counts.argmin()])
-            raise InputError(f"point_sources: the point {where} lies outside the mesh.")
-        self.rates = [
-            read_value(f"the rate of point_sources[{k}]", q, sampler, [()], partial(self._at, k))[0]
-            for k, (_, q) in enumerate(pairs)
-        ]
+        x = read_points(name, places, sampler.mesh)
+        self.x, self.hits = np.pad(x, ((0, 0), (0, 3 - sampler.dim))), sampler.finder.find(x)
+        if not self.hits.counts.all():
+            where = point_text(x[self.hits.counts.argmin()])
+            raise InputError(f"{name}: the point {where} lies outside the mesh.")
+        self.rates = [self._read("rate", k, q) for k, (_, q) in enumerate(pairs)]
+
+    def places(self) -> list[str]:
+        """The points, as text."""
+        return [point_text(x) for x in self.x[:, : self.sampler.dim]]
+
+    def _listed(self, texts: list[str]) -> str:
+        if len(texts) > LISTED:
+            return f"{len(texts):,}"
+        return "; ".join(f"{text} at {x}" for text, x in zip(texts, self.places(), strict=True))
+
+    def _read(self, what: str, k: int, given: Any) -> Value:
+        name = f"the {what} of {self._name}[{k}]"
+        return read_value(name, given, self.sampler, [()], partial(self._at, k))[0]
+
+    def _at(self, k: int) -> Places:
+        cells = self.hits.cells[self.hits.points == k][:1]
+        return np.repeat(self.x[k, :, None], len(cells), axis=1), cells
+
+
+class PointSources(Points):
+    """Sources of u alone."""
+
+    def __init__(self, given: Any, sampler: Sampler) -> None:
+        super().__init__("point_sources", _pairs(given), sampler)
 
     def __str__(self) -> str:
-        if len(self.rates) > LISTED:
-            return f"{len(self.rates):,}"
-        pairs = zip(self.rates, self._x[:, : self._sampler.dim], strict=True)
-        return "; ".join(f"{describe(q)} at {point_text(x)}" for q, x in pairs)
+        return self._listed(list(map(describe, self.rates)))
 
     def density(self, degree: int, quadrature_degree: int, timeline: Timeline) -> Expr | int:
         """The f with ∫ fv = Σ qₖ v(xₖ) for all v of a degree, under a quadrature. Collective."""
         if not self.rates:
             return 0
-        V = self._sampler.space(degree)
-        deltas, dofs = self._deltas(V, quadrature_degree), V.dofmap.list[self._hits.cells]
+        V = self.sampler.space(degree)
+        deltas, dofs = self._deltas(V, quadrature_degree), V.dofmap.list[self.hits.cells]
 
         def fill(function: fem.Function, rates: NDArray) -> fem.Function:
             function.x.array[:] = 0
-            np.add.at(function.x.array, dofs, rates[self._hits.points, None] * deltas)
+            np.add.at(function.x.array, dofs, rates[self.hits.points, None] * deltas)
             function.x.scatter_forward()
             return function
 
@@ -76,7 +91,7 @@ class PointSources:
 
     def _deltas(self, V: fem.FunctionSpace, quadrature_degree: int) -> NDArray:
         """For each hit, the coefficients M⁻¹φ(xₖ) of its share, with the cell's mass matrix M."""
-        points, cells, X, counts = self._hits
+        points, cells, X, counts = self.hits
         element = V.element.basix_element
         if len(cells) == 0:
             return np.zeros((0, element.dim))
@@ -89,15 +104,11 @@ class PointSources:
     def _sampled_rates(self, t: float) -> NDArray:
         """The rates at a time, with zero for those in UFL."""
         rates = np.zeros(len(self.rates))
-        with together(self._sampler.comm):
+        with together(self.sampler.comm):
             for k, q in enumerate(self.rates):
                 if not isinstance(q, Expr):
-                    rates[k] = q(self._x[k, :, None], t)[0] if isinstance(q, Formula) else q
+                    rates[k] = q(self.x[k, :, None], t)[0] if isinstance(q, Formula) else q
         return rates
-
-    def _at(self, k: int) -> Places:
-        cells = self._hits.cells[self._hits.points == k][:1]
-        return np.repeat(self._x[k, :, None], len(cells), axis=1), cells
 
 
 def _pairs(given: Any) -> list[Any]:

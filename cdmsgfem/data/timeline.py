@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from cdmsgfem.data.snapshot import Input
 from cdmsgfem.data.table import Table, next_break, noting_tables
 
 Fill = Callable[[float], None]
@@ -25,7 +26,7 @@ class Timeline:
     def __init__(self, time: float = 0.0, clock: fem.Constant | None = None) -> None:
         self.clock, self.varies = clock, clock is not None
         self._fills: list[Fill] = []
-        self.samples: list[fem.Function] = []
+        self.samples: list[Input] = []
         self._tables: WeakSet[Table] = WeakSet()  # which the fills have looked up on this rank
         self.set(time)
 
@@ -37,6 +38,12 @@ class Timeline:
             self.follow(fill)
         else:
             fill(self.time)
+
+    def track(self, holders: list[Input], fill: Fill, timed: bool) -> None:
+        """Fill some holders whenever the time is set, since their data may also change by hand."""
+        self.varies |= timed
+        self.samples += holders
+        self.follow(fill)
 
     def follow(self, fill: Fill) -> None:
         """Call ``fill(t)`` now, and whenever the time is set."""

@@ -85,7 +85,7 @@ class CoupledSystem:
         self.data = model.snapshot()
         first = Operators(self.problems[0], self.data, cleanup)
         self.parts = [first, *(Operators(p, self.data, cleanup, first) for p in self.problems[1:])]
-        self.comm, self.clock = first.comm, first.clock
+        self.comm, self.clock, self.pattern = first.comm, first.clock, first.pattern
         self.shape = 3, len(self.parts), len(first.load)
         with self.clock("assembly"):
             self._J = BlockedMatrix(first.pattern, len(self.parts))

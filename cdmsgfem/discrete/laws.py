@@ -51,7 +51,7 @@ class NodalLaws:
         nodes = [n for law in laws for term in law.values() for n in unique_pre_traversal(term)]
         self.inputs: list[Input] = [n for n in nodes if isinstance(n, fem.Constant | fem.Function)]
         may_jump = any(map(_may_jump, nodes))
-        known = dict(zip(symbols, variables, strict=True)) | (_inside(V) if may_jump else {})
+        known = dict(zip(symbols, variables, strict=True)) | (_inside(sampler) if may_jump else {})
 
         values, slopes, kinked = {}, {}, set()
         for kind, law in enumerate(laws):
@@ -63,12 +63,13 @@ class NodalLaws:
                     slope = expand_derivatives(ufl.diff(values[kind, i], variable))
                     if not isinstance(slope, ufl.classes.Zero):
                         slopes[kind, i, j] = slope
+        self.stores = [name in laws[STORED] for name in self._names]
         self.kinked = np.array([symbol in kinked for symbol in symbols])
+        switches = [node for node in nodes if isinstance(node, ufl.classes.Condition)]
+        unknown = {*symbols, *self._u}
         self.is_linear = not any(
-            isinstance(node, fem.Function) and any(node is u for u in self._u)
-            for slope in slopes.values()
-            for node in unique_pre_traversal(slope)
-        ) and not any(contains(v, ufl.classes.Condition) for v in values.values())
+            unknown & set(unique_pre_traversal(each)) for each in (*slopes.values(), *switches)
+        )
         self._cells, self._mean = _averaging(V, sampler, may_jump)
         self._values, self._slopes = self._table(values), self._table(slopes)
 
@@ -142,11 +143,9 @@ def _may_jump(node: Expr) -> bool:
     return isinstance(node, of_cells) and not isinstance(node, ufl.classes.SpatialCoordinate)
 
 
-def _inside(V: fem.FunctionSpace) -> dict[Expr, Expr]:
-    mesh = V.mesh.ufl_domain()
-    x, X = ufl.SpatialCoordinate(mesh), ufl.classes.CellCoordinate(mesh)
-    centre = ufl.as_vector(reference_centre(V.mesh)[0].tolist())
-    return {x: x + INSIDE * ufl.Jacobian(mesh) * (centre - X)}
+def _inside(sampler: Sampler) -> dict[Expr, Expr]:
+    x, centres = ufl.SpatialCoordinate(sampler.mesh), sampler.centres[: sampler.dim].T
+    return {x: x + INSIDE * (sampler.cellwise(centres) - x)}
 
 
 def _averaging(

@@ -44,8 +44,7 @@ class Operators:
         self._local: list[Pattern] = like._local if like else []
         K = self._matrix(a, self.pattern).petsc
         self._x, self._y = (cleanup.enter_context(destroying(v)) for v in K.createVecs())
-        owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in problem.bcs)]
-        self.fixed = np.concatenate([np.zeros(0, dtype=np.int32), *owned])
+        self.fixed = problem.fixed_unknowns
         self._values = fem.Function(problem.V).x.array if problem.bcs else np.zeros(0)
 
     @property

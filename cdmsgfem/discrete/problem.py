@@ -11,18 +11,22 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
+from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.data.snapshot import Input, Snapshot
 from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.data.wells import well_terms
+from cdmsgfem.discrete.lumped import Openings
 from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_freed_faces
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
 from cdmsgfem.forms.equation import Equation
 from cdmsgfem.forms.geometry import metric
 from cdmsgfem.forms.scheme import Scheme
+from cdmsgfem.forms.terms import mixing
 from cdmsgfem.options import checked_positive
 from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
@@ -72,6 +76,10 @@ class DiscreteProblem:
             V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
         self.V = V
         self.forms = self.scheme.forms(self.V, self.equation)
+        if self.wells and self.degree:
+            u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+            stirred = mixing(u, v, self.wells.turnover, self.equation.dx)
+            self.forms = self.forms._replace(a=self.forms.a + stirred)
         self.bcs = []
         if continuous:
             self.bcs = strong_conditions(self.V, self.data.boundary, self.fixed, self.timeline)
@@ -100,6 +108,28 @@ class DiscreteProblem:
         """m with a storage of one, which tests the laws of a species. Collective at first."""
         plain = replace(self.equation, s=fem.Constant(self.mesh, 1.0))
         return integrals(self.mesh, self.scheme.forms(self.V, plain).m)[0]
+
+    @cached_property
+    def openings(self) -> Openings:
+        """Where u can pass the boundary. Collective at first."""
+        return Openings(self.data.boundary, self.V, self.equation, self.scheme.continuous)
+
+    @cached_property
+    def fixed_unknowns(self) -> NDArray:
+        """The owned ones that the strong conditions fix."""
+        owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in self.bcs)]
+        return np.concatenate([np.zeros(0, dtype=np.int32), *owned])
+
+    def given_values(self) -> dict[str, NDArray]:
+        """What this rank's Dirichlet faces and the injecting wells hold u at now. Collective."""
+        boundary, t = self.data.boundary, self.timeline.time
+        values = {
+            p.name: boundary.at_centres(p, p.values[0], t) for p in boundary.parts["dirichlet"]
+        }
+        if self.wells:
+            rates, injected = self.wells.flows.value
+            values["wells"] = injected[rates > 0]
+        return values
 
     def wind_rates(self) -> tuple[float, float]:
         """The largest |b|k / s of a wave that the mesh holds, and of |b|² / (sA). Collective."""
@@ -134,6 +164,12 @@ class DiscreteProblem:
         self._source = f
         self._quadrature_degree = self._choose_quadrature()
         f += data.point_sources.density(p, self._quadrature_degree, timeline)
+        self._reaction, self.wells = c, None
+        if data.wells.rates:
+            flow = None if isinstance(b, fem.Constant) or not data.velocity.symbolic else b
+            rule = self._quadrature_degree
+            self.wells = well_terms(data.wells, flow, data.advective, rule, timeline)
+            c, f = c + self.wells.reaction, f + self.wells.source
 
         self.fixed = np.zeros(len(boundary.facets), dtype=bool)
         if self.scheme.continuous:
@@ -149,7 +185,7 @@ class DiscreteProblem:
         dirichlet = boundary.expressions("dirichlet", p, timeline) if weak else {}
         h, g = (boundary.expressions("robin", p, timeline, entry) for entry in (0, 1))
 
-        rule = {"quadrature_degree": self._quadrature_degree}
+        metadata = {"quadrature_degree": self._quadrature_degree}
         identity = ufl.Identity(sampler.dim) if A.ufl_shape else 1
         return Equation(
             s=data.storage.expression(q, timeline, signed=False),
@@ -167,9 +203,9 @@ class DiscreteProblem:
             robin={tag: (h[tag], g[tag]) for tag in h},
             fixed=(FIXED,) if anywhere(mesh.comm, self.fixed.any()) else (),
             penalty=fem.Constant(mesh, penalty),
-            dx=ufl.Measure("dx", mesh, metadata=rule),
-            dS=ufl.Measure("dS", mesh, metadata=rule),
-            ds=ufl.Measure("ds", mesh, metadata=rule, subdomain_data=tags),
+            dx=ufl.Measure("dx", mesh, metadata=metadata),
+            dS=ufl.Measure("dS", mesh, metadata=metadata),
+            ds=ufl.Measure("ds", mesh, metadata=metadata, subdomain_data=tags),
         )
 
     def _choose_quadrature(self) -> int:
@@ -187,7 +223,7 @@ class DiscreteProblem:
     def _check_coefficients(self) -> None:
         eq = self.equation
         self._speed = checks.check_finite("velocity", eq.b, self.sampler)
-        checks.check_finite("reaction", eq.c, self.sampler)
+        checks.check_finite("reaction", self._reaction, self.sampler)
         in_ufl = any(isinstance(rate, Expr) for rate in self.data.point_sources.rates)
         checks.check_finite("source", eq.f if in_ufl else self._source, self.sampler)
         checks.check_finite("storage", eq.s, self.sampler, signed=False)
@@ -201,7 +237,7 @@ class DiscreteProblem:
             tests["skewness"] = lambda: warnings.warn_of_skewness(eq.A, sampler)
         if not self.scheme.stabilised:
             tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
-        if not data.advective and self._speed:
+        if not (data.advective or self.wells) and self._speed:
             tests["divergence"] = lambda: warn_of_divergence(eq.b, data.velocity)
         if not data.warned_of_inflow and (data.wind_may_change or changed):
             tests["inflow"] = lambda: warnings.warn_of_inflow(

@@ -30,6 +30,8 @@ class ConvectionDiffusion:
         total_flux: (−A∇u + bu)·n.
         robin: The pair (h, g) in −A∇u·n = h (u − g).
         point_sources: The pairs (xₖ, qₖ).
+        wells: Each is (point, rate of fluid, u in what is injected), with that u zero by default.
+            One with a negative rate removes fluid at the u that it finds.
 
     Raises:
         InputError: On all ranks, for data that no scheme can solve with.
@@ -50,6 +52,7 @@ class ConvectionDiffusion:
         robin: Any = None,
         total_flux: Any = None,
         point_sources: Any = None,
+        wells: Any = None,
     ) -> None:
         given = dict(locals())
         self.domain = Domain.of(domain)
@@ -96,6 +99,7 @@ class ConvectionDiffusion:
             ("source f", str(data.source)),
             ("storage s", str(data.storage)),
             ("point sources", str(data.point_sources)),
+            ("wells", str(data.wells)),
             ("dirichlet", conditions["dirichlet"] or "none"),
             ("flux", conditions["flux"] or "0"),
             ("total flux", conditions["total_flux"]),

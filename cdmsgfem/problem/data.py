@@ -18,6 +18,7 @@ from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.snapshot import Input
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.values import contains
+from cdmsgfem.data.wells import Wells
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem import checks
@@ -57,6 +58,7 @@ class ProblemData:
         self.storage = coefficient("storage", 1.0)
         checks.check_covered(self.storage.owner, domain, "storage")
         self.point_sources = PointSources(given["point_sources"], sampler)
+        self.wells = Wells(given["wells"], sampler)
         self.boundary = Boundary(domain, sampler, {kind: given[kind] for kind in CONDITIONS})
         self.boundary.check()
         speed = sizes.get("velocity", 0.0)
@@ -75,7 +77,7 @@ class ProblemData:
         """
         coefficients = (self.diffusion, self.velocity, self.reaction, self.source, self.storage)
         values = [value for each in coefficients for value in each.values]
-        values += self.point_sources.rates
+        values += self.point_sources.rates + self.wells.rates + self.wells.values
         values += [x for parts in self.boundary.parts.values() for p in parts for x in p.values]
         return [
             node

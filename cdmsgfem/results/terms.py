@@ -10,17 +10,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, Integrals, integrals
 from cdmsgfem.assembly.vectors import add_multiples, filled, owned_part, summed
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.data.wells import amounts
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import cells_at
 from cdmsgfem.forms import budget, cg
 
 
 class BudgetTerms:
-    """The *losses* of mass: one array of the owned cells' terms, then the faces' outflows.
+    """The *losses* of mass: one array of the owned cells' terms, the wells' and the faces'.
 
     They are linear in the owned unknowns of u and of its ``rate``, and in the ``weight`` of the
     sources and the boundary data, so they can be integrated in time through those. The rate has the
@@ -29,15 +31,18 @@ class BudgetTerms:
 
     def __init__(self, problem: DiscreteProblem, laws: bool = False) -> None:
         self.problem, self._weight = problem, fem.Constant(problem.mesh, 1.0)
-        self._names, self.rows = (budget.WITH_LAWS, 3) if laws else (budget.CELL_TERMS, 1)
+        self.rows = 3 if laws else 1
 
     def losses(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Those of the cells, and then the ``outflows``."""
         faces = self.outflows(u, rate, weight)
-        table = np.zeros((self.problem.sampler.owned, len(self._names)))
-        self._in_cells.by_entity(CELLS, table)
-        table[:1, -1] += self._in_cells.on_faces()  # of u div b, only the sum has a meaning
-        return np.concatenate([table.ravel(), faces])
+        return self._with_cells(faces, weight)
+
+    def of_moves(self, change: NDArray, drawn: NDArray) -> NDArray:
+        """Those of a change that bounds have made, which has ``drawn`` mass from outside."""
+        self._weight.value = 0.0
+        self._set(0 * drawn, change)
+        return self._with_cells(-self.problem.openings.by_face(drawn), 0.0)
 
     def outflows(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Through each of the boundary's facets. It assembles on the cells there, and no others."""
@@ -53,10 +58,15 @@ class BudgetTerms:
         return faces
 
     def split(self, losses: NDArray) -> tuple[dict[str, NDArray], NDArray]:
-        """The cell terms by name, and the outflows."""
-        count = len(self._names)
-        cells, faces = np.split(losses, [count * self.problem.sampler.owned])
-        return dict(zip(self._names, cells.reshape(-1, count).T, strict=True)), faces
+        """The terms in the cells and of each well by name, and the outflows."""
+        count, places = len(self._densities), self.problem.data.wells.places()
+        ends = np.cumsum([count * self.problem.sampler.owned, 2 * len(places)])
+        cells, wells, faces = np.split(losses, ends)
+        rows = dict(zip(self._densities, cells.reshape(-1, count).T, strict=True))
+        rows.pop("wells", None)
+        for k, place in enumerate(places):
+            rows[f"well {k + 1} at {place}"] = wells[k :: len(places)]
+        return rows, faces
 
     def rounding(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> float:
         """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
@@ -67,6 +77,15 @@ class BudgetTerms:
         terms = np.abs(self._action(a, rate is not None))[: len(u)]
         total = terms.sum() + (weight and weight * np.abs(owned_part(L.vector())).sum())
         return 4 * np.finfo(float).eps * comm.allreduce(float(total))
+
+    def _with_cells(self, faces: NDArray, weight: float) -> NDArray:
+        problem, wells = self.problem, np.zeros(0)
+        table = np.zeros((problem.sampler.owned, len(self._densities)))
+        self._in_cells.by_entity(CELLS, table)
+        table[:1, -1] += self._in_cells.on_faces()  # of u div b, only the sum has a meaning
+        if problem.wells:
+            wells = amounts(problem.data.wells, problem.wells.flows.value, table[:, -2], weight)
+        return np.concatenate([table.ravel(), wells, faces])
 
     def _set(self, u: NDArray, rate: NDArray | None) -> None:
         rows = [0.0] * self.rows if rate is None else rate
@@ -92,10 +111,14 @@ class BudgetTerms:
         return [fem.Function(self.problem.V) for _ in range(1 + self.rows)]
 
     @cached_property
+    def _densities(self) -> dict[str, Expr]:
+        (u, *slopes), wells = self._arguments, self.problem.wells
+        return budget.in_cells(u, slopes, self._weight, self.problem.equation, wells and wells[:3])
+
+    @cached_property
     def _in_cells(self) -> Integrals:
-        problem, v = self.problem, self._constants(len(self._names))
-        u, *slopes = self._arguments
-        form = budget.in_cells(u, slopes, self._weight, v, problem.equation, problem.scheme)
+        problem, u, v = self.problem, self._arguments[0], self._constants(len(self._densities))
+        form = budget.against(self._densities, u, v, problem.equation, problem.scheme)
         return integrals(problem.mesh, form)[0]
 
     @cached_property
@@ -127,17 +150,24 @@ class BudgetTotals:
         self._terms, self._data = terms, data
         self._sums = np.zeros((1 + terms.rows, terms.problem.V.dofmap.index_map.size_local))
         self._settled: NDArray | float = 0.0
+        self._moves: NDArray | None = None
         self._weight = self.duration = 0.0
 
     def add(self, weight: float, u: NDArray, rate: NDArray, data: Snapshot) -> None:
         """Count a stage, whose weight is a length of time."""
-        a, L, _, m = self._terms.problem.forms
-        if self._weight and data.differs(self._data, a, L, m):
+        (a, L, _, m), wells = self._terms.problem.forms, self._terms.problem.wells
+        if self._weight and data.differs(self._data, a, L, m, *([wells.flows] if wells else [])):
             self._settled, self._sums[:], self._weight = self.losses(), 0.0, 0.0
+            self._moves = None
         for total, values in zip(self._sums, (u, *rate), strict=True):
             add_multiples(total, [(weight, values)])
         self._data, self._weight = data, self._weight + weight
         self.duration += weight
+
+    def move(self, change: NDArray, drawn: NDArray | float) -> None:
+        """Count what bounds have changed at the end of a step."""
+        moves = np.vstack([change, drawn + np.zeros(change.shape[1])])
+        self._moves = moves if self._moves is None else self._moves + moves
 
     def copy(self) -> BudgetTotals:
         """The totals as they stand, which later stages leave alone."""
@@ -148,4 +178,7 @@ class BudgetTotals:
     def losses(self) -> NDArray:
         """As ``BudgetTerms`` lists them."""
         with self._data.restored():
-            return self._settled + self._terms.losses(self._sums[0], self._sums[1:], self._weight)
+            losses = self._terms.losses(self._sums[0], self._sums[1:], self._weight)
+            if self._moves is not None:
+                losses += self._terms.of_moves(self._moves[:-1], self._moves[-1])
+            return self._settled + losses

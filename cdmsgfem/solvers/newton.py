@@ -7,9 +7,10 @@ species is solved until its own residual and its own error are small.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from cdmsgfem.solvers.linear import Controls, JacobianSolver, joined, no_solve
 from cdmsgfem.solvers.snes import Snes
 
 SLOW = 0.05  # a correction over the last, from which on the Jacobian is renewed
+MISLEADING = 0.3  # and from which on that correction is not even taken
 LOOSEST = 1e-3  # the tolerance of a linear solve
 TRACE = 1e-6  # the least range of a species, over its size and over what the others can make of it
 NEAR_ZERO = 1e-8  # of a species' size: within it, a continued law has no kink worth stopping at
@@ -58,20 +60,22 @@ class Newton:
         self._rtol, self._has_warned = controls.rtol, False
 
     def solve(
-        self, equation: Implicit, guess: NDArray | None, rtol: float, most: int
+        self, equation: Implicit, guesses: Sequence[NDArray], rtol: float, most: int
     ) -> tuple[NDArray, Terms]:
-        """k and its terms, within so many corrections; or raise, with the last u as an array."""
-        system = self.system
-        start, _, step, _ = equation
+        """k and its terms; or raise, if so many corrections do not get there.
+
+        It starts from the first of some guesses at u, or from a later one of a smaller residual.
+        """
+        system, (start, _, step, _) = self.system, equation
         k = np.zeros(start.shape)
         k[system.is_fixed] = (system.fixed_values() - start[system.is_fixed]) / step
-        guess = k if guess is None else np.where(system.is_fixed, k, guess)
-        self.note_sizes(start + step * k)
-        iteration = _Iteration(self, equation, rtol, k)
+        self.note_sizes(np.where(system.is_fixed, start + step * k, guesses[0]))
+        slopes = [np.where(system.is_fixed, k, (u - start) / step) for u in guesses]
+        iteration = _Iteration(self, equation, rtol, most)
         if self._snes is None:
-            k = iteration.solved_at_once(k, guess)
+            k = iteration.solved_at_once(k, slopes[-1])
         else:
-            k = iteration.solved(self._snes, k, guess, most)
+            k = iteration.solved(self._snes, slopes)
         return k, iteration.terms_at(k)
 
     def collect(self) -> Report:
@@ -140,15 +144,11 @@ class Newton:
 class _Iteration:
     """One solve. SNES sees k in one row, and each residual as the share of u that it would move."""
 
-    def __init__(self, newton: Newton, equation: Implicit, rtol: float, k: NDArray) -> None:
-        self._newton, self._equation, self._rtol = newton, equation, rtol
-        self._system, self._comm, self._shape = newton.system, newton.system.comm, k.shape
+    def __init__(self, newton: Newton, equation: Implicit, rtol: float, most: int) -> None:
+        self._newton, self._equation, self._rtol, self._most = newton, equation, rtol, most
+        self._system, self._comm = newton.system, newton.system.comm
+        self._shape = equation.start.shape
         self._known: tuple[NDArray, Terms] | None = None
-        self._change: NDArray | None = None
-        self._is_fresh, self._rate, self._shortfall = False, 1.0, math.inf
-        self._at_rest = self._norms(self.terms_at(k).residual)
-        if not np.isfinite(self._at_rest).all():
-            self._fail(self._system.laws.fault(self._u(k)) or "The residual overflows.", k)
 
     def terms_at(self, k: NDArray) -> Terms:
         if self._known is None or anywhere(self._comm, not np.array_equal(k, self._known[0])):
@@ -158,42 +158,64 @@ class _Iteration:
 
     def solved_at_once(self, k: NDArray, guess: NDArray) -> NDArray:
         newton = self._newton
+        self._finite_norms(k)
         newton.linearise(self._equation, self._u(k), renew=False)
         k = k + newton.inverse_times(-self.terms_at(k).residual, self._rtol, guess - k)
         newton.corrections += 1
-        last, change = newton.last, 2 * largest_by_row(self._comm, self._equation.step * k)
-        share = float(np.max(change / np.maximum(self._ranges(k)[0], 1e-300)))
+        last, (least, most) = newton.last, extremes_by_row(self._comm, self._equation.step * k)
+        share = _ratio(most - least, self._ranges(k)[0])
         self._record(last.residual, (last.error or 0.0) * min(share, 1.0))
         return k
 
-    def solved(self, snes: Snes, k: NDArray, guess: NDArray, most: int) -> NDArray:
-        newton = self._newton
-        if not self._at_rest.any():
+    def solved(self, snes: Snes, guesses: list[NDArray]) -> NDArray:
+        newton, kinked, k = self._newton, self._system.laws.kinked, guesses[0]
+        self._first = self._finite_norms(k)
+        if not self._first.any():
             self._record(0.0, 0.0)
             return k
-        renew = newton.contraction > SLOW
-        if (self._norms(self.terms_at(guess).residual) <= self._at_rest + self._far()).all():
-            k = guess
-        self._is_fresh = newton.linearise(self._equation, self._u(k), renew)
-        scaled_for = sizes = np.maximum(newton.sizes, largest_by_row(self._comm, self._u(k)))
-        if not sizes.all():  # the line search and the laws need to know about how large u gets
-            ahead = self._u(k - newton.inverse_times(self.terms_at(k).residual, LOOSEST))
-            scaled_for = sizes = np.maximum(sizes, largest_by_row(self._comm, ahead))
+        for guess in guesses[1:]:
+            if (self._norms(self.terms_at(guess).residual) <= self._first).all():
+                k = guess
+        newton.linearise(self._equation, self._u(k), renew=newton.contraction > SLOW)
+        sizes = self._sizes(k)
+        if not sizes[kinked].all():  # a continued law needs to know about how large u gets
+            sizes = self._sizes(k - newton.inverse_times(self.terms_at(k).residual, LOOSEST))
             self._rescale(sizes, k)
-        while True:
-            linear, by_laws = newton.diagonals
-            scale = (linear + np.einsum("iin->in", by_laws)) * (sizes + newton.floors)[:, None]
-            self._weights = self._equation.step / np.where(scale > 0, scale, np.inf)
-            x, solved, count = snes.solve(self, k.ravel(), most)
-            k, most = x.reshape(self._shape), most - count
-            newton.corrections += count
-            sizes = np.maximum(newton.sizes, largest_by_row(self._comm, self._u(k)))
-            kinked = self._system.laws.kinked & (sizes > 0)
-            if solved and not (kinked & ((scaled_for == 0) | (scaled_for > 100 * sizes))).any():
+        for _ in range(self._most):
+            k = self._converged(snes, k)
+            assumed, sizes = sizes, self._sizes(k)
+            if not (kinked & (sizes > 0) & ((assumed == 0) | (assumed > 100 * sizes))).any():
                 return k
-            if most <= 0 or (self._is_fresh and not solved):
-                self._fail("Newton's method did not converge.", k)
-            self._rescale(scaled_for := sizes, k, renew=True)
+            self._rescale(sizes, k)
+        self._fail("Newton's method did not converge.")
+
+    def _converged(self, snes: Snes, start: NDArray) -> NDArray:
+        """Full corrections come first: a stiff rate raises the residual even where they are right.
+
+        The line search sees no progress within rounding, so full ones also come last.
+        """
+        k = start
+        for backtracks in (False, True, False):
+            self._change: NDArray | None = None
+            self._backtracks, self._rate = backtracks, 0.0
+            if backtracks:
+                self._rescale(self._sizes(k := start), start)
+            linear, by_laws = self._newton.diagonals
+            sizes = self._sizes(k) + self._newton.floors
+            scale = (linear + np.einsum("iin->in", by_laws)) * np.where(sizes, sizes, 1)[:, None]
+            self._weights = self._equation.step / np.where(scale > 0, scale, np.inf)
+            try:
+                x, solved = snes.solve(self, k.ravel(), self._most, backtracks)
+            except ConvergenceError:  # of a linear solve, perhaps at an iterate that has run away
+                if backtracks or self._change is None:
+                    raise
+                continue
+            k = x.reshape(self._shape)
+            if solved:
+                return k
+            if backtracks and not self._is_noise:
+                break
+        self._fail("Newton's method did not converge.")
 
     def residual(self, x: NDArray) -> NDArray:
         return (self._weights * self.terms_at(x.reshape(self._shape)).residual).ravel()
@@ -203,18 +225,20 @@ class _Iteration:
 
     def correction(self, x: NDArray) -> NDArray:
         newton, step, k = self._newton, self._equation.step, x.reshape(self._shape)
-        u, before = self._u(k), self._change
-        if before is not None:
-            self._is_fresh = newton.linearise(self._equation, u, renew=self._rate > SLOW)
+        u, before, renew = self._u(k), self._change, self._rate > SLOW or self._backtracks
         # Digits beyond those that the laws let stand, or that are wanted, would be wasted.
         rtol = min(max(0.3 * newton.contraction, 0.3 / self._shortfall, 1e-10), LOOSEST)
-        y = newton.inverse_times(self.terms_at(k).residual, rtol)
-        self._change = step * largest_by_row(self._comm, y)
-        ranges = self._ranges(k - y)[0] + 1e-300
-        self._rate = 0.0
-        if before is not None and before.any():
-            self._rate = newton.contraction = max(self._change / ranges) / max(before / ranges)
-        self._is_first = before is None
+        while True:
+            is_new = before is not None and newton.linearise(self._equation, u, renew)
+            y = newton.inverse_times(self.terms_at(k).residual, rtol)
+            self._change, ranges = step * largest_by_row(self._comm, y), self._ranges(k - y)[0]
+            if before is not None:
+                self._rate = _ratio(self._change, ranges) / (_ratio(before, ranges) or math.inf)
+                newton.contraction = self._rate
+            if is_new or self._rate < MISLEADING or self._is_noise:
+                break
+            renew = True
+        newton.corrections, self._is_first = newton.corrections + 1, before is None
         # A concave law sends Newton's method far past zero, from where it comes back steadily.
         near = NEAR_ZERO * self._system.laws.sizes.value[:, None]
         crosses = (np.sign(u) * (u - step * y) < -near) & (np.abs(u) > near)
@@ -224,14 +248,15 @@ class _Iteration:
         k = x.reshape(self._shape)
         terms, (ranges, sizes) = self.terms_at(k), self._ranges(k)
         left, noise = self._norms(terms.residual), self._noise(k, terms)
-        reference = np.maximum(self._at_rest, np.sqrt(self._comm.allreduce(terms.squares)))
+        reference = np.maximum(self._first, np.sqrt(self._comm.allreduce(terms.squares)))
         self._shortfall = _ratio(left, np.maximum(self._rtol * reference, noise)) + 1e-300
+        self._is_noise = bool((left <= 10 * noise).all())
         if self._change is None:
             return False
         rate = 0.5 if self._is_first else max(self._rate, SLOW, self._newton.last.error or 0.0)
         errors = self._change * min(rate / max(1 - rate, 1e-9), 10.0)
         allowed = np.maximum(ERROR_OVER_RTOL * self._rtol * ranges, RESOLUTION * sizes)
-        is_rounding = self._rate > 0.5 and (left <= 10 * noise).all()
+        is_rounding = (self._rate > 0.5 and self._is_noise) or not left.any()
         self._shortfall = max(self._shortfall, _ratio(errors, allowed))
         if solved := bool(is_rounding or self._shortfall <= 1):
             self._record(_ratio(left, np.maximum(reference, noise)), _ratio(errors, ranges))
@@ -244,9 +269,14 @@ class _Iteration:
         with np.errstate(all="ignore"):
             return np.sqrt(self._comm.allreduce(np.einsum("in,in->i", rows, rows)))
 
-    def _far(self) -> NDArray:
-        """A species at rest says nothing against a guess."""
-        return np.where(self._at_rest > 0, 0.0, 1e300)
+    def _finite_norms(self, k: NDArray) -> NDArray:
+        norms = self._norms(self.terms_at(k).residual)
+        if not np.isfinite(norms).all():
+            self._fail(self._system.laws.fault(self._u(k)) or "The residual overflows.")
+        return norms
+
+    def _sizes(self, k: NDArray) -> NDArray:
+        return np.maximum(self._newton.sizes, largest_by_row(self._comm, self._u(k)))
 
     def _ranges(self, k: NDArray) -> tuple[NDArray, NDArray]:
         """What each species' error is set against, and its size."""
@@ -264,20 +294,19 @@ class _Iteration:
             self._norms(moved + RESOLUTION * self._system.masses() * amounts) / self._equation.step
         )
 
-    def _rescale(self, sizes: NDArray, k: NDArray, renew: bool = False) -> None:
+    def _rescale(self, sizes: NDArray, k: NDArray) -> None:
         self._newton.scale_laws(sizes)
-        self._known = self._change = None
-        renew = renew or bool(self._system.laws.kinked.any())
-        self._is_fresh |= self._newton.linearise(self._equation, self._u(k), renew)
+        self._known = None
+        self._newton.linearise(self._equation, self._u(k), renew=True)
 
     def _record(self, residual: float, error: float) -> None:
         newton = self._newton
         newton.worst = np.maximum(newton.worst, (residual, error))
 
-    def _fail(self, message: str, k: NDArray) -> None:
+    def _fail(self, message: str) -> NoReturn:
         self._newton.contraction, report = 1.0, self._newton.report
         failed = report and replace(report, converged=False, reason=message, error=None)
-        raise ConvergenceError(message, failed, self._u(k))
+        raise ConvergenceError(message, failed)
 
 
 def _ratio(values: NDArray, limits: NDArray) -> float:

@@ -19,7 +19,7 @@ from cdmsgfem.solvers.linear import Controls
 from cdmsgfem.solvers.newton import Implicit, Newton
 from cdmsgfem.solvers.stages import ROUGH
 
-IN_A_STAGE, IN_A_STEADY_STATE = 25, 50  # corrections
+IN_A_STAGE, IN_A_STEADY_STATE = 20, 50  # corrections
 PSEUDO_STEPS, PSEUDO_GROWTH = 120, 3.0
 OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 
@@ -31,7 +31,7 @@ class ReactiveStageSolver:
         self.system, self._rtol = system, controls.rtol
         self._newton = Newton(system, controls, cleanup)
         self.collect = self._newton.collect
-        self._guess: NDArray | None = None
+        self._slope: NDArray | None = None
 
     @property
     def floors(self) -> NDArray:
@@ -41,6 +41,7 @@ class ReactiveStageSolver:
     def state(self, u: NDArray) -> NDArray:
         """The state in which a run starts from u."""
         self._newton.note_sizes(u)
+        self._u = u
         if fault := self.system.laws.fault(u):
             raise InputError(f"{fault} Give initial values for which the law has one.")
         return np.array([u, self.system.laws.values(u)[0], 0 * u]).ravel()
@@ -51,9 +52,14 @@ class ReactiveStageSolver:
 
     def slope(self, start: NDArray, step: float) -> NDArray:
         """The slopes for which start + step × them solves the stage; or raise."""
-        (u, stored, _), guess, self._guess = start.reshape(self.system.shape), self._guess, None
-        k, terms = self._newton.solve(Implicit(u, stored, step), guess, self._rtol, IN_A_STAGE)
-        self._guess = k
+        (start, stored, _), guesses = start.reshape(self.system.shape), [self._u]
+        if self._slope is not None:
+            # Beyond zero, a rate such as that of A + B has roots that mean nothing.
+            ahead = start + step * self._slope
+            guesses.append(np.where(ahead * self._u < 0, self._u, ahead))
+        self._slope = None
+        k, terms = self._newton.solve(Implicit(start, stored, step), guesses, self._rtol, IN_A_STAGE)
+        self._u, self._slope = start + step * k, k
         return np.concatenate([k[None], terms.slopes]).ravel()
 
     def damped(self, error: NDArray) -> NDArray:
@@ -84,9 +90,9 @@ def steady_states(
             rtol = max(controls.rtol, ROUGH) if inertia else controls.rtol
             if model.laws.is_linear and not inertia:
                 # The unknown is then u itself, against whose range the solver sets its error.
-                return newton.solve(Implicit(nothing, nothing, 1.0), u, rtol, 1)
+                return newton.solve(Implicit(nothing, nothing, 1.0), [u], rtol, 1)
             most = IN_A_STAGE if inertia else IN_A_STEADY_STATE
-            k, terms = newton.solve(Implicit(u, nothing, 1.0, inertia), None, rtol, most)
+            k, terms = newton.solve(Implicit(u, nothing, 1.0, inertia), [u], rtol, most)
             return u + k, terms
 
         try:

@@ -47,18 +47,20 @@ class Snes:
         snes.setFunction(calls.function, residual)
         snes.setJacobian(calls.jacobian, jacobian)
         snes.setConvergenceTest(calls.test)
-        search, ksp = kept(snes.getLineSearch()), kept(snes.getKSP())
-        search.setType("bt")
-        search.setTolerances(SHORTEST, *search.getTolerances()[1:-1], BACKTRACKS)
+        self._search, ksp = kept(snes.getLineSearch()), kept(snes.getKSP())
         ksp.setType("preonly")
         pc = kept(ksp.getPC())
         pc.setType("python")
         pc.setPythonContext(calls)
 
-    def solve(self, equation: Equation, x: NDArray, most: int) -> tuple[NDArray, bool, int]:
-        """The last iterate, whether it is the solution, and the number of corrections."""
+    def solve(
+        self, equation: Equation, x: NDArray, most: int, backtracks: bool
+    ) -> tuple[NDArray, bool]:
+        """The last iterate, and whether it is the solution."""
+        self._search.setType("bt" if backtracks else "basic")
+        self._search.setTolerances(SHORTEST, *self._search.getTolerances()[1:-1], BACKTRACKS)
         calls, snes = self._calls, self._snes
-        calls.equation, calls.errors, calls.count = equation, [], 0
+        calls.equation, calls.errors = equation, []
         snes.setTolerances(stol=0.0, max_it=most)
         self._x.array_w[:] = x
         try:
@@ -67,7 +69,7 @@ class Snes:
             del calls.equation
         if calls.errors:
             raise calls.errors.pop()
-        return self._x.array_r.copy(), snes.getConvergedReason() > 0, calls.count
+        return self._x.array_r.copy(), snes.getConvergedReason() > 0
 
 
 class _Callbacks:
@@ -75,7 +77,6 @@ class _Callbacks:
 
     equation: Equation
     errors: list[BaseException]
-    count: int
 
     def function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         residual.array_w[:] = self._call(self.equation.residual, x.array_r)
@@ -84,7 +85,6 @@ class _Callbacks:
         self._at = x.array_r.copy()
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.count += 1
         y.array_w[:] = self._call(self.equation.correction, self._at)
 
     def mult(self, matrix: PETSc.Mat, y: PETSc.Vec, product: PETSc.Vec) -> None:

@@ -18,6 +18,7 @@ from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.solvers import sdirk
+from cdmsgfem.solvers.bounded_states import BoundedStates, Moves
 from cdmsgfem.solvers.reactive import OVERFLOW
 from cdmsgfem.solvers.step_error import StepError
 from cdmsgfem.solvers.step_sizes import StepSizes
@@ -34,11 +35,19 @@ class Stepper:
     """
 
     def __init__(
-        self, solver: sdirk.Stages, u: NDArray, sizes: StepSizes, tolerance: float | None
+        self,
+        solver: sdirk.Stages,
+        u: NDArray,
+        sizes: StepSizes,
+        tolerance: float | None,
+        bounded: BoundedStates,
     ) -> None:
         self._solver, self._system, self._sizes = solver, solver.system, sizes
         self._timeline, self._size = solver.system.timeline, partial(largest, solver.system.comm)
         self.time, self._u = self._timeline.time, solver.state(u)
+        bounded.check_data()
+        self._bounded, self._u = bounded, bounded.limited(self._u, may_retreat=False)[0]
+        self.moves: Moves | None = None  # by which the bounds have changed the last step
         self._last: sdirk.Stage | None = None
         self._smooth = False  # whether the last stage's slope holds at the start of the next step
         self._checked = self._at_frame = solver.system.data
@@ -135,17 +144,19 @@ class Stepper:
             before = None
         try:
             stages = sdirk.step(self._solver, self._u, end, h, before)
-            bounded = self._size(stages[-1].u) < OVERFLOW
-            error = self._error.of(stages, self.time, end) if self._error and bounded else 0.0
+            finite = self._size(stages[-1].u) < OVERFLOW
+            error = self._error.of(stages, self.time, end) if self._error and finite else 0.0
+            if finite and error <= 1:
+                u, self.moves = self._bounded.limited(stages[-1].u, may_retreat=True)
         except ConvergenceError as failure:
             if self._sizes.retreats(goal - self.time) and self._sizes.wanted >= shortest:
                 return []
             raise ConvergenceError(_in_vain(failure, h), failure.report) from None
-        if not bounded:
+        if not finite:
             raise ConvergenceError("u grows without bound: the problem or the scheme is unstable.")
         if not self._sizes.accepts(error):
             return []
-        self.time, self._u, self._last = end, stages[-1].u, stages[-1]
+        self.time, self._u, self._last = end, u, stages[-1]
         self._smooth = self._timeline.varies
         if self._error:
             self._error.reach(self._u)
@@ -155,6 +166,7 @@ class Stepper:
         if self._system.data.differs(self._checked):
             for problem in self._system.problems:
                 problem.check()
+            self._bounded.check_data()
             self._checked = self._system.data
 
 

@@ -1,0 +1,47 @@
+// One round in which each node that lacks mass takes it from its neighbours. A node's `room` is the
+// mass that it holds beyond a bound, and is negative where it lacks some.
+
+#include <stdint.h>
+
+typedef struct {
+  const int32_t *start, *columns;
+  int64_t owned;
+} Graph;
+
+// The potential is a node's room, or half that of a neighbour: it rises towards ample room.
+void raise_potential(const Graph *graph, const double *room, const double *before, double *after) {
+  for (int64_t i = 0; i < graph->owned; i++) {
+    double most = 0;
+    for (int64_t k = graph->start[i]; k < graph->start[i + 1]; k++)
+      most = before[graph->columns[k]] > most ? before[graph->columns[k]] : most;
+    after[i] = room[i] > most / 2 ? room[i] : most / 2;
+  }
+}
+
+// A lack is shared among the neighbours by their room if that covers it, and else passed up the
+// potential, which may lead it to a node whose own room is too small. `change` gets the amounts.
+void pass_lacks(const Graph *graph, const double *room, const double *potential, double *change) {
+  for (int64_t i = 0; i < graph->owned; i++) {
+    if (room[i] >= 0) continue;
+    const int32_t *first = graph->columns + graph->start[i], *last = graph->columns + graph->start[i + 1];
+    double near = 0, most = 0, sum = 0;
+    for (const int32_t *j = first; j < last; j++) {
+      near += room[*j] > 0 ? room[*j] : 0;
+      most = potential[*j] > most ? potential[*j] : most;
+    }
+    const double taken = near < -room[i] ? near : -room[i], rest = -room[i] - taken;
+    for (const int32_t *j = first; j < last && taken > 0; j++)
+      if (room[*j] > 0) change[*j] -= taken * (room[*j] / near);
+    change[i] += taken;
+    if (rest <= 0 || most <= 0) continue;
+    for (int pass = 0; pass < 2; pass++)
+      for (const int32_t *j = first; j < last; j++) {
+        // A smooth choice of the highest does not depend on the numbering.
+        const double ratio = potential[*j] / most, square = ratio * ratio;
+        const double weight = ratio > 0.6 ? square * square : 0;
+        if (pass) change[*j] -= rest * (weight / sum);
+        else sum += weight;
+      }
+    change[i] += rest;
+  }
+}
