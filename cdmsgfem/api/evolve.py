@@ -164,18 +164,17 @@ def _frames(
 ) -> Iterator[Any]:
     is_model, data = isinstance(system, CoupledSystem), system.data
     terms = [BudgetTerms(problem, is_model) for problem in system.problems]
-    totals, rates = [BudgetTotals(each, data) for each in terms], [None] * len(terms)
+    totals = [BudgetTotals(each, data) for each in terms]
+    rates: Any = [None] * len(terms)
     report = no_solve(system.V, "the initial state")
     with progress_bar(system.comm, "time", 100, "%") as bar:
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
                     for weight, u, slope, data in stages:
-                        rates = list(slope.reshape(system.shape).swapaxes(0, 1))
-                        for each, *rows in zip(
-                            totals, u.reshape(system.shape)[0], rates, strict=True
-                        ):
-                            each.add(weight, *rows, data)
+                        rates = slope.reshape(system.shape).swapaxes(0, 1)
+                        for k, each in enumerate(totals):
+                            each.add(weight, u.reshape(system.shape)[0, k], rates[k], data)
                     if moves := stepper.moves:
                         for k, each in enumerate(totals):
                             each.move(moves.change[:, k], moves.drawn[k])

@@ -56,7 +56,7 @@ class Wells(Points):
                     elif sampler.comm.rank == 0 and isinstance(value, Formula):
                         found[k] = value(self.x[k, :, None], t)[0]
                     elif sampler.comm.rank == 0:
-                        found[k] = getattr(value, "value", value)
+                        found[k] = value.value if isinstance(value, fem.Constant) else value
             found = sampler.comm.allreduce(found)
             if not np.isfinite(found).all():
                 k = np.isfinite(found).argmin()

@@ -158,6 +158,13 @@ class CoupledSystem:
                 self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         return linear, by_laws
 
+    def law_of(self, i: int, u: NDArray, step: float, inertia: float, own: NDArray) -> NDArray:
+        """The laws' term of species i at each node alone, if it had its ``own`` values."""
+        changed = u.copy()
+        changed[i] = own
+        stored, rates = self.laws.values(changed)[:, i]
+        return np.abs(self.parts[i].N.diagonal()) * (stored - step * rates + inertia * own)
+
     def masses(self) -> NDArray:
         """The diagonal of N."""
         return np.abs([part.N.diagonal() for part in self.parts])

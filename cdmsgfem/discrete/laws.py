@@ -53,7 +53,7 @@ class NodalLaws:
         may_jump = any(map(_may_jump, nodes))
         known = dict(zip(symbols, variables, strict=True)) | (_inside(sampler) if may_jump else {})
 
-        values, slopes, kinked = {}, {}, set()
+        values, slopes, kinked = {}, {}, set[Expr]()
         for kind, law in enumerate(laws):
             for name, term in law.items():
                 term, changed = continued(term, sizes)

@@ -96,7 +96,8 @@ def plot_each(
     **style: Any,
 ) -> Figure | None:
     """Draw several functions on one mesh, each in one panel. Collective."""
-    mesh, result = functions[0].function_space.mesh, None
+    mesh = functions[0].function_space.mesh
+    result: Any = None
     comm, target = mesh.comm, check_plottable(path, mesh.comm)
     axes = [] if ax is None else list(np.ravel(ax))
     _check_axes(given := comm.bcast(len(axes)), len(functions))

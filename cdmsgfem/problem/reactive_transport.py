@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import basix.ufl
 import ufl
@@ -68,7 +68,7 @@ class ReactiveTransport:
         self.domain, self.mesh = first.domain, first.mesh
         element = basix.ufl.element("P", self.mesh.basix_cell(), 1)
         space = ufl.FunctionSpace(self.mesh.ufl_domain(), element)
-        self.symbols = {name: ufl.Coefficient(space) for name in self.species}
+        self.symbols = {name: _Symbol(space) for name in self.species}
         with together(self.mesh.comm):
             self.rates, self.stored = self._read("rates", rates), self._read("stored", stored)
 
@@ -152,6 +152,13 @@ class ReactiveTransport:
             ):
                 raise InputError(f"{label} holds a derivative of a species. {OF_U}")
         return term
+
+
+class _Symbol(ufl.Coefficient):
+    """A species in a law. UFL's own attempt to make a number of it would never end."""
+
+    def evaluate(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("a species is not a number")
 
 
 class _Symbols(Mapping[str, Expr]):

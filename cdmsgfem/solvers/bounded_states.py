@@ -47,12 +47,13 @@ class BoundedStates:
     def limited(self, state: NDArray, may_retreat: bool) -> tuple[NDArray, Moves | None]:
         """The state within the bounds, which is the same array if it needs no moves."""
         system, new = self._system, None
-        rows, drawn = state.reshape(system.shape), [0.0] * len(system.problems)
+        rows = state.reshape(system.shape)
+        drawn: list[NDArray | float] = [0.0] * len(system.problems)
         for k, limiter in self.limiters.items():
-            law = ()
+            law: tuple = ()
             if isinstance(system, CoupledSystem) and system.laws.stores[k]:
                 law = rows[1, k], partial(_stored_at, system, rows[0], k)
-            if found := limiter.limited(rows[0, k], system.data, *law, may_retreat=may_retreat):
+            if found := limiter.limited(rows[0, k], system.data, may_retreat, *law):
                 new = rows.copy() if new is None else new
                 new[0, k], drawn[k] = found.u, found.drawn
                 if law:

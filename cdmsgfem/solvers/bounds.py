@@ -97,9 +97,9 @@ class Limiter:
         self,
         u: NDArray,
         data: Snapshot,
+        may_retreat: bool = False,
         stored: NDArray | None = None,
         stored_at: Callable[[float], NDArray] | None = None,
-        may_retreat: bool = False,
     ) -> Limited | None:
         """None if u is within the bounds. A species with m also gives its law as ``stored_at``.
 

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -22,6 +23,7 @@ from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, RESOLUTI
 from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.solvers import kinks
 from cdmsgfem.solvers.linear import Controls, JacobianSolver, joined, no_solve
 from cdmsgfem.solvers.snes import Snes
 
@@ -29,7 +31,6 @@ SLOW = 0.05  # a correction over the last, from which on the Jacobian is renewed
 MISLEADING = 0.3  # and from which on that correction is not even taken
 LOOSEST = 1e-3  # the tolerance of a linear solve
 TRACE = 1e-6  # the least range of a species, over its size and over what the others can make of it
-NEAR_ZERO = 1e-8  # of a species' size: within it, a continued law has no kink worth stopping at
 
 
 class Implicit(NamedTuple):
@@ -239,10 +240,12 @@ class _Iteration:
                 break
             renew = True
         newton.corrections, self._is_first = newton.corrections + 1, before is None
-        # A concave law sends Newton's method far past zero, from where it comes back steadily.
-        near = NEAR_ZERO * self._system.laws.sizes.value[:, None]
-        crosses = (np.sign(u) * (u - step * y) < -near) & (np.abs(u) > near)
-        return np.where(crosses & self._system.laws.kinked[:, None], u / step, y).ravel()
+        linear, by_laws = newton.diagonals
+        for i in np.flatnonzero(self._system.laws.kinked).tolist():
+            law = partial(self._system.law_of, i, u, *self._equation[2:])
+            slopes, size = (linear[i], by_laws[i, i]), self._system.laws.sizes.value[i]
+            y[i] = kinks.corrected(self._comm, u[i], -step * y[i], law, slopes, size) / -step
+        return y.ravel()
 
     def is_solved(self, x: NDArray) -> bool:
         k = x.reshape(self._shape)

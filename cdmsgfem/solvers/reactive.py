@@ -20,7 +20,7 @@ from cdmsgfem.solvers.newton import Implicit, Newton
 from cdmsgfem.solvers.stages import ROUGH
 
 IN_A_STAGE, IN_A_STEADY_STATE = 20, 50  # corrections
-PSEUDO_STEPS, PSEUDO_GROWTH = 120, 3.0
+PSEUDO_STEPS, PSEUDO_FAILURES, PSEUDO_GROWTH = 120, 12, 3.0
 OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 
 
@@ -58,7 +58,9 @@ class ReactiveStageSolver:
             ahead = start + step * self._slope
             guesses.append(np.where(ahead * self._u < 0, self._u, ahead))
         self._slope = None
-        k, terms = self._newton.solve(Implicit(start, stored, step), guesses, self._rtol, IN_A_STAGE)
+        k, terms = self._newton.solve(
+            Implicit(start, stored, step), guesses, self._rtol, IN_A_STAGE
+        )
         self._u, self._slope = start + step * k, k
         return np.concatenate([k[None], terms.slopes]).ravel()
 
@@ -99,17 +101,17 @@ def steady_states(
             return *solved(guess), newton.collect()
         except ConvergenceError as error:
             cause, report = str(error).replace(HOW_TO_DECLARE, "").strip(), error.report
-        u, inertia, taken = guess, newton.usual_inertia(), 0
+        u, inertia, taken, failed, in_a_row = guess, newton.usual_inertia(), 0, 0, 0
         for _ in range(0 if model.laws.is_linear or not inertia else PSEUDO_STEPS):
             try:
                 u = solved(u, inertia)[0]
             except ConvergenceError:
-                inertia *= PSEUDO_GROWTH**2
-                continue
-            inertia, taken = inertia / PSEUDO_GROWTH, taken + 1
-            if largest(system.comm, u) > OVERFLOW:
+                inertia, failed, in_a_row = inertia * PSEUDO_GROWTH**2, failed + 1, 0
+            else:
+                inertia, taken, in_a_row = inertia / PSEUDO_GROWTH, taken + 1, in_a_row + 1
+            if failed == PSEUDO_FAILURES or largest(system.comm, u) > OVERFLOW:
                 break
-            if taken % 4 == 0:
+            if in_a_row % 4 == 3:
                 try:
                     newton.worst[:] = 0
                     u, terms = solved(u)

@@ -178,4 +178,5 @@ def _in_vain(failure: ConvergenceError, h: float) -> str:
     """The solver's message, with the advice for a problem in time, which has no matrix to mend."""
     cause = str(failure).replace(HOW_TO_DECLARE, "").strip()
     advice = " In time, a positive storage keeps it regular too." * ("singular" in cause)
+    advice += " The solution may blow up there, or a law may jump." * ("Newton" in cause)
     return f"Shortening it to {h:.1e} did not help. {cause}{advice}"

@@ -170,3 +170,10 @@ def test_rounding_is_reported_and_warned_of_unless_the_range_is_rounding_too(com
     x = high.u.function_space.tabulate_dof_coordinates()[:, 0]
     assert 1e-5 < largest(high.u.x.array - 1e10 - x) < high.report.error
     assert "rounding" in high.report.reason and "of the range" in str(high.report)
+
+
+def test_a_species_that_vanishes_stays_zero():
+    matrix, load, _ = lenses(8, contrast=1e5)
+    both = sp.csr_array(sp.kron(matrix, np.eye(2)) + sp.kron(abs(matrix), [[0, 1e-3], [0, 0]]))
+    x, report = solved(both, np.kron(load, [1, 0]))
+    assert not x[1::2].any() and error(x[::2], exactly(matrix, load)) <= report.error

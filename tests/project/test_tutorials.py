@@ -42,6 +42,20 @@ def test_groundwater(run):
     assert 0 < arrivals[0] < arrivals[1] and names["step"].report.setup_seconds == 0
 
 
+def test_decay_chain(run):
+    budgets = [each.budget() for each in run("5_decay_chain.py", 1)["last"].values()]
+    made = [gain - loss for gain, loss in (budget.rows["rates"] for budget in budgets)]
+    assert max(budget.imbalance for budget in budgets) < 1e-6
+    assert made[0] < 0 < min(made[1:]) and sum(made) == pytest.approx(0, abs=1e-6 * made[1])
+
+
+def test_field_study(run):
+    names = run("6_field_study.py", 3)
+    budget, curve = names["step"].budget(), names["curve"].values[:, 0]
+    assert budget.imbalance < 1e-6 and curve.min() >= 0
+    assert budget.rows["well 2 at (183, 97)"][1] == pytest.approx(25 * 10 * curve.sum(), rel=0.1)
+
+
 def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("CDMSGFEM_PROGRESS", "1")

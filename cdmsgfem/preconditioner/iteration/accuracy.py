@@ -108,7 +108,7 @@ class Goal:
         if factor <= 1 and not self.is_over:
             self.true_residual = self._residual.of(x)
             reached = self._residual.relative(self.true_residual)
-            outdated = self._residual.count_fixed() != self.sensitivity.stamp[1]
+            outdated = self._residual.checksum() != self.sensitivity.stamp[1]
             self.is_met = not outdated and (reached <= rtol or self._is_rounding(reached))
             # A residual that no longer follows z has met the rounding of this cycle.
             (error_before, reached_before), self._last = self._last, (factor, reached)

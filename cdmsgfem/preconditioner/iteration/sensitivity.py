@@ -30,7 +30,7 @@ class Sensitivity(NamedTuple):
 
     ``condition`` is |w| in those sizes, which stands for |B⁻¹||B| 1: Skeel's condition number of
     each unknown. ``gmres`` recycles the trial's Krylov space. ``stamp`` tells which
-    preconditioner, and how many fixed rows, all that belongs to.
+    preconditioner, and which fixed rows, all that belongs to.
     """
 
     amplification: float

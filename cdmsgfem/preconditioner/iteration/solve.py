@@ -72,7 +72,7 @@ def _prepared(attempt: Attempt) -> tuple[np.ndarray, Sensitivity]:
     system, residual, species = attempt.system, attempt.residual, Species(attempt.system)
     while True:
         z, known = system.precondition(attempt.r, residual.fixed), system.sensitivity
-        stamp = system.strategy.builds if system.strategy else 0, residual.count_fixed()
+        stamp = system.strategy.builds if system.strategy else 0, residual.checksum()
         sizes = proportions(species.largest(attempt.x + z), known and known.sizes)
         if known and known.sizes is sizes and known.stamp == stamp:
             return z, known

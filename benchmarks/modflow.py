@@ -1,0 +1,175 @@
+"""A plume in a 3D aquifer, by MODFLOW 6 and by cdmsgfem with bounds: error against seconds.
+
+micromamba install -c conda-forge modflow6 flopy  # into the environment that has DOLFINx
+python benchmarks/modflow.py
+
+The aquifer is 200 × 100 × 20 m in 4n × 2n × n cells, between heads of 2 m and 0. Its ln K is a
+random field of variance 1. For 400 days the water that enters a patch of the inlet has c = 1. The
+curve is the mean c of the water that leaves, over 4,000 days. Each run has a process of its own,
+and its seconds count the imports, the flow and the files.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+EXTENT, POROSITY = np.array([200.0, 100.0, 20.0]), 0.25
+ALONG, ACROSS, DIFFUSION = 4.0, 0.4, 1e-4
+TIMES, PULSE = np.linspace(0, 4000, 21), 400.0
+# The code, n, the steps, and for MODFLOW its scheme.
+RUNS = [
+    *(("cdmsgfem", n, steps, "dg") for n, steps in [(4, 40), (4, 80), (8, 40), (8, 60), (8, 100)]),
+    *(("modflow", n, steps, "TVD") for n, steps in [(4, 400), (8, 200), (8, 400), (8, 800)]),
+    *(("modflow", n, steps, "CENTRAL") for n, steps in [(4, 400), (8, 200), (8, 400), (8, 800)]),
+    ("modflow", 12, 1200, "CENTRAL"),
+]
+REFERENCE = ("cdmsgfem", 16, 200, "dg")
+
+
+def conductivity(x):
+    random = np.random.default_rng(7)
+    waves = random.normal(size=(64, 3)) / (30, 20, 5)
+    phases = np.tensordot(waves, x, 1).T + random.uniform(0, 2 * np.pi, 64)
+    return 5 * np.exp(np.cos(phases).sum(axis=-1).T / 32**0.5)
+
+
+def in_patch(x):
+    return (np.abs(x[1] - 50) < 12.5) & (np.abs(x[2] - 10) < 5)
+
+
+def by_cdmsgfem(n, steps, scheme):
+    import ufl
+
+    import cdmsgfem as cd
+
+    aquifer = cd.meshes.box(4 * n, 2 * n, n, corners=((0, 0, 0), EXTENT))
+    heads = cd.ConvectionDiffusion(
+        aquifer, diffusion=conductivity, dirichlet={"left": 2, "right": 0}
+    )
+    flow = cd.solve(heads, scheme="ccfv")
+    q, water = flow.flux(), flow.outflow("right")
+    speed = ufl.sqrt(ufl.dot(q, q) + 1e-30)
+    dispersion = (POROSITY * DIFFUSION + ACROSS * speed) * ufl.Identity(3)
+    dispersion += (ALONG - ACROSS) / speed * ufl.outer(q, q)
+    inlet = {"left": (0.0, lambda x, t: 1.0 * in_patch(x) * (t < PULSE))}
+    pde = cd.ConvectionDiffusion(
+        aquifer, diffusion=dispersion, velocity=q, storage=POROSITY, robin=inlet
+    )
+    frames = cd.evolve(pde, 0.0, TIMES, dt=TIMES[-1] / steps, scheme=scheme, bounds=(0, 1))
+    curve, ranges = zip(*((f.outflow("right") / water, f.range) for f in frames), strict=True)
+    return curve[1:], np.min(ranges)
+
+
+def by_modflow(n, steps, scheme):
+    import flopy
+    from flopy import mf6
+
+    shape, size = (n, 2 * n, 4 * n), EXTENT / (4 * n, 2 * n, n)
+    # Layers count from the top, and rows from the back.
+    x = (np.indices(shape)[::-1, ::-1, ::-1].T + 0.5) * size
+    K, rows = conductivity(x := x.T), list(np.ndindex(shape[:2]))
+    grid = dict(zip(("nlay", "nrow", "ncol"), shape, strict=True), delr=size[0], delc=size[1])
+    grid |= {"top": EXTENT[2], "botm": x[2, :, 0, 0] - size[2] / 2}
+    to_face = 2 * K * size[1] * size[2] / size[0]
+
+    def run(simulation):
+        simulation.write_simulation(silent=True)
+        program = Path(sys.executable).with_name("mf6")
+        subprocess.run([program], cwd=simulation.sim_path, check=True, capture_output=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        simulation = mf6.MFSimulation(sim_ws=folder, verbosity_level=0)
+        mf6.ModflowTdis(simulation, perioddata=[(TIMES[-1], 1, 1)])
+        mf6.ModflowIms(simulation, outer_dvclose=1e-7, inner_dvclose=1e-8, inner_maximum=999)
+        flow = mf6.ModflowGwf(simulation, modelname="flow", save_flows=True)
+        mf6.ModflowGwfdis(flow, **grid)
+        mf6.ModflowGwfic(flow, strt=1.0)
+        mf6.ModflowGwfnpf(flow, k=K, save_specific_discharge=True, save_saturation=True)
+        walls = [((*r, i), h, to_face[(*r, i)]) for i, h in [(0, 2), (4 * n - 1, 0)] for r in rows]
+        mf6.ModflowGwfghb(flow, stress_period_data=walls)
+        saved = [("HEAD", "ALL"), ("BUDGET", "ALL")]
+        mf6.ModflowGwfoc(flow, head_filerecord="h", budget_filerecord="q", saverecord=saved)
+        run(simulation)
+        heads = flow.output.head().get_data()
+        entering, leaving = (to_face * (2 - heads))[..., 0], (to_face * heads)[..., -1]
+
+        simulation = mf6.MFSimulation(sim_ws=f"{folder}/solute", verbosity_level=0)
+        early = round(steps * PULSE / TIMES[-1])
+        periods = [(PULSE, early, 1), (TIMES[-1] - PULSE, steps - early, 1)]
+        mf6.ModflowTdis(simulation, nper=2, perioddata=periods)
+        # As loose as leaves the curve alone.
+        tolerances = {"outer_dvclose": 1e-3, "inner_dvclose": 1e-5, "outer_maximum": 200}
+        mf6.ModflowIms(simulation, linear_acceleration="bicgstab", **tolerances)
+        solute = mf6.ModflowGwt(simulation, modelname="solute")
+        mf6.ModflowGwtdis(solute, **grid)
+        mf6.ModflowGwtic(solute, strt=0.0)
+        mf6.ModflowGwtmst(solute, porosity=POROSITY)
+        mf6.ModflowGwtadv(solute, scheme=scheme)
+        mf6.ModflowGwtdsp(solute, alh=ALONG, ath1=ACROSS, diffc=DIFFUSION)
+        mf6.ModflowGwtfmi(solute, packagedata=[("GWFHEAD", "../h"), ("GWFBUDGET", "../q")])
+        mf6.ModflowGwtssm(solute)
+        patch = [((*r, 0), entering[r]) for r in rows if in_patch(x[:, r[0], r[1], 0])]
+        mf6.ModflowGwtsrc(solute, stress_period_data={0: patch, 1: [(patch[0][0], 0.0)]})
+        saved = [("CONCENTRATION", "FREQUENCY", steps // (len(TIMES) - 1))]
+        mf6.ModflowGwtoc(solute, concentration_filerecord="c", saverecord=saved)
+        run(simulation)
+        c = flopy.utils.HeadFile(f"{folder}/solute/c", text="CONCENTRATION").get_alldata()
+    return (c[..., -1] * leaving).sum(axis=(1, 2)) / leaving.sum(), c.min()
+
+
+def timed(run):
+    start = time.perf_counter()
+    command = [sys.executable, __file__, "--one", *map(str, run)]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    return {"run": run, "seconds": time.perf_counter() - start} | json.loads(printed)
+
+
+def draw(rows, path):
+    from matplotlib.figure import Figure
+
+    ax = Figure(figsize=(6.4, 4), dpi=120, layout="constrained").subplots()
+    for code, scheme in dict.fromkeys((row["run"][0], row["run"][3]) for row in rows):
+        own = [row for row in rows if (row["run"][0], row["run"][3]) == (code, scheme)]
+        label = f"MODFLOW 6, {scheme}" if code == "modflow" else "cdmsgfem with bounds"
+        ax.loglog([r["seconds"] for r in own], [100 * r["error"] for r in own], "o", label=label)
+        for row in own:
+            place = row["seconds"], 100 * row["error"]
+            ax.annotate(" {}, {}".format(*row["run"][1:3]), place, fontsize=7, va="bottom")
+    ax.set(xlabel="seconds of the whole run", ylabel="error of the curve, in % of its peak")
+    ax.grid(alpha=0.3, which="both")
+    ax.legend(title="labelled with n and the steps")
+    ax.figure.savefig(path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--one", nargs=4, metavar=("CODE", "N", "STEPS", "SCHEME"))
+    parser.add_argument("--output", type=Path, default=Path("results/modflow.json"))
+    args = parser.parse_args()
+    if args.one:
+        code, n, steps, scheme = args.one
+        curve, least = (by_modflow if code == "modflow" else by_cdmsgfem)(
+            int(n), int(steps), scheme
+        )
+        print(json.dumps({"curve": list(curve), "least": least}))
+        return
+    args.output.parent.mkdir(parents=True, exist_ok=True)
+    timed(RUNS[2])  # compiles all
+    reference, rows = np.array(timed(REFERENCE)["curve"]), []
+    print("| Code | n | Steps | Scheme | Seconds | Error | Least c |\n" + "|---" * 7 + "|")
+    for row in map(timed, RUNS):
+        rows.append(row | {"error": np.abs(row["curve"] - reference).max() / reference.max()})
+        figures = f"{row['seconds']:.1f} | {rows[-1]['error']:.1%} | {row['least']:.0e}"
+        print("| {} | {} | {} | {} |".format(*row["run"]), figures, "|", flush=True)
+        args.output.write_text(json.dumps({"reference": list(reference), "rows": rows}))
+    draw(rows, args.output.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    main()
