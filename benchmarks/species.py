@@ -108,9 +108,8 @@ def main():
     small, domain = cd.meshes.box(min(args.cells, 24)), cd.meshes.box(args.cells)
     ours(small, 1), peer(small, 1, ILU)  # compiles all
     u, work, seconds = timed(ours, domain, args.steps)
-    say(
-        f"{4 * (args.cells + 1) ** 3:,} unknowns\n\n| Solver | Seconds | Work | Difference | Ratio |"
-    )
+    say(f"{4 * (args.cells + 1) ** 3:,} unknowns\n")
+    say("| Solver | Seconds | Work | Difference | Ratio |")
     say("|---" * 5 + f"|\n| evolve | {seconds:.1f} | {work} | | |", flush=True)
     for name in (list(PEERS)[k] for k in args.peers):
         v, work, theirs = timed(peer, domain, args.steps, PEERS[name])

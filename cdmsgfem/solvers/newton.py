@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -188,7 +188,7 @@ class _Iteration:
             if not (kinked & (sizes > 0) & ((assumed == 0) | (assumed > 100 * sizes))).any():
                 return k
             self._rescale(sizes, k)
-        self._fail("Newton's method did not converge.")
+        raise self._failure("Newton's method did not converge.")
 
     def _converged(self, snes: Snes, start: NDArray) -> NDArray:
         """Full corrections come first: a stiff rate raises the residual even where they are right.
@@ -216,7 +216,7 @@ class _Iteration:
                 return k
             if backtracks and not self._is_noise:
                 break
-        self._fail("Newton's method did not converge.")
+        raise self._failure("Newton's method did not converge.")
 
     def residual(self, x: NDArray) -> NDArray:
         return (self._weights * self.terms_at(x.reshape(self._shape)).residual).ravel()
@@ -275,7 +275,7 @@ class _Iteration:
     def _finite_norms(self, k: NDArray) -> NDArray:
         norms = self._norms(self.terms_at(k).residual)
         if not np.isfinite(norms).all():
-            self._fail(self._system.laws.fault(self._u(k)) or "The residual overflows.")
+            raise self._failure(self._system.laws.fault(self._u(k)) or "The residual overflows.")
         return norms
 
     def _sizes(self, k: NDArray) -> NDArray:
@@ -306,10 +306,10 @@ class _Iteration:
         newton = self._newton
         newton.worst = np.maximum(newton.worst, (residual, error))
 
-    def _fail(self, message: str) -> NoReturn:
+    def _failure(self, message: str) -> ConvergenceError:
         self._newton.contraction, report = 1.0, self._newton.report
         failed = report and replace(report, converged=False, reason=message, error=None)
-        raise ConvergenceError(message, failed)
+        return ConvergenceError(message, failed)
 
 
 def _ratio(values: NDArray, limits: NDArray) -> float:

@@ -54,3 +54,9 @@ def test_the_plain_script_of_the_race_solves_our_problem(tmp_path):
     ]
     ours, plain = (json.loads(done.stdout)["integral"] for done in runs)
     assert abs(ours / plain - 1) < 0.01
+
+
+def test_the_peer_of_several_species_takes_the_same_steps():
+    done = run_python(ROOT / "benchmarks" / "species.py", "--cells", 8, "--steps", 2, "--peers", 0)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.splitlines()[-1].split("|")[-3]) < 0.2
