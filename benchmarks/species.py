@@ -19,20 +19,19 @@ from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
 from cdmsgfem.runtime.threads import single_threaded
 
 COMM = MPI.COMM_WORLD
-DIFFUSION, VELOCITY, STEP, GAMMA = 0.02, (1.0, 0.3, 0.1), 0.05, 1 - 0.5**0.5
+DIFFUSION, VELOCITY, STEP, GAMMA = 0.02, (1.0, 0.0, 0.0), 0.05, 1 - 0.5**0.5
 NAMES = ("parent", "oxygen", "daughter", "sorbed")
 INLET, INITIAL = (1.0, 0.2, 0.0, 0.0), (0.0, 1.0, 0.0, 0.0)
 NEWTON = {"snes_rtol": 1e-8, "snes_stol": 0, "snes_error_if_not_converged": True}
 NEWTON |= {"snes_linesearch_type": "basic", "ksp_rtol": 1e-4, "ksp_pc_side": "right"}
-LAGGED = {"snes_lag_jacobian": 12, "snes_lag_jacobian_persists": True, "snes_max_it": 200}
+LAGGED = {"snes_lag_jacobian": 40, "snes_lag_jacobian_persists": True, "snes_max_it": 200}
 ILU = {"pc_type": "bjacobi", "sub_pc_factor_mat_ordering_type": "rcm"}
 ASM = ILU | {"pc_type": "asm", "sub_pc_factor_levels": 1}
 # Each stores the matrix in blocks, which makes its factors block factors.
 PEERS = {
-    "block Jacobi, ILU(0)": ILU,
-    "the same, Eisenstat-Walker": ILU | {"snes_ksp_ew": True},
-    "the same, lagged Jacobian": ILU | LAGGED | {"ksp_rtol": 1e-2},
-    "ASM, ILU(1), lagged Jacobian": ASM | LAGGED | {"ksp_rtol": 1e-2},
+    "block Jacobi with ILU(0), Eisenstat-Walker": ILU | {"snes_ksp_ew": True},
+    "the same, a Jacobian for 40 iterations": ILU | LAGGED | {"ksp_rtol": 1e-2},
+    "ASM with ILU(1), likewise": ASM | LAGGED | {"ksp_rtol": 1e-2},
 }
 
 
@@ -43,7 +42,8 @@ def rates(parent, oxygen, daughter, sorbed):
 
 
 def start(x, k):
-    return INITIAL[k] + (INLET[k] - INITIAL[k]) * np.exp(-20 * x[0])
+    spill = (k == 0) * np.exp(-40 * ((x - 0.45) ** 2).sum(axis=0))
+    return INLET[k] + (INITIAL[k] + spill - INLET[k]) * -np.expm1(-20 * x[0])
 
 
 def ours(domain, steps):
@@ -105,7 +105,7 @@ def main():
     parser.add_argument("--steps", type=int, default=10)
     parser.add_argument("--peers", type=int, nargs="*", default=range(len(PEERS)))
     args, say = parser.parse_args(), print if COMM.rank == 0 else lambda *_, **__: None
-    small, domain = cd.meshes.box(min(args.cells, 24)), cd.meshes.box(args.cells)
+    small, domain = cd.meshes.box(min(args.cells, 28)), cd.meshes.box(args.cells)
     ours(small, 1), peer(small, 1, ILU)  # compiles all
     u, work, seconds = timed(ours, domain, args.steps)
     say(f"{4 * (args.cells + 1) ** 3:,} unknowns\n")

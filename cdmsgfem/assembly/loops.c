@@ -142,17 +142,28 @@ void add_to_matrix(const Loop *loop, const Field *space, int64_t owned, const in
   }
 }
 
-// Add a scalar matrix to the entries (i, j) of another's blocks of n × n. Each of its columns is
-// scaled by its entry of `weights`, which lie `stride` apart. The pattern of the blocks holds its own.
-void add_to_blocks(const Rows *blocks, int64_t n, int64_t i, int64_t j, const Rows *scalar, int64_t rows,
-                   const double *weights, int64_t stride) {
+// A scalar matrix for the entries (i, j) of another's blocks. Each of its columns is scaled by its
+// entry of `weights`, which lie `stride` apart.
+typedef struct {
+  Rows rows;
+  int64_t i, j;
+  const double *weights;
+  int64_t stride;
+} Term;
+
+// Make a matrix with blocks of n × n the sum of some terms, whose patterns lie within its own.
+void sum_in_blocks(const Rows *blocks, int64_t n, int64_t rows, const Term *terms, int64_t count) {
   for (int64_t row = 0; row < rows; row++) {
     const int64_t start = blocks->start[row], length = blocks->start[row + 1] - start;
-    double *restrict to = blocks->values + n * (n * start + i * length) + j;
-    for (int64_t k = scalar->start[row], place = 0; k < scalar->start[row + 1]; k++, place++) {
-      const int32_t column = scalar->columns[k];
-      while (blocks->columns[start + place] != column) place++;
-      to[n * place] += scalar->values[k] * weights[stride * column];
+    memset(blocks->values + n * n * start, 0, n * n * length * sizeof(double));
+    for (const Term *term = terms; term < terms + count; term++) {
+      double *restrict to = blocks->values + n * (n * start + term->i * length) + term->j;
+      const int64_t first = term->rows.start[row], own = term->rows.start[row + 1] - first;
+      const int32_t *columns = term->rows.columns + first;
+      // A shorter row is the block of one cell, whose columns follow each other.
+      if (own && own < length) to += n * place_of(*columns, blocks->columns + start, length);
+      for (int64_t k = 0; k < own; k++)
+        to[n * k] += term->rows.values[first + k] * term->weights[term->stride * columns[k]];
     }
   }
 }

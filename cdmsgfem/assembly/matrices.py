@@ -127,17 +127,15 @@ class BlockedMatrix(Matrix):
 
     def combine(self, terms: Sequence[tuple[int, int, Matrix, NDArray | float]]) -> None:
         """Take the sum of matrices, each for the species i and j, with weights on its columns."""
-        for values in self._values:
-            values.fill(0.0)
         rows = self._base.block * self._base.owned
-        for i, j, matrix, weight in terms:
-            varies = isinstance(weight, np.ndarray)
-            own = np.ascontiguousarray(weight, dtype=float)
-            for k, weights in enumerate([own, self._ghosts.dense(own) if varies else own]):
-                blocks = [*self._base.scalar_parts[k], self._values[k]]
-                scalar = [*matrix._pattern.scalar_parts[k], matrix._values[k]]
-                place = self._count, i, j
-                call(self._loops, "add_to_blocks", blocks, *place, scalar, rows, weights, varies)
+        for k, values in enumerate(self._values):
+            table: list = []
+            for i, j, matrix, weight in terms:
+                varies, own = isinstance(weight, np.ndarray), np.ascontiguousarray(weight, float)
+                table += [*matrix._pattern.scalar_parts[k], matrix._values[k], i, j]
+                table += [self._ghosts.dense(own) if k and varies else own, varies]
+            blocks = [*self._base.scalar_parts[k], values]
+            call(self._loops, "sum_in_blocks", blocks, self._count, rows, table, len(terms))
         self.petsc.assemble()
 
 

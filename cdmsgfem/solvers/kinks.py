@@ -27,14 +27,16 @@ def corrected(
     law: Callable[[NDArray], NDArray],
     slopes: tuple[NDArray, NDArray],
     size: float,
-) -> NDArray:
-    """The change of u that changes φ as the ``slopes`` α and g′ predict. Collective."""
+) -> NDArray | None:
+    """The change of u that changes φ as the ``slopes`` α and g′ predict; None if the given one
+    nearly does. Collective.
+    """
     linear, at_u = slopes[0], law(u)
     wanted, by_law = (linear + slopes[1]) * change, law(u + change) - at_u
     misjudged = np.abs(linear * change + by_law - wanted) > MISJUDGED * np.abs(wanted)
     misjudged &= (by_law * change >= 0) & (np.abs(wanted) > 1e-12 * np.abs(linear * u + at_u))
     if not anywhere(comm, misjudged.any()):
-        return change
+        return None
     unit, here = FINEST * size, u[misjudged]
     reach = np.minimum(np.abs(wanted) / linear, np.abs(change) + 2 * size)[misjudged]
     sign, trial = np.sign(change[misjudged]), u.copy()

@@ -1,7 +1,7 @@
 """The equation of a stage, or of a steady state, for the slope k of coupled species.
 
-The Jacobian is kept while the corrections shrink fast, and its factors for longer still. Each
-species is solved until its own residual and its own error are small.
+Each species is solved until its own residual and its own error are small. Only a correction whose
+linear solve has estimated its error can end the iteration.
 """
 
 from __future__ import annotations
@@ -24,13 +24,13 @@ from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.solvers import kinks
-from cdmsgfem.solvers.linear import Controls, JacobianSolver, joined, no_solve
+from cdmsgfem.solvers.jacobian import TRACE, Jacobian
+from cdmsgfem.solvers.linear import Controls, no_solve
 from cdmsgfem.solvers.snes import Snes
 
-SLOW = 0.05  # a correction over the last, from which on the Jacobian is renewed
-MISLEADING = 0.3  # and from which on that correction is not even taken
-LOOSEST = 1e-3  # the tolerance of a linear solve
-TRACE = 1e-6  # the least range of a species, over its size and over what the others can make of it
+FAST = 0.05  # a correction over the last, below which no rate is trusted to stay
+MISLEADING = 0.3  # and from which on an old Jacobian's correction is not even taken
+LOOSEST = 1e-2  # the tolerance of a linear solve
 
 
 class Implicit(NamedTuple):
@@ -43,21 +43,15 @@ class Implicit(NamedTuple):
 
 
 class Newton:
-    """Solves the implicit equations of a ``system``. Arrays are by species. All is collective.
-
-    ``floors`` holds the least range that an error of each species is set against.
-    """
+    """Solves the implicit equations of a ``system``. Arrays are by species. All is collective."""
 
     def __init__(self, system: CoupledSystem, controls: Controls, cleanup: ExitStack) -> None:
-        self.system, self._comm, count = system, system.comm, system.shape[1]
-        self.linear = JacobianSolver(system, controls, cleanup, guesses=True)
+        self.system, self._comm = system, system.comm
+        self.jacobian, self.sizes = Jacobian(system, controls, cleanup), np.zeros(system.shape[1])
         self._snes = None if system.laws.is_linear else Snes(system.matrix, cleanup)
-        self.sizes, self.floors = np.zeros(count), np.zeros(count)
-        self.report: Report | None = None
         self.worst = np.zeros(2)  # the residual and the error, since the last report
         self.corrections, self.contraction = 0, 1.0
-        self.diagonals: tuple[NDArray, NDArray]
-        self._linearised: tuple | None = None
+        self.meets_kinks = True  # as it did in the last solve
         self._rtol, self._has_warned = controls.rtol, False
 
     def solve(
@@ -81,23 +75,14 @@ class Newton:
 
     def collect(self) -> Report:
         """The report of all solves since the last call."""
-        report, count = self.report or no_solve(self.system.V), self.corrections
+        report, count = self.jacobian.report or no_solve(self.system.V), self.corrections
         (residual, error), self.worst = self.worst.tolist(), np.zeros(2)
-        self.report, self.corrections = None, 0
+        self.jacobian.report, self.corrections = None, 0
         self._has_warned = self._has_warned or warn_of_rounding(self._comm, error, self._rtol)
         what = "Newton iteration" if self._snes else "linear solve"
         return replace(
             report, residual=residual, error=error, reason=f"{count} {what}{'s' * (count != 1)}"
         )
-
-    def usual_inertia(self) -> float:
-        """One over a pseudo-time step in which little moves, by the last Jacobian; or zero."""
-        if self._linearised is None:
-            return 0.0
-        linear, by_laws = self.diagonals
-        rates = (linear + by_laws.sum(axis=1)) / self.system.masses()
-        count = self._comm.allreduce(int(np.count_nonzero(rates > 0)))
-        return 0.1 * math.exp(self._comm.allreduce(np.log(rates[rates > 0]).sum()) / max(count, 1))
 
     def note_sizes(self, u: NDArray) -> None:
         """Count a state among those that set the scale of the continued laws."""
@@ -108,39 +93,6 @@ class Newton:
         """Take these sizes. Where one is zero, any other serves until it is known."""
         self.system.laws.sizes.value[:] = np.where(sizes > 0, sizes, 1.0)
 
-    def linearise(self, equation: Implicit, u: NDArray, renew: bool) -> bool:
-        """Take the Jacobian at u if told to, or if the last is another's. Returns whether so."""
-        system, before = self.system, self._linearised
-        if before and before[1:] == equation[2:] and not renew:
-            forms = [form for p in system.problems for form in (p.forms.a, p.forms.m)]
-            # An old Jacobian only slows Newton's method, but a linear model relies on it.
-            if self._snes or not system.data.differs(before[0], *forms, *system.laws.inputs):
-                return False
-        self.diagonals = linear, by_laws = system.linearise(u, *equation[2:])
-        self._linearised = (system.data, *equation[2:])
-        whole = linear + np.einsum("iin->in", by_laws) + 1e-300
-        others = np.einsum("ijn,jn->in", by_laws, self.sizes[:, None] * linear / whole)
-        others -= np.einsum("iin->in", by_laws) * self.sizes[:, None] * linear / whole
-        self.floors = TRACE * largest_by_row(self._comm, others.clip(0) / whole)
-        return True
-
-    def inverse_times(self, b: NDArray, rtol: float, guess: NDArray | float = 0.0) -> NDArray:
-        """The Jacobian's solution for a right-hand side that vanishes at the fixed unknowns."""
-        linear, shape = self.linear, b.shape[::-1]
-        linear.b.array_w.reshape(shape)[:] = b.T
-        linear.x.array_w.reshape(shape)[:] = np.transpose(guess)
-        linear.solver.ksp.setTolerances(rtol=rtol)
-        self.last = linear.solver.solve(linear.b, linear.x)
-        self.report = joined(self.report, self.last, rough=True)
-        return linear.x.array_r.reshape(shape).T.copy()
-
-    def times(self, y: NDArray) -> NDArray:
-        """The Jacobian times y."""
-        linear = self.linear
-        linear.x.array_w[:] = y.T.ravel()
-        self.system.matrix.mult(linear.x, linear.b)
-        return linear.b.array_r.reshape(y.shape[::-1]).T.copy()
-
 
 class _Iteration:
     """One solve. SNES sees k in one row, and each residual as the share of u that it would move."""
@@ -148,8 +100,9 @@ class _Iteration:
     def __init__(self, newton: Newton, equation: Implicit, rtol: float, most: int) -> None:
         self._newton, self._equation, self._rtol, self._most = newton, equation, rtol, most
         self._system, self._comm = newton.system, newton.system.comm
-        self._shape = equation.start.shape
+        self._shape, self._jacobian = equation.start.shape, newton.jacobian
         self._known: tuple[NDArray, Terms] | None = None
+        self._minds_kinks, newton.meets_kinks = newton.meets_kinks, False
 
     def terms_at(self, k: NDArray) -> Terms:
         if self._known is None or anywhere(self._comm, not np.array_equal(k, self._known[0])):
@@ -160,10 +113,13 @@ class _Iteration:
     def solved_at_once(self, k: NDArray, guess: NDArray) -> NDArray:
         newton = self._newton
         self._finite_norms(k)
-        newton.linearise(self._equation, self._u(k), renew=False)
-        k = k + newton.inverse_times(-self.terms_at(k).residual, self._rtol, guess - k)
+        self._linearise(k, renew=False)
+        k = k + self._jacobian.inverse_times(-self.terms_at(k).residual, self._rtol, guess - k)
         newton.corrections += 1
-        last, (least, most) = newton.last, extremes_by_row(self._comm, self._equation.step * k)
+        last, (least, most) = (
+            self._jacobian.last,
+            extremes_by_row(self._comm, self._equation.step * k),
+        )
         share = _ratio(most - least, self._ranges(k)[0])
         self._record(last.residual, (last.error or 0.0) * min(share, 1.0))
         return k
@@ -177,10 +133,10 @@ class _Iteration:
         for guess in guesses[1:]:
             if (self._norms(self.terms_at(guess).residual) <= self._first).all():
                 k = guess
-        newton.linearise(self._equation, self._u(k), renew=newton.contraction > SLOW)
+        self._linearise(k, newton.contraction > (FAST if self._minds_kinks else MISLEADING))
         sizes = self._sizes(k)
         if not sizes[kinked].all():  # a continued law needs to know about how large u gets
-            sizes = self._sizes(k - newton.inverse_times(self.terms_at(k).residual, LOOSEST))
+            sizes = self._sizes(k - self._jacobian.inverse_times(self.terms_at(k).residual, 1e-3))
             self._rescale(sizes, k)
         for _ in range(self._most):
             k = self._converged(snes, k)
@@ -201,9 +157,8 @@ class _Iteration:
             self._backtracks, self._rate = backtracks, 0.0
             if backtracks:
                 self._rescale(self._sizes(k := start), start)
-            linear, by_laws = self._newton.diagonals
-            sizes = self._sizes(k) + self._newton.floors
-            scale = (linear + np.einsum("iin->in", by_laws)) * np.where(sizes, sizes, 1)[:, None]
+            sizes = self._sizes(k) + self._jacobian.floors
+            scale = self._jacobian.diagonal() * np.where(sizes, sizes, 1)[:, None]
             self._weights = self._equation.step / np.where(scale > 0, scale, np.inf)
             try:
                 x, solved = snes.solve(self, k.ravel(), self._most, backtracks)
@@ -222,29 +177,38 @@ class _Iteration:
         return (self._weights * self.terms_at(x.reshape(self._shape)).residual).ravel()
 
     def derivative(self, y: NDArray) -> NDArray:
-        return (self._weights * self._newton.times(y.reshape(self._shape))).ravel()
+        return (self._weights * self._jacobian.times(y.reshape(self._shape))).ravel()
 
     def correction(self, x: NDArray) -> NDArray:
-        newton, step, k = self._newton, self._equation.step, x.reshape(self._shape)
-        u, before, renew = self._u(k), self._change, self._rate > SLOW or self._backtracks
+        newton, jacobian, k = self._newton, self._jacobian, x.reshape(self._shape)
+        u, step, before, renew = self._u(k), self._equation.step, self._change, self._backtracks
+        renew |= self._rate > (FAST if newton.meets_kinks else MISLEADING) and not self._is_noise
         # Digits beyond those that the laws let stand, or that are wanted, would be wasted.
         rtol = min(max(0.3 * newton.contraction, 0.3 / self._shortfall, 1e-10), LOOSEST)
+        may_be_last = self._shortfall * newton.contraction < 1 or self._is_noise
         while True:
-            is_new = before is not None and newton.linearise(self._equation, u, renew)
-            y = newton.inverse_times(self.terms_at(k).residual, rtol)
+            is_new, b = before is not None and self._linearise(k, renew), self.terms_at(k).residual
+            self._is_checked = may_be_last or not jacobian.has_exact_factors
+            y = jacobian.inverse_times(b, rtol) if self._is_checked else jacobian.factors_times(b)
             self._change, ranges = step * largest_by_row(self._comm, y), self._ranges(k - y)[0]
             if before is not None:
                 self._rate = _ratio(self._change, ranges) / (_ratio(before, ranges) or math.inf)
+                jacobian.note(self._rate)
                 newton.contraction = self._rate
             if is_new or self._rate < MISLEADING or self._is_noise:
                 break
             renew = True
         newton.corrections, self._is_first = newton.corrections + 1, before is None
-        linear, by_laws = newton.diagonals
-        for i in np.flatnonzero(self._system.laws.kinked).tolist():
+        self._minds_kinks |= self._rate > MISLEADING or self._backtracks
+        for i in np.flatnonzero(self._system.laws.kinked & self._minds_kinks).tolist():
             law = partial(self._system.law_of, i, u, *self._equation[2:])
-            slopes, size = (linear[i], by_laws[i, i]), self._system.laws.sizes.value[i]
-            y[i] = kinks.corrected(self._comm, u[i], -step * y[i], law, slopes, size) / -step
+            slopes, size = (
+                (jacobian.linear[i], jacobian.by_laws[i, i]),
+                self._system.laws.sizes.value[i],
+            )
+            change = kinks.corrected(self._comm, u[i], -step * y[i], law, slopes, size)
+            if change is not None:
+                y[i], newton.meets_kinks = change / -step, True
         return y.ravel()
 
     def is_solved(self, x: NDArray) -> bool:
@@ -254,9 +218,9 @@ class _Iteration:
         reference = np.maximum(self._first, np.sqrt(self._comm.allreduce(terms.squares)))
         self._shortfall = _ratio(left, np.maximum(self._rtol * reference, noise)) + 1e-300
         self._is_noise = bool((left <= 10 * noise).all())
-        if self._change is None:
+        if self._change is None or not (self._is_checked or not left.any()):
             return False
-        rate = 0.5 if self._is_first else max(self._rate, SLOW, self._newton.last.error or 0.0)
+        rate = 0.5 if self._is_first else max(self._rate, FAST, self._jacobian.last.error or 0.0)
         errors = self._change * min(rate / max(1 - rate, 1e-9), 10.0)
         allowed = np.maximum(ERROR_OVER_RTOL * self._rtol * ranges, RESOLUTION * sizes)
         is_rounding = (self._rate > 0.5 and self._is_noise) or not left.any()
@@ -285,14 +249,14 @@ class _Iteration:
         """What each species' error is set against, and its size."""
         least, most = extremes_by_row(self._comm, self._u(k))
         sizes = np.maximum(most, -least)
-        return np.max([most - least, TRACE * sizes, self._newton.floors], axis=0), sizes
+        return np.max([most - least, TRACE * sizes, self._jacobian.floors], axis=0), sizes
 
     def _noise(self, k: NDArray, terms: Terms) -> NDArray:
         """The residuals of an error in the last bit of u, or of one that is nothing to a trace."""
-        newton, u, (linear, by_laws) = self._newton, np.abs(self._u(k)), self._newton.diagonals
-        u = RESOLUTION * u + self._rtol * newton.floors[:, None]
+        jacobian = self._jacobian
+        u = RESOLUTION * np.abs(self._u(k)) + self._rtol * jacobian.floors[:, None]
         amounts = np.abs(self._equation.stored) + self._equation.step * np.abs(terms.slopes[1])
-        moved = linear * u + np.einsum("ijn,jn->in", by_laws, u)
+        moved = jacobian.linear * u + np.einsum("ijn,jn->in", jacobian.by_laws, u)
         return (
             self._norms(moved + RESOLUTION * self._system.masses() * amounts) / self._equation.step
         )
@@ -300,16 +264,22 @@ class _Iteration:
     def _rescale(self, sizes: NDArray, k: NDArray) -> None:
         self._newton.scale_laws(sizes)
         self._known = None
-        self._newton.linearise(self._equation, self._u(k), renew=True)
+        self._linearise(k, renew=True)
+
+    def _linearise(self, k: NDArray, renew: bool) -> bool:
+        _, _, step, inertia = self._equation
+        return self._jacobian.take(self._u(k), step, inertia, self._newton.sizes, renew)
 
     def _record(self, residual: float, error: float) -> None:
         newton = self._newton
         newton.worst = np.maximum(newton.worst, (residual, error))
 
     def _failure(self, message: str) -> ConvergenceError:
-        self._newton.contraction, report = 1.0, self._newton.report
-        failed = report and replace(report, converged=False, reason=message, error=None)
-        return ConvergenceError(message, failed)
+        self._newton.contraction, self._newton.meets_kinks = 1.0, True
+        report = self._jacobian.report or no_solve(self._system.V)
+        return ConvergenceError(
+            message, replace(report, converged=False, reason=message, error=None)
+        )
 
 
 def _ratio(values: NDArray, limits: NDArray) -> float:

@@ -19,7 +19,7 @@ from cdmsgfem.solvers.linear import Controls
 from cdmsgfem.solvers.newton import Implicit, Newton
 from cdmsgfem.solvers.stages import ROUGH
 
-IN_A_STAGE, IN_A_STEADY_STATE = 20, 50  # corrections
+IN_A_STAGE, IN_A_STEADY_STATE = 25, 80  # corrections
 PSEUDO_STEPS, PSEUDO_FAILURES, PSEUDO_GROWTH = 120, 12, 3.0
 OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 
@@ -36,7 +36,7 @@ class ReactiveStageSolver:
     @property
     def floors(self) -> NDArray:
         """The least range that an error of each species is set against."""
-        return self._newton.floors
+        return self._newton.jacobian.floors
 
     def state(self, u: NDArray) -> NDArray:
         """The state in which a run starts from u."""
@@ -67,7 +67,7 @@ class ReactiveStageSolver:
     def damped(self, error: NDArray) -> NDArray:
         """The error of u, less its stiff parts."""
         b = np.where(self.system.is_fixed, 0.0, self.system.storage(error))
-        return self._newton.inverse_times(b, max(self._rtol, ROUGH)).ravel()
+        return self._newton.jacobian.inverse_times(b, max(self._rtol, ROUGH)).ravel()
 
     def terms(self, state: NDArray, slope: NDArray) -> list[NDArray]:
         """Those of the equation under the present data, each with a row for each species."""
@@ -101,7 +101,7 @@ def steady_states(
             return *solved(guess), newton.collect()
         except ConvergenceError as error:
             cause, report = str(error).replace(HOW_TO_DECLARE, "").strip(), error.report
-        u, inertia, taken, failed, in_a_row = guess, newton.usual_inertia(), 0, 0, 0
+        u, inertia, taken, failed, in_a_row = guess, 0.1 * newton.jacobian.usual_rate(), 0, 0, 0
         for _ in range(0 if model.laws.is_linear or not inertia else PSEUDO_STEPS):
             try:
                 u = solved(u, inertia)[0]

@@ -63,7 +63,8 @@ def relative_error(attempt: Attempt, estimate: Estimate, rounding: np.ndarray) -
     """
     ranges, sizes, errors, _ = estimate
     errors = np.maximum(errors, rounding)
-    constant = _are_constant(attempt, WORRYING * ranges <= errors)
+    worrying = max(WORRYING, ERROR_OVER_RTOL * attempt.rtol)
+    constant = _are_constant(attempt, worrying * ranges <= errors)
     # Terms of other species that cancel leave nothing but their rounding.
     vanishing = (errors == 0) | ((rounding >= 0.1 * sizes) & (rounding < 0.1 * sizes).any())
     yardsticks = np.maximum(np.where(constant, sizes, ranges), 0.1 * errors)
