@@ -12,7 +12,13 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """The solve failed. ``report`` describes the attempt, and ``u`` is its last iterate."""
+    """The solve failed. The message names the likely cause, and a remedy.
+
+    Attributes:
+        report: That of the attempt.
+        u: Its last iterate, or in time the last state reached. Of several species, it maps their
+            names to Functions.
+    """
 
     def __init__(self, message: str, report: Report | None = None, u: Any = None) -> None:
         super().__init__(message)

@@ -32,7 +32,20 @@ WIND = (2 / 3, 1.0)
 def checkerboard(
     n: int = 1000, a_min: float = 1e-5, *, velocity: Any = WIND, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """n × n squares, with A = 1 and a_min on 8 × 8 tiles; u = 1 on the left and 0 at the bottom."""
+    """n × n squares, with A = 1 and a_min on 8 × 8 tiles; u = 1 on the left and 0 at the bottom.
+
+    Args:
+        n: The cells along each side.
+        a_min: The diffusion on every other tile, where the rest have 1.
+        velocity: b, as any vector value.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The problem, for ``solve``.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     diffusion = _tiles(_number("a_min", a_min), (0, 0), (1 / 8, 1 / 8))
     return _step_in_the_wind(n, diffusion, velocity, comm)
 
@@ -40,7 +53,20 @@ def checkerboard(
 def rotating(
     n: int = 1280, a_min: float = 1e-6, tiles: int = 8, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """A checkerboard in a vortex with div b = −3, which makes the problem indefinite."""
+    """A checkerboard in a vortex with div b = −3, which makes the problem indefinite.
+
+    Args:
+        n: The cells along each side.
+        a_min: The diffusion on every other tile, where the rest have 1.
+        tiles: The tiles along each side.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The problem, for ``solve``.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     width = 1 / _count("tiles", tiles)
     diffusion = _tiles(_number("a_min", a_min), (0, 0), (width, width))
     if tiles > _count("n", n):
@@ -59,7 +85,19 @@ def rotating(
 def pipes(
     h: float = 0.1115, a_min: float = 1e-6, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """A slab of 80 × 40 × 8 tiles round four pipes, with a vortex round each; f = 1 and g = 0."""
+    """A slab of 80 × 40 × 8 tiles round four pipes, with a vortex round each; f = 1 and g = 0.
+
+    Args:
+        h: The size of the tetrahedra. The default gives two million unknowns.
+        a_min: The diffusion on every other tile, where the rest have 1.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The problem, for ``solve``.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     diffusion = _tiles(_number("a_min", a_min), (0, 0, -1), (10 / 80, 10 / 40, 2 / 8))
     h = _number("h", h, positive=True)
     domain = cd.meshes.pipes(h, comm=comm)
@@ -75,7 +113,20 @@ def pipes(
 def transport(
     n: int = 600, diffusion: float = 0.0, *, velocity: Any = WIND, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """The checkerboard's wind and boundary data, with a constant diffusion that may be zero."""
+    """The checkerboard's wind and boundary data, with a constant diffusion that may be zero.
+
+    Args:
+        n: The cells along each side.
+        diffusion: The constant A.
+        velocity: b, as any vector value.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The problem, for ``solve``.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     diffusion = _number("diffusion", diffusion)
     return _step_in_the_wind(n, diffusion, velocity, comm)
 
@@ -83,7 +134,19 @@ def transport(
 def hemker(
     h: float = 0.02, diffusion: float = 1e-4, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """A hot unit disk in the wind (1, 0). Cells are h wide along the circle and the layers."""
+    """A hot unit disk in the wind (1, 0). Cells are h wide along the circle and the layers.
+
+    Args:
+        h: The width of the finest cells.
+        diffusion: The constant A.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The problem, for ``solve``.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     diffusion, h = _number("diffusion", diffusion), _number("h", h, positive=True)
     return cd.ConvectionDiffusion(
         cd.meshes.hemker(h, comm=comm),
@@ -96,7 +159,19 @@ def hemker(
 def eriksson_johnson(
     n: int = 256, diffusion: float = 1e-2, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """sin(πy) carried by the wind (1, 0) into a layer at x = 1, on n × n squares."""
+    """sin(πy) carried by the wind (1, 0) into a layer at x = 1, on n × n squares.
+
+    Args:
+        n: The cells along each side.
+        diffusion: The constant A.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The problem, for ``solve``.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     diffusion = _number("diffusion", diffusion, positive=True)
     domain = _square(n, comm)
     inflow = ufl.sin(ufl.pi * ufl.SpatialCoordinate(domain.mesh)[1])
@@ -109,7 +184,14 @@ def eriksson_johnson(
 
 
 def eriksson_johnson_solution(diffusion: float = 1e-2) -> Callable[[NDArray], NDArray]:
-    """The exact solution of ``eriksson_johnson``, as a NumPy function of x."""
+    """The exact solution of ``eriksson_johnson``, as a NumPy function of x.
+
+    Args:
+        diffusion: The constant A.
+
+    Returns:
+        The map from points, in the columns of an array, to u there.
+    """
     epsilon = _number("diffusion", diffusion, positive=True)
     root = math.hypot(1, 2 * math.pi * epsilon)
     fast, slow = (1 + root) / (2 * epsilon), -2 * math.pi**2 * epsilon / (1 + root)

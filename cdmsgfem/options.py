@@ -35,7 +35,38 @@ _MEANINGLESS = {
 
 @dataclass(frozen=True)
 class Options:
-    """How to build the preconditioner, and how to iterate. ``None`` lets the solver choose."""
+    """How to build the preconditioner, and how to iterate. ``None`` lets the solver choose.
+
+    Under ``method="auto"``, a field that shapes the subdomains or the coarse space selects
+    "msgfem".
+
+    Args:
+        subdomains: Their number on all ranks together. By default there is one on each rank, and
+            for two levels one for about 8,000 unknowns in 2D and 16,000 in 3D.
+        partition: "graph", or "boxes" of equal size.
+        overlap: The layers by which a subdomain grows, at least 1.
+        oversampling: The further layers of its local problems.
+        threshold: The coarse space keeps the eigenvalues above it. By default it is 0.5, and is
+            lowered if the solve is slow.
+        eigenvectors: Or else it keeps so many of each subdomain.
+        coarse_space: "spectral"; "pou" for constants and linears; or "none".
+        energy: That of the eigenproblems comes from the "matrix", or from a UFL "form".
+        eigensolver: "davidson", or SLEPc on the paper's "mixed" problem.
+        local_solver: "lu" for exact factors, "ilu" for threshold factors, or "auto" for those too,
+            but exact for small problems and tightened where a subdomain needs it.
+        iteration: "gmres" or "richardson".
+        stop: On the true "residual" and the error, or as the paper does on the "preconditioned"
+            residual alone.
+        method: "auto", or one of "schur", "msgfem", "schwarz" and "amg".
+        drop_tolerance: τ of the threshold factors, from 0, which is exact, to below 1.
+
+    Raises:
+        InputError: For an unknown value, or a field that has no meaning for the method.
+
+    Example:
+        >>> Options(method="msgfem", subdomains=16).subdomains
+        16
+    """
 
     subdomains: int | None = None
     partition: str = "graph"
@@ -96,7 +127,14 @@ class Options:
 
     @classmethod
     def paper(cls, **changes: Any) -> Options:
-        """The method of Holbach, Bastian and Scheichl, with any option changed."""
+        """The method of Holbach, Bastian and Scheichl, with any option changed.
+
+        Args:
+            **changes: Any fields of ``Options``.
+
+        Returns:
+            The Options.
+        """
         settings: dict[str, Any] = {
             "overlap": 2,
             "oversampling": 2,

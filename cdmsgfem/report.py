@@ -10,11 +10,18 @@ from dataclasses import dataclass, field
 class Report:
     """The outcome of one solve, equal on all ranks. It prints, and displays, as a table.
 
-    ``residual`` is the true ‖b − Bx‖ / ‖b‖, with strongly fixed unknowns eliminated.
-    ``error`` estimates the largest error of a species' unknowns over that species' range, rounding
-    included, and leaves out the discretisation's. It is ``None`` where it was not estimated.
-    ``history`` holds the relative norm that the iteration watched: 1, then one per iteration.
-    ``method`` names the preconditioners in the order of use, and ``reason`` says why it ended.
+    Attributes:
+        converged: Whether the residual and the error are as small as was asked.
+        iterations: Those of all methods together.
+        residual: The true ‖b − Bx‖ / ‖b‖, with strongly fixed unknowns eliminated.
+        history: The relative norm that the iteration watched: 1, then one for each iteration.
+        unknowns, subdomains, coarse_dimension, ranks: Their numbers, on all ranks together.
+        setup_seconds, solve_seconds: Of the preconditioner's set-up, and of the iteration.
+        timings: The seconds of each phase.
+        method: The preconditioners, in the order of use.
+        reason: Why the solve ended.
+        error: The estimated largest error of a species' unknowns over that species' range. It
+            includes rounding, and not the discretisation. It is None where it was not estimated.
     """
 
     converged: bool
@@ -33,7 +40,11 @@ class Report:
     error: float | None = None
 
     def rows(self) -> list[tuple[str, str]]:
-        """The labels and values of the table."""
+        """The labels and values of the table.
+
+        Returns:
+            A pair of texts for each row.
+        """
         return [
             ("converged", f"{'yes' if self.converged else 'NO'}: {self.reason}"),
             ("method", self.method),

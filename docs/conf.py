@@ -5,7 +5,7 @@ import re
 import cdmsgfem
 
 project, release = "cdmsgfem", cdmsgfem.__version__
-extensions = ["sphinx.ext.autodoc", "myst_nb"]
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon", "myst_nb"]
 html_theme = "furo"
 html_show_copyright = False
 myst_enable_extensions = ["dollarmath"]
@@ -14,6 +14,7 @@ nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 nb_output_stderr = "remove"
+napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 

@@ -23,10 +23,14 @@ Groups = dict[int, np.ndarray]
 
 @dataclass(eq=False, repr=False)
 class Domain:
-    """A DOLFINx mesh, its tags, and the maps from names to tags.
+    """A DOLFINx mesh, with its regions and boundaries by name.
 
-    MeshTags hold one tag per entity. Where groups overlap, ``cells`` and ``facets`` still give
-    each group in full. ``fields`` holds the point and cell arrays of the mesh's file.
+    Attributes:
+        mesh: The DOLFINx mesh.
+        cell_tags, facet_tags: Its MeshTags, which hold one tag for each entity. Where groups
+            overlap, ``cells`` and ``facets`` still give each in full.
+        regions, boundaries: The maps from names to tags.
+        fields: The point and cell arrays of the mesh's file, as Functions by name.
     """
 
     mesh: Mesh
@@ -58,7 +62,17 @@ class Domain:
 
     @classmethod
     def of(cls, domain: Domain | Mesh) -> Domain:
-        """The domain itself, or a bare mesh as a domain without groups. Collective."""
+        """The domain itself, or a bare mesh as a domain without groups. Collective.
+
+        Args:
+            domain: A Domain or a DOLFINx mesh.
+
+        Returns:
+            The Domain.
+
+        Raises:
+            InputError: For anything else.
+        """
         return domain if isinstance(domain, Domain) else cls(domain)
 
     @classmethod
@@ -70,7 +84,16 @@ class Domain:
         regions: dict[str, int],
         boundaries: dict[str, int],
     ) -> Domain:
-        """A domain from the local entities of each tag. In the MeshTags, the last group wins."""
+        """A domain from the local entities of each tag. In the MeshTags, the last group wins.
+
+        Args:
+            mesh: The DOLFINx mesh.
+            cells, facets: The local entities by tag.
+            regions, boundaries: The maps from names to those tags.
+
+        Returns:
+            The Domain.
+        """
         dim = mesh.topology.dim
         mesh.topology.create_connectivity(dim - 1, dim)
         cell_tags = _tags(mesh, dim, cells, "cell_tags")
@@ -91,15 +114,39 @@ class Domain:
         return sorted(self._facets)
 
     def cells(self, region: str | int) -> np.ndarray:
-        """The sorted local cells, ghosts included, of the region with this name or tag."""
+        """The sorted local cells, ghosts included, of the region with this name or tag.
+
+        Args:
+            region: Its name or its tag.
+
+        Returns:
+            Their indices.
+
+        Raises:
+            InputError: If there is none, with those that there are.
+        """
         return _look_up(region, self.regions, self._cells, "region", "regions")
 
     def facets(self, boundary: str | int) -> np.ndarray:
-        """The sorted local facets, ghosts included, of the boundary with this name or tag."""
+        """The sorted local facets, ghosts included, of the boundary with this name or tag.
+
+        Args:
+            boundary: Its name or its tag.
+
+        Returns:
+            Their indices.
+
+        Raises:
+            InputError: If there is none, with those that there are.
+        """
         return _look_up(boundary, self.boundaries, self._facets, "boundary", "boundaries")
 
     def summary(self) -> dict[str, Any]:
-        """Counts, sizes and groups as plain data. The first call is collective."""
+        """Counts, sizes and groups as plain data. The first call is collective.
+
+        Returns:
+            A dictionary that ``json`` can write.
+        """
         if self._summary is None:
             self._summary = summarize(self.mesh, self._cells, self._facets)
         summary = dict(self._summary)

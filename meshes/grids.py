@@ -28,7 +28,19 @@ SIDES = {
 
 
 def interval(n: int, ends: Sequence[float] = (0, 1), *, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-    """A line of n equal cells between two ends, which are the boundaries left and right."""
+    """A line of n equal cells between two ends, which are the boundaries left and right.
+
+    Args:
+        n: The number of cells.
+        ends: The least and the greatest x.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The Domain, with its boundaries by name.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+    """
     bounds = _bounds(ends, (2,), "ends must be two finite numbers, the lower one first")
     return _grid({"n": n}, bounds[:, None], "interval", comm)
 
@@ -44,6 +56,22 @@ def rectangle(
     """A grid of nx × ny quadrilaterals, or of two triangles in each.
 
     The boundaries are left and right in x, and bottom and top in y.
+
+    Args:
+        nx, ny: The cells along each axis. ny defaults to nx.
+        corners: Those of the least and of the greatest coordinates.
+        cell: "quadrilateral" or "triangle".
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The Domain, with its boundaries by name.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
+
+    Example:
+        >>> sorted(rectangle(4, 2, corners=((0, 0), (2, 1))).boundaries)
+        ['bottom', 'left', 'right', 'top']
     """
     return _grid({"nx": nx, "ny": nx if ny is None else ny}, corners, cell, comm)
 
@@ -60,6 +88,18 @@ def box(
     """A grid of nx × ny × nz hexahedra, or of six tetrahedra in each.
 
     The boundaries are left and right in x, front and back in y, and bottom and top in z.
+
+    Args:
+        nx, ny, nz: The cells along each axis. ny and nz default to nx.
+        corners: Those of the least and of the greatest coordinates.
+        cell: "hexahedron" or "tetrahedron".
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The Domain, with its boundaries by name.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
     """
     sizes = {"nx": nx, "ny": nx if ny is None else ny, "nz": nx if nz is None else nz}
     return _grid(sizes, corners, cell, comm)

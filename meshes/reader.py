@@ -47,11 +47,22 @@ def read_mesh(
 ) -> Domain:
     """Read a mesh with its groups and fields, or mesh a .geo script. Collective.
 
-    The formats are Gmsh (.msh), XDMF, VTK (.vtu, .vtk), Abaqus (.inp), Medit (.mesh) and MED.
-    Prisms, pyramids and cells of mixed shapes are split into tetrahedra or triangles.
-    A planar mesh gets two coordinates, and a straight line one. Ghost cells are added across
-    shared facets. A mesh file is only ever data, whereas a .geo file is a program that Gmsh runs.
-    ``facets`` names a second XDMF file with the facet tags of the first, as meshio writes them.
+    Prisms, pyramids and cells of mixed shapes are split into tetrahedra or triangles. A planar mesh
+    gets two coordinates, and a straight line one. Ghost cells are added across shared facets. A
+    mesh file is only ever data, whereas a .geo file is a program that Gmsh runs.
+
+    Args:
+        path: A file of Gmsh (.msh, .geo), XDMF, VTK (.vtu, .vtk), Abaqus (.inp), Medit (.mesh) or
+            MED.
+        comm: The ranks that share the mesh.
+        facets: A second XDMF file with the facet tags of the first, as meshio writes them.
+
+    Returns:
+        The Domain, with its regions, boundaries and fields by name.
+
+    Raises:
+        InputError: On all ranks, if the file is missing or damaged, or holds cells that cannot be
+            used.
     """
     file = _existing(path, "path", comm)
     suffix = file.suffix.lower()

@@ -21,6 +21,16 @@ def pipes(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """[0, 10]² × [−1, 1] less four pipes of radius ½ along x, at y = 2, 4, 6, 8 and z = 0.
 
     The cells are tetrahedra of size h. The boundaries are walls and pipes.
+
+    Args:
+        h: The size of the cells.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The Domain, with its boundaries by name.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
     """
     h = _checked(h)
     require_mesh(comm, 0.8 * pipes_cell_estimate(h), f"The mesh of size h={h:g}")
@@ -37,6 +47,16 @@ def hemker(h: float, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
 
     The cells have size h along the circle and along y = ±1 downstream, and are up to ten times
     larger elsewhere. The boundaries are inflow, circle, outflow and sides.
+
+    Args:
+        h: The size of the cells.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The Domain, with its boundaries by name.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
     """
     h = _checked(h)
     require_mesh(comm, 10 / h / h, f"The mesh of size h={h:g}")

@@ -27,7 +27,9 @@ def gather() -> None:
         shutil.copytree(ROOT / name, SOURCE / name)
     for name in ("CONTRIBUTING.md", "CITATION.cff"):
         shutil.copy(ROOT / name, SOURCE)
-    (SOURCE / "demos" / "tutorials").mkdir(parents=True)
+    for name in ("gallery", "paper"):
+        shutil.copytree(ROOT / "demos" / name, SOURCE / "demos" / name)
+    (SOURCE / "demos" / "tutorials").mkdir()
     tutorials = []
     for script in sorted(ROOT.glob("demos/tutorials/*.py")):
         tutorials.append(str(script.relative_to(ROOT).with_suffix(".ipynb")))

@@ -13,10 +13,14 @@ from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
 
 @dataclass(frozen=True)
 class Discretization:
-    """Find u in V, subject to ``bcs``, with a(u, v) = L(v) for all v.
+    """Find u in V, subject to ``bcs``, with m(∂u/∂t, v) + a(u, v) = L(v) for all v.
 
-    ``energy`` is the symmetric, positive semi-definite form of the local eigenproblems.
-    In time, the equation is m(∂u/∂t, v) + a(u, v) = L(v).
+    Attributes:
+        V: The function space.
+        a, L: The bilinear and the linear form.
+        bcs: The strong Dirichlet conditions, which only continuous schemes have.
+        energy: The symmetric, positive semi-definite form of the local eigenproblems.
+        m: The storage's form, which a steady problem leaves out.
     """
 
     V: fem.FunctionSpace
@@ -32,9 +36,19 @@ def discretize(
 ) -> Discretization:
     """The forms of a scheme, once the present values of the data are checked. Collective.
 
-    ``"dg"`` is the weighted interior penalty method with upwinding, and ``penalty`` its α. Of
-    degree 0 it is ``"ccfv"``, cell-centred finite volumes. ``"cg"`` is continuous Galerkin, and
-    ``"supg"`` the same with streamline stabilisation. Bad data or arguments raise ``InputError``.
+    Args:
+        pde: The problem.
+        scheme: "dg" is the weighted interior penalty method with upwinding, and of degree 0 "ccfv",
+            cell-centred finite volumes. "cg" is continuous Galerkin, and "supg" the same with
+            streamline stabilisation.
+        degree: That of the polynomials.
+        penalty: The factor α of the penalty on jumps. Far below 3, "dg" can be unstable.
+
+    Returns:
+        The space, the UFL forms and the strong conditions, for any solver of DOLFINx.
+
+    Raises:
+        InputError: For bad data or arguments.
     """
     problem = DiscreteProblem(pde, scheme, degree, penalty)
     a, L, energy, m = problem.forms

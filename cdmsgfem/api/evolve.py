@@ -25,7 +25,7 @@ from cdmsgfem.options import Options, checked_positive
 from cdmsgfem.output.atomic_write import PathName
 from cdmsgfem.output.series import TimeSeries
 from cdmsgfem.problem import ConvectionDiffusion
-from cdmsgfem.problem.reactive_transport import ReactiveTransport
+from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
@@ -104,7 +104,11 @@ def evolve(
     discrete: DiscreteProblem | DiscreteModel
     if isinstance(pde, ReactiveTransport):
         discrete = DiscreteModel(pde, scheme, degree, penalty, timeline)
-        problems, names, given = discrete.problems, discrete.names, pde.each("initial", initial)
+        problems, names, given = (
+            discrete.problems,
+            discrete.names,
+            for_each(pde, "initial", initial),
+        )
     else:
         discrete = DiscreteProblem(pde, scheme, degree, penalty, timeline)
         problems, names, given = [discrete], ["u"], [initial]

@@ -49,6 +49,17 @@ def inspect(
     """The subdomains that the two-level method uses on a problem. Collective.
 
     A ``LinearProblem`` brings its own discretisation, and its own options unless others are given.
+
+    Args:
+        problem: A ConvectionDiffusion or a LinearProblem.
+        scheme, degree, penalty: As in ``solve``.
+        options: They shape the subdomains and their eigenproblems.
+
+    Returns:
+        The Inspection, from which each subdomain can be had.
+
+    Raises:
+        InputError: On all ranks, for a bad argument.
     """
     if not isinstance(problem, LinearProblem):
         by_form = (Controls(options).options or Options()).energy == "form"
@@ -59,7 +70,12 @@ def inspect(
 
 
 class Inspection:
-    """``subdomains`` counts them, and the Function ``partition`` holds their numbers."""
+    """The subdomains of the two-level method, as ``inspect`` returns them.
+
+    Attributes:
+        subdomains: Their number.
+        partition: A Function that holds the number of each.
+    """
 
     def __init__(self, problem: LinearProblem, options: Options | None) -> None:
         self._problem, self._V = problem, problem.u.function_space
@@ -83,9 +99,17 @@ class Inspection:
     def subdomain(
         self, which: int | Sequence[float], eigenvectors: int | None = None
     ) -> SubdomainView:
-        """The subdomain with this number, or at this point. Collective.
+        """One subdomain, with its eigenpairs. Collective.
 
-        It has the eigenpairs that the options select, or else the first ``eigenvectors`` ones.
+        Args:
+            which: Its number, or a point in it.
+            eigenvectors: So many of the first; by default those that the options select.
+
+        Returns:
+            The SubdomainView.
+
+        Raises:
+            InputError: If there is no such subdomain.
         """
         index, comm = self._index(which), self._rows.comm
         options, coarse = self._options, self._settings.coarse
@@ -121,7 +145,18 @@ class Inspection:
         )
 
     def plot(self, path: str | PathLike[str] | None = None, **style: Any) -> Figure | None:
-        """Draw the partition. Collective; the first rank gets the figure."""
+        """Draw the partition. Collective.
+
+        Args:
+            path: A file for the picture, such as a .png or a .pdf.
+            **style: As in ``plot``.
+
+        Returns:
+            The figure on the first rank, and None on the others.
+
+        Raises:
+            InputError: If the path cannot be written, or Matplotlib is missing.
+        """
         colours = fem.Function(self._V)
         shuffled = np.random.default_rng(0).permutation(self.subdomains)
         colours.x.array[:] = shuffled[np.rint(self.partition.x.array).astype(int)]

@@ -20,7 +20,7 @@ from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.iteration.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.problem import ConvectionDiffusion
-from cdmsgfem.problem.reactive_transport import ReactiveTransport
+from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
 from cdmsgfem.report import Report
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
@@ -49,7 +49,9 @@ def solve(
     Args:
         pde: The problem, or a model of several species. Data that depend on time are taken
             at t = 0.
-        scheme, degree, penalty: As in ``discretize``.
+        scheme: "dg", "ccfv", "supg" or "cg", which ``discretize`` describes.
+        degree: That of the polynomials.
+        penalty: The factor of the penalty on jumps, under "dg".
         options: The preconditioner; by default the solver chooses.
         rtol: Of the true residual. The error may be 100 times that, over the range of u.
         max_iterations: The most that the solve may take; for a model, each linear solve.
@@ -63,6 +65,13 @@ def solve(
     Raises:
         InputError: For bad data or arguments.
         ConvergenceError: If the solve fails. It holds the report and the last iterate.
+
+    Example:
+        >>> import cdmsgfem as cd
+        >>> wall = cd.meshes.interval(10)
+        >>> pde = cd.ConvectionDiffusion(wall, diffusion=2.0, dirichlet={"left": 1, "right": 0})
+        >>> round(cd.solve(pde).outflow("right"), 6)
+        2.0
     """
     controls = Controls(options, rtol, max_iterations)
     # A lower rtol than the default asks for no refinement that rounding would undo.
@@ -70,7 +79,7 @@ def solve(
     per_unsolved = 1 / accuracy if accuracy < 1 else 0.0
     if isinstance(pde, ReactiveTransport):
         model = DiscreteModel(pde, scheme, degree, penalty)
-        given = pde.each("guess", 0.0 if guess is None else guess, 0.0)
+        given = for_each(pde, "guess", 0.0 if guess is None else guess, 0.0)
         limits = bounds_of(pde, bounds, model.problems[0])
         return _solved_model(model, controls, given, limits, per_unsolved)
     problem = DiscreteProblem(pde, scheme, degree, penalty)
@@ -91,8 +100,17 @@ def approximate(
 ) -> Solution:
     """MS-GFEM as a multiscale method: the glued local solutions plus one coarse correction.
 
-    Its error falls with more eigenvectors and more oversampling. The arguments, the result and
-    the errors are those of ``solve``, but the report never says converged. Collective.
+    Its error falls with more eigenvectors and more oversampling. Collective.
+
+    Args:
+        pde, scheme, degree, penalty: As in ``solve``.
+        options: They shape the subdomains and the coarse space.
+
+    Returns:
+        A Solution, whose report never says converged.
+
+    Raises:
+        InputError: For bad data or arguments.
     """
     options = Controls(options).options or Options()
     if options.method == "auto":
@@ -110,7 +128,7 @@ def bounds_of(
     pde: ConvectionDiffusion | ReactiveTransport, given: Any, problem: DiscreteProblem
 ) -> list[Bounds | None]:
     """The checked bounds of each species, under the scheme of a problem."""
-    pairs = pde.each("bounds", given, None) if isinstance(pde, ReactiveTransport) else [given]
+    pairs = for_each(pde, "bounds", given, None) if isinstance(pde, ReactiveTransport) else [given]
     bounds = list(map(checked_bounds, pairs))
     if any(bounds) and problem.degree > 1:
         raise InputError(f"bounds need degree=1, not degree={problem.degree}: leave one out.")

@@ -56,7 +56,9 @@ class Wells(Points):
                     elif sampler.comm.rank == 0 and isinstance(value, Formula):
                         found[k] = value(self.x[k, :, None], t)[0]
                     elif sampler.comm.rank == 0:
-                        found[k] = value.value if isinstance(value, fem.Constant) else value
+                        found[k] = np.asarray(
+                            value.value if isinstance(value, fem.Constant) else value
+                        )
             found = sampler.comm.allreduce(found)
             if not np.isfinite(found).all():
                 k = np.isfinite(found).argmin()

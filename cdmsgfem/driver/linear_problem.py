@@ -31,12 +31,33 @@ from cdmsgfem.runtime.progress import Clock
 
 
 class LinearProblem:
-    """Find u with a(u, v) = L(v) for all v, by GMRES with a preconditioner that suits a.
+    """Find u with a(u, v) = L(v) for all v: a drop-in for DOLFINx's class of this name.
 
-    ``energy`` is a symmetric, positive semi-definite form for the local eigenproblems; without
-    it, the energy comes from the matrix. The other keywords are as in DOLFINx. Each ``solve``
-    sees the present values of all Constants and Functions, and repeats only the set-up that they
-    outdate. All methods are collective.
+    Each ``solve`` sees the present values of all Constants and Functions, and repeats only the
+    set-up that they outdate. ``report`` describes the last one. All methods are collective.
+
+    Args:
+        a, L: The bilinear and the linear UFL form.
+        bcs: The Dirichlet conditions.
+        u: The Function to solve into; by default a new one.
+        energy: A symmetric, positive semi-definite form for the local eigenproblems. Without it,
+            the energy comes from the matrix.
+        options, rtol, max_iterations: As in ``solve``.
+        petsc_options, petsc_options_prefix, P, kind: As in DOLFINx.
+        form_compiler_options, jit_options, entity_maps: Likewise.
+
+    Raises:
+        InputError: For forms on different spaces, or a bad argument.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> import cdmsgfem as cd
+        >>> V = fem.functionspace(cd.meshes.interval(8).mesh, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a, L = (u.dx(0) * v.dx(0) + u * v) * ufl.dx, 3 * v * ufl.dx
+        >>> float(cd.LinearProblem(a, L).solve().x.array.max().round(6))
+        3.0
     """
 
     def __init__(
@@ -120,7 +141,14 @@ class LinearProblem:
         return self._solver.ksp
 
     def solve(self) -> fem.Function:
-        """Solve into ``u``, and return it. On a ConvergenceError ``u`` keeps its values."""
+        """Assemble what has changed, and solve.
+
+        Returns:
+            The Function ``u``.
+
+        Raises:
+            ConvergenceError: If the solve fails. ``u`` then keeps its values.
+        """
         with self._clock("assembly"):
             self._assemble_matrices()
             assemble_load(self.b, self.L, self.a, self.bcs or [])
@@ -129,7 +157,15 @@ class LinearProblem:
     def solve_adjoint(self, J: ufl.Form, u: fem.Function | None = None) -> fem.Function:
         """Find z with a(v, z) = J(v) for all v, and z = 0 where ``bcs`` fix the solution.
 
-        It uses the set-up of ``solve``, and fills ``u`` or else a new Function.
+        Args:
+            J: A linear UFL form. The set-up of ``solve`` is used again.
+            u: The Function to solve into; by default a new one.
+
+        Returns:
+            z.
+
+        Raises:
+            ConvergenceError: If the solve fails. ``u`` then keeps its values.
         """
         checked_space(self._operators[0].ufl_form, J, u)
         with self._clock("assembly"):

@@ -39,6 +39,13 @@ def save(functions: fem.Function | Iterable[fem.Function], path: PathName) -> No
     """Write functions on one mesh, under their names, in the format of the suffix. Collective.
 
     Missing folders are made. An earlier file is replaced only once the new one is complete.
+
+    Args:
+        functions: One DOLFINx Function, or several.
+        path: It ends in ``.pvd``, ``.vtu``, ``.bp`` or ``.xdmf``.
+
+    Raises:
+        InputError: If the path cannot be written, or its format cannot hold the values.
     """
     named = _by_name(functions)
     mesh = next(iter(named.values())).function_space.mesh

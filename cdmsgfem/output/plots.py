@@ -41,13 +41,24 @@ def plot(
     resolution: int | None = None,
     **style: Any,
 ) -> Figure | None:
-    """Draw a function (of a vector, the magnitude). Collective; the first rank gets the figure.
+    """Draw a function, or of a vector the magnitude; in 3D on slices. Collective.
 
-    ``slices``, such as ``{"z": 0.5, "x": [0, 1]}``, places the planes in 3D. By default there is
-    one across each axis, where the function varies; with ``ax``, only the most telling of them.
-    ``ax`` is one Axes, or one per slice, and matters on the first rank only. ``resolution``
-    counts the samples along the longer side. ``style`` goes to ``imshow``: ``cmap``, ``vmin``, …;
-    in 1D it goes to ``Axes.plot``: ``color``, ``label``, …
+    Args:
+        function: A DOLFINx Function.
+        path: A file for the picture, such as a .png or a .pdf.
+        title: The figure's.
+        ax: One Axes, or one for each slice. It matters on the first rank only.
+        slices: The planes in 3D, such as ``{"z": 0.5, "x": [0, 1]}``. By default there is one
+            across each axis, where the function varies; with ``ax``, only the most telling of them.
+        colorbar: Whether to draw one.
+        resolution: The samples along the longer side.
+        **style: For Matplotlib's ``imshow``, such as ``cmap`` and ``vmin``; in 1D for its ``plot``.
+
+    Returns:
+        The figure on the first rank, and None on the others.
+
+    Raises:
+        InputError: If the path cannot be written, or Matplotlib is missing.
     """
     check_function(function)
     comm = function.function_space.mesh.comm

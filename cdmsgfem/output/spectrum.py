@@ -26,9 +26,12 @@ PANEL_PIXELS = 200
 
 @dataclass(frozen=True, repr=False)
 class SubdomainView:
-    """``zones`` is 3 on the subdomain, 2 on the rest of χ's support, 1 on the rest of ω*, else 0.
+    """One subdomain of the two-level method.
 
-    The ``eigenvalues`` descend. Each of the ``eigenfunctions`` has maximum 1, and is 0 outside ω*.
+    Attributes:
+        zones: 3 on the subdomain, 2 on the rest of χ's support, 1 on the rest of ω*, and else 0.
+        eigenvalues: In descending order.
+        eigenfunctions: Each has the maximum 1, and is 0 outside ω*.
     """
 
     index: int
@@ -40,7 +43,18 @@ class SubdomainView:
     def plot(
         self, path: PathName | None = None, show: Sequence[int] | None = None
     ) -> Figure | None:
-        """Draw the eigenvalues, χ, and the eigenfunctions at the positions ``show``. Collective."""
+        """Draw the eigenvalues, χ and some eigenfunctions. Collective.
+
+        Args:
+            path: A file for the picture, such as a .png or a .pdf.
+            show: The positions of the eigenfunctions.
+
+        Returns:
+            The figure on the first rank, and None on the others.
+
+        Raises:
+            InputError: If the path cannot be written, or Matplotlib is missing.
+        """
         comm, count = self.chi.function_space.mesh.comm, len(self.eigenvalues)
         target = check_plottable(path, comm)
         show = range(min(count, 6)) if show is None else show

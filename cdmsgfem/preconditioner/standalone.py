@@ -29,11 +29,14 @@ WORST_BACKWARD_ERROR = 1e-2
 
 
 class MSGFEM(StrategyPC):
-    """``-pc_type python -pc_python_type cdmsgfem.MSGFEM``. It needs only the matrix.
+    """Our preconditioner for any KSP: ``-pc_type python -pc_python_type cdmsgfem.MSGFEM``.
 
-    Under a Krylov method it is a fixed linear operator, which a short trial solve has chosen
-    beforehand. Under ``preonly`` it solves to a true residual, unless ``apply_once`` asks for that
-    one linear operator, as inside another preconditioner.
+    It needs only the matrix. Under a Krylov method it is a fixed linear operator, which a short
+    trial solve has chosen beforehand. Under ``preonly`` it solves to a small residual and error.
+
+    Args:
+        options: The fields that PETSc's options under ``pc_msgfem_`` do not set.
+        apply_once: Be that one linear operator under ``preonly`` too, as inside another PC.
     """
 
     def __init__(self, options: Options | None = None, *, apply_once: bool = False) -> None:

@@ -25,6 +25,7 @@ class ConvectionDiffusion:
         domain: The mesh, with or without named regions and boundaries.
         diffusion, velocity, reaction, source, storage: A, b, c, f and s. The last defaults to one,
             and the others to zero.
+        advective: Whether b·∇u takes the place of div(bu).
         dirichlet: u on the boundary.
         flux: −A∇u·n, or where the wind blows in, the total flux.
         total_flux: (−A∇u + bu)·n.
@@ -35,6 +36,17 @@ class ConvectionDiffusion:
 
     Raises:
         InputError: On all ranks, for data that no scheme can solve with.
+
+    Example:
+        >>> import cdmsgfem as cd
+        >>> pde = cd.ConvectionDiffusion(
+        ...     cd.meshes.rectangle(8),
+        ...     diffusion=lambda x: 1 + x[0],
+        ...     velocity=(1.0, 0.0),
+        ...     dirichlet={"left": 1.0},
+        ... )
+        >>> [round(u, 6) for u in cd.solve(pde).range]
+        [1.0, 1.0]
     """
 
     def __init__(

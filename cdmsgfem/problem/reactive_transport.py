@@ -37,6 +37,7 @@ class ReactiveTransport:
             velocity is immobile.
         rates: The law r.
         stored: The law m, such as an isotherm.
+        **others: Any further law is refused by name.
 
     Raises:
         InputError: On all ranks, for an unknown name, species on different meshes, or a law that
@@ -72,25 +73,7 @@ class ReactiveTransport:
         with together(self.mesh.comm):
             self.rates, self.stored = self._read("rates", rates), self._read("stored", stored)
 
-    def each(self, argument: str, given: Any, default: Any = ...) -> list[Any]:
-        """One value for all species, or a mapping by their names, as a list.
-
-        A mapping without any of the names is one value, by regions.
-        """
-        if not isinstance(given, Mapping):
-            return [given] * len(self.species)
-        regions = self.domain.regions
-        if given and all(
-            key not in self.species and (key in regions or not isinstance(key, str))
-            for key in given
-        ):
-            return [given] * len(self.species)
-        self.check_names(argument, given)
-        if default is ... and (missing := [name for name in self.species if name not in given]):
-            raise InputError(f"{argument} has no value for the species {missing[0]!r}: give one.")
-        return [given.get(name, default) for name in self.species]
-
-    def check_names(self, argument: str, names: Any) -> None:
+    def _check_names(self, argument: str, names: Any) -> None:
         """Refuse a name that is no species'."""
         for name in names:
             if name not in self.species:
@@ -130,7 +113,7 @@ class ReactiveTransport:
             ) from error
         if not isinstance(terms, Mapping):
             raise InputError(f"{argument} must return a mapping by species, as in {example}.")
-        self.check_names(argument, terms)
+        self._check_names(argument, terms)
         return {name: self._term(f"{argument}[{name!r}]", term) for name, term in terms.items()}
 
     def _term(self, label: str, term: Any) -> Expr:
@@ -168,7 +151,7 @@ class _Symbols(Mapping[str, Expr]):
         self._model, self._argument = model, argument
 
     def __getitem__(self, name: str) -> Expr:
-        self._model.check_names(self._argument, [name])
+        self._model._check_names(self._argument, [name])
         return self._model.symbols[name]
 
     def __contains__(self, name: object) -> bool:
@@ -197,3 +180,21 @@ def _checked(species: Any) -> dict[str, ConvectionDiffusion]:
                 "and give it to each."
             )
     return dict(species)
+
+
+def for_each(model: ReactiveTransport, argument: str, given: Any, default: Any = ...) -> list[Any]:
+    """One value for all species, or a mapping by their names, as a list.
+
+    A mapping of nothing but regions is one value.
+    """
+    names, regions = model.species, model.domain.regions
+
+    def is_region(key: Any) -> bool:
+        return key not in names and (key in regions or not isinstance(key, str))
+
+    if not isinstance(given, Mapping) or (given and all(map(is_region, given))):
+        return [given] * len(names)
+    model._check_names(argument, given)
+    if default is ... and (missing := [name for name in names if name not in given]):
+        raise InputError(f"{argument} has no value for the species {missing[0]!r}: give one.")
+    return [given.get(name, default) for name in names]

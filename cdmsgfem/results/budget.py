@@ -17,9 +17,11 @@ from cdmsgfem.results.terms import BudgetTerms
 class Budget:
     """What each term brings in and takes out. It prints, and displays, as a table.
 
-    ``rows`` maps a term to these two amounts, neither negative. What is stored counts as taken out.
-    ``imbalance`` is the size of their sum over the largest of them, or 0 if all are no more than
-    rounding. The amounts are rates, or in time the totals since the start.
+    Attributes:
+        rows: Maps a term to these two amounts, neither negative. What is stored counts as taken
+            out.
+        imbalance: The size of their sum over the largest of them, or 0 if all are mere rounding.
+        cumulative: Whether the amounts are totals since the start of a run, and not rates.
     """
 
     rows: dict[str, tuple[float, float]]
@@ -27,7 +29,11 @@ class Budget:
     cumulative: bool
 
     def summary(self) -> dict[str, Any]:
-        """The budget as plain data."""
+        """The budget as plain data.
+
+        Returns:
+            A dictionary that ``json`` can write.
+        """
         terms = {name: {"in": gain, "out": loss} for name, (gain, loss) in self.rows.items()}
         return {"terms": terms, "imbalance": self.imbalance, "cumulative": self.cumulative}
 

@@ -31,6 +31,13 @@ class Probes:
 
     ``times`` has one entry for each solution recorded, and ``values`` one row. Of several
     species, ``probes[name]`` has the rows of one, and ``values`` has those of all side by side.
+
+    Args:
+        domain: The mesh of the solutions.
+        points: The rows of an (n, d) array.
+
+    Raises:
+        InputError: If a point lies outside the mesh.
     """
 
     def __init__(self, domain: Domain | Mesh, points: Any) -> None:
@@ -62,7 +69,14 @@ class Probes:
         return np.split(self.values, len(self._names), axis=1)[self._names.index(name)]
 
     def record(self, solution: Solution | ReactiveSolution) -> None:
-        """Add a solution's time, and the values of each of its species."""
+        """Add a solution's time, and the values of each of its species.
+
+        Args:
+            solution: What ``solve`` returns, or ``evolve`` yields.
+
+        Raises:
+            InputError: If it has other species than the earlier ones.
+        """
         if not isinstance(solution, Solution | ReactiveSolution):
             raise InputError(f"Probes record a Solution, not a {type(solution).__name__}.")
         species = {"u": solution} if isinstance(solution, Solution) else dict(solution)
@@ -75,7 +89,12 @@ class Probes:
     def save(self, path: PathName, *, keep_earlier: bool = False) -> None:
         """Write a CSV file, with a column for the time and one for each point.
 
-        After a restart, ``keep_earlier`` keeps the earlier rows of a file of the same points.
+        Args:
+            path: It ends in ``.csv``.
+            keep_earlier: After a restart, keep the earlier rows of a file of the same points.
+
+        Raises:
+            InputError: If the path cannot be written, or the rows to keep are of other points.
         """
         target = check_table(path, self._comm)
         with written_aside(target, self._comm) as aside, together(self._comm):
@@ -86,7 +105,18 @@ class Probes:
                     csv.writer(file).writerows([header, *kept, *self._rows])
 
     def plot(self, path: PathName | None = None, *, ax: Any = None) -> Figure | None:
-        """Draw u against time, a curve for each point. The first rank gets the figure."""
+        """Draw u against time, with a curve for each point.
+
+        Args:
+            path: A file for the picture, such as a .png or a .pdf.
+            ax: The Axes to draw in; by default new ones.
+
+        Returns:
+            The figure on the first rank, and None on the others.
+
+        Raises:
+            InputError: If the path cannot be written, or Matplotlib is missing.
+        """
         target, figure = check_plottable(path, self._comm), None
         with together(self._comm):
             if self._comm.rank == 0:

@@ -24,11 +24,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """The field ``u``, and the ``report`` of the solve that found it.
+    """What ``solve`` returns, and ``evolve`` yields.
 
-    ``range`` holds the least and the greatest value at the nodes. ``time`` is None if u is steady.
     The methods are collective, return the same on all ranks, and see the problem's data as they
     were at the solve.
+
+    Attributes:
+        u: The DOLFINx Function.
+        report: That of the solve that found it.
+        time: The frame's, or None if u is steady.
+        range: The least and the greatest value at the nodes.
     """
 
     u: fem.Function
@@ -38,33 +43,93 @@ class Solution:
     _state: State | None = field(default=None, compare=False)
 
     def at(self, points: Any) -> np.ndarray:
-        """u at the rows of an (n, d) array: NaN outside the mesh, and the mean where u jumps."""
+        """u at some points.
+
+        Args:
+            points: The rows of an (n, d) array.
+
+        Returns:
+            n values: NaN outside the mesh, and the mean where u jumps.
+
+        Raises:
+            InputError: If the points have another dimension than the mesh.
+        """
         return values.at_points(self.u, points, self._place()[1])
 
     def integral(self, region: Any = None) -> float:
-        """∫u over the region with a name, tag or locator, or over the whole mesh."""
+        """∫u.
+
+        Args:
+            region: A name, a tag or a locator; by default the whole mesh.
+
+        Returns:
+            The integral.
+
+        Raises:
+            InputError: If there is no such region.
+        """
         return values.integral(self.u, region, *self._place())
 
     def outflow(self, boundary: Any = None) -> float:
-        """∫ (−A∇u + bu)·n over a part of the boundary or all of it, as the scheme counts it."""
+        """∫ (−A∇u + bu)·n, as the scheme counts it.
+
+        Args:
+            boundary: A name, a tag or a locator; by default the whole boundary.
+
+        Returns:
+            The rate at which u leaves there, which is negative where it enters.
+
+        Raises:
+            InputError: If there is no such boundary.
+        """
         return self._solved().outflow(boundary)
 
     def budget(self) -> Budget:
-        """The sources, the reaction, the storage and the outflows. In time it is cumulative."""
+        """Where u comes from, and where it goes.
+
+        Returns:
+            The Budget of the sources, the reaction, the storage, the wells and the outflows. In
+            time it holds the totals since the start.
+        """
         return self._solved().budget()
 
     def flux(self) -> fem.Function:
-        """−A∇u + bu in H(div). Under ``"dg"`` and ``"ccfv"`` it conserves mass in each cell."""
+        """−A∇u + bu, such as the Darcy velocity of a head.
+
+        Returns:
+            A Function in H(div). Under "dg" and "ccfv" it conserves mass in each cell.
+
+        Raises:
+            InputError: If the mesh has no ghost cells.
+        """
         return self._solved().flux()
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write ``u`` for ParaView, as ``.pvd``, ``.vtu``, ``.bp`` or ``.xdmf``."""
+        """Write u for ParaView.
+
+        Args:
+            path: It ends in ``.pvd``, ``.vtu``, ``.bp`` or ``.xdmf``.
+
+        Raises:
+            InputError: If the path cannot be written, or its format cannot hold the values.
+        """
         from cdmsgfem.output.files import save
 
         save(self.u, path)
 
     def plot(self, path: str | PathLike[str] | None = None, **style: Any) -> Figure | None:
-        """Draw ``u``, in 3D on slices. The first rank gets the figure."""
+        """Draw u, in 3D on slices.
+
+        Args:
+            path: A file for the picture, such as a .png or a .pdf.
+            **style: As in ``cdmsgfem.plot``.
+
+        Returns:
+            The figure on the first rank, and None on the others.
+
+        Raises:
+            InputError: If the path cannot be written, or Matplotlib is missing.
+        """
         from cdmsgfem.output.plots import plot
 
         return plot(self.u, path, **style)

@@ -1,7 +1,7 @@
 """VTK's legacy format (.vtk), in all its versions, as text or binary.
 
-meshio's reader lacks most types of array, and half the sections. VTK's own can end the process
-on a damaged file, and is no requirement of this package.
+meshio's reader lacks most types of array, and half the sections. VTK itself is too large a
+requirement for one format.
 """
 
 from __future__ import annotations

@@ -1,5 +1,6 @@
 """The tutorials, as scripts and as a notebook."""
 
+import math
 import runpy
 import sys
 
@@ -23,8 +24,14 @@ def run(tmp_path, monkeypatch):
     return script
 
 
-def test_first_problem(run, tmp_path):
-    temperature = run("1_first_problem.py", 1)["solution"].u.x.array
+def test_first_problem(run):
+    """Far from its edge the plate has u = erfc(y / 2√(Ax))."""
+    solution = run("1_first_problem.py", 1)["solution"]
+    assert solution.at([(2.0, 0.2)]) == pytest.approx(math.erfc(0.5), rel=0.02)
+
+
+def test_own_mesh(run, tmp_path):
+    temperature = run("7_own_mesh.py", 1)["solution"].u.x.array
     assert temperature.min() == pytest.approx(0, abs=0.25)
     assert temperature.max() == pytest.approx(1, abs=0.1)
     assert (tmp_path / "fin.pvd").exists()
@@ -75,3 +82,15 @@ def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
     assert sum("image/png" in data for data in shown) == 4
     assert sum("<table>" in data.get("text/html", "") for data in shown) == 2
     assert "factors" in str(notebook.cells[-1].outputs[0])
+
+
+TOLERANCES = {"slotted_disk": 1e-4, "spring": 0.02}
+
+
+@pytest.mark.parametrize(
+    "path", sorted(TUTORIALS.parent.glob("gallery/*.py")), ids=lambda p: p.stem
+)
+def test_an_example_of_the_gallery_finds_its_known_value(run, path):
+    names = run(path, 1)
+    assert names["found"] == pytest.approx(names["known"], rel=TOLERANCES.get(path.stem, 5e-3))
+    assert f"gallery/{path.name}" in (ROOT / "docs" / "gallery.md").read_text("utf-8")
