@@ -1,66 +1,49 @@
-"""The README's picture: the pipes, and their solution on three cross-sections.
+"""The README's picture: the flow round the pipes, and the solution across them.
 
-python demos/pipes_picture.py [--h 0.1115] [--output results/pipes_cutaway.png]
+python demos/pipes_picture.py [--h 0.1115] [--output results/pipes_section.png]
+
+Half of the 25,600 tiles conduct a million times better than the rest, which makes any one section
+look like noise. So the picture shows the median of 40 sections along the pipes.
 """
 
 import argparse
 from pathlib import Path
 
 import numpy as np
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from matplotlib.transforms import Affine2D
+from matplotlib.patches import Circle
 
 import cdmsgfem as cd
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--h", type=float, default=0.1115, help="cell size")
-parser.add_argument("--output", type=Path, default=Path("results/pipes_cutaway.png"))
+parser.add_argument("--output", type=Path, default=Path("results/pipes_section.png"))
 args = parser.parse_args()
 
-# Where the unit vectors of x, y and z point on the page.
-PROJECTION = np.array([[-0.62, 0.93, 0.0], [-0.36, -0.13, 1.0]])
-SECTIONS, CENTRES, RADIUS = (1.06, 5.06, 9.06), (2, 4, 6, 8), 0.5
+CENTRES, RADIUS = np.array([2, 4, 6, 8]), 0.5
 
 solution = cd.solve(cd.gallery.pipes(args.h))
-y, z = np.meshgrid(np.linspace(0.005, 9.995, 800), np.linspace(-0.995, 0.995, 160))
-images = [
+y, z = np.meshgrid(np.linspace(0.005, 9.995, 200), np.linspace(-0.995, 0.995, 40))
+sections = [
     solution.at(np.column_stack([np.full(y.size, x), y.ravel(), z.ravel()])).reshape(y.shape)
-    for x in SECTIONS
+    for x in np.linspace(1, 9, 40)
 ]
 
-
-def draw_pipes(ax, start, end, layer):
-    """The half of each pipe's wall that faces the viewer, lit from above."""
-    facing = np.arctan2(*np.cross(*PROJECTION)[:0:-1])
-    edges = facing + np.linspace(-np.pi / 2, np.pi / 2, 60)
-    light = 0.5 + 0.4 * np.cos(edges[1:] - 1.2) ** 3
-    for centre in CENTRES:
-        ring = [centre + RADIUS * np.cos(edges), RADIUS * np.sin(edges)]
-        near, far = ((PROJECTION @ [np.full_like(edges, x), *ring]).T for x in (start, end))
-        strips = np.stack([near[:-1], near[1:], far[1:], far[:-1]], axis=1)
-        colours = np.outer(light, [0.88, 0.95, 1.0])
-        ax.add_collection(PolyCollection(strips, color=colours, linewidth=0.8, zorder=layer))
-        if end == 10:
-            turn = np.linspace(0, 2 * np.pi, 80)
-            mouth = [np.full_like(turn, end), centre + RADIUS * np.cos(turn), RADIUS * np.sin(turn)]
-            ax.fill(*PROJECTION @ mouth, facecolor="0.2", edgecolor="0.75", zorder=layer + 0.5)
-
-
 if solution.u.function_space.mesh.comm.rank == 0:
-    figure = Figure(figsize=(10, 4.2), dpi=110, layout="constrained")
+    figure = Figure(figsize=(10, 2.4), dpi=120, layout="constrained")
     ax = figure.subplots()
-    scale = PowerNorm(0.5, 0, np.nanquantile(images, 0.99))  # a few stagnant cells would set it
-    ends = (0, *SECTIONS, 10)
-    for k, (x, image) in enumerate(zip(SECTIONS, images, strict=True)):
-        placed = Affine2D.from_values(*PROJECTION[:, 1], *PROJECTION[:, 2], *x * PROJECTION[:, 0])
-        style = {"cmap": "inferno", "norm": scale, "transform": placed + ax.transData}
-        shown = ax.imshow(image, origin="lower", extent=(0, 10, -1, 1), zorder=2 * k + 1, **style)
-    for k in range(len(SECTIONS) + 1):
-        draw_pipes(ax, ends[k], ends[k + 1], 2 * k)
-    ax.set(xlim=(-6.1, 8.9), ylim=(-5.6, 0.8))
-    ax.set_axis_off()
-    figure.colorbar(shown, ax=ax, shrink=0.6, label="u", extend="max", pad=0)
+    u = np.nan_to_num(np.median(sections, axis=0))
+    style = {"cmap": "inferno", "vmin": 0, "vmax": np.quantile(u, 0.98), "interpolation": "bicubic"}
+    shown = ax.imshow(u, origin="lower", extent=(0, 10, -1, 1), **style)
+    across = y[..., None] - CENTRES
+    strengths = np.exp(-(across**2) - z[..., None] ** 2)
+    velocity = -z * strengths.sum(axis=-1), (across * strengths).sum(axis=-1)
+    seeds = [(centre, height) for centre in CENTRES for height in (0.6, 0.72, 0.86)]
+    lines = {"color": "white", "linewidth": 0.7, "density": 6, "start_points": seeds}
+    ax.streamplot(y[0], z[:, 0], *velocity, **lines)
+    for centre in CENTRES:
+        ax.add_patch(Circle((centre, 0), RADIUS, facecolor="0.8", edgecolor="0.4", zorder=3))
+    ax.set(xlim=(0, 10), ylim=(-1, 1), xlabel="y", ylabel="z")
+    figure.colorbar(shown, ax=ax, shrink=0.8, label="u", extend="max", pad=0.01)
     args.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output)
