@@ -144,6 +144,12 @@ def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there():
     assert 0 < report.coarse_dimension < 32**3 / 8 and report.iterations <= 30
 
 
+def test_a_cycle_that_harms_in_a_wind_leads_to_tight_factors(monkeypatch):
+    monkeypatch.setattr(tuning, "OVERCORRECTION", 1e4)
+    report = solve(volumes(32, 3, diffusion=1e-4, wind=1.0), rtol=1e-6)
+    assert "aggregates" in stages(report)[-2] and "ILU(τ = " in stages(report)[-1]
+
+
 def test_the_choices_repeat_themselves():
     matrix = volumes(24, 3, islands(24, 3, 1e4, 7), wind=1.0)
     first, second = solve(matrix), solve(matrix)

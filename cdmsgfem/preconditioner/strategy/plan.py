@@ -48,6 +48,7 @@ class Plan:
         statistics, is_large = prepared.statistics, sizes.unknowns > tuning.EXACT_UP_TO
         symmetric = is_large and statistics.asymmetry() < tuning.ASYMMETRY
         self._model = Model.guessed(sizes, statistics.dominance() if is_large else 0.0, symmetric)
+        self._guess, self._is_symmetric = self._model, symmetric
         self._prescribed, self.others = candidates(options, self._model, context, symmetric)
         self.present, self._record, self.why = Settings("direct"), Record(), ""
         if prepared.has_zero_pivots:
@@ -111,7 +112,9 @@ class Plan:
         record.solves += tuning.TRIAL_SHARE
         if to_come + record.earlier <= tuning.FEWEST_ITERATIONS:
             return False
-        if record.effort and record.effort.tolerance:
+        if self._is_unstable:
+            model = self._guess
+        elif record.effort and record.effort.tolerance:
             measured = model.needing(record.whole, record.effort.tolerance)
             # Without their cycle, the factors would be slower still.
             model = model if self.present.smoother and measured.reach < model.reach else measured
@@ -154,6 +157,14 @@ class Plan:
         self.others, self.why, self.has_failed = [], "nothing stronger could be built", True
         self._take(settings)
 
+    @property
+    def _is_unstable(self) -> bool:
+        """Whether slowness would now tell nothing of other factors. In a wind, loose ones that even
+        a cycle cannot mend are unstable along closed streamlines, and so are all of their order.
+        """
+        is_loose = self.present.factoring.dropping.aim < math.inf
+        return is_loose and self.present.subspace == "aggregates" and not self._is_symmetric
+
     def _cheapest(self) -> Settings:
         totals = self._totals(self._model, self.others)
         return min(totals, key=totals.__getitem__, default=self.others[0])
@@ -186,6 +197,8 @@ class Plan:
 
         def is_stronger(settings: Settings) -> bool:
             dropping = settings.factoring.dropping
+            if self._is_unstable:
+                return dropping.aim == math.inf
             if settings.smoothing() == present.smoothing():
                 return settings.smoother is not None
             if dropping.aim < math.inf:
