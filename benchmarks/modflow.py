@@ -24,12 +24,12 @@ ALONG, ACROSS, DIFFUSION = 4.0, 0.4, 1e-4
 TIMES, PULSE = np.linspace(0, 4000, 21), 400.0
 # The code, n, the steps, and for MODFLOW its scheme.
 RUNS = [
-    *(("cdmsgfem", n, steps, "dg") for n, steps in [(4, 40), (4, 80), (8, 40), (8, 60), (8, 100)]),
-    *(("modflow", n, steps, "TVD") for n, steps in [(4, 400), (8, 200), (8, 400), (8, 800)]),
-    *(("modflow", n, steps, "CENTRAL") for n, steps in [(4, 400), (8, 200), (8, 400), (8, 800)]),
-    ("modflow", 12, 1200, "CENTRAL"),
+    *(("cdmsgfem", *size, "dg") for size in [(4, 80), (8, 40), (8, 60), (8, 100), (8, 200)]),
+    ("cdmsgfem", 12, 200, "dg"),
+    *(("modflow", 8, steps, "TVD") for steps in (400, 800)),
+    *(("modflow", *size, "CENTRAL") for size in [(4, 400), (8, 200), (8, 400), (8, 800)]),
+    *(("modflow", 12, steps, "CENTRAL") for steps in (200, 400)),
 ]
-REFERENCE = ("cdmsgfem", 16, 200, "dg")
 
 
 def conductivity(x):
@@ -130,6 +130,16 @@ def timed(run):
     return {"run": run, "seconds": time.perf_counter() - start} | json.loads(printed)
 
 
+def extrapolated(curves):
+    """Each code's limit by Richardson's rule: in space, and for MODFLOW first in time."""
+    ours = [curves["cdmsgfem", n, 200, "dg"] for n in (8, 12)]
+    theirs = [
+        2 * curves["modflow", n, 400, "CENTRAL"] - curves["modflow", n, 200, "CENTRAL"]
+        for n in (8, 12)
+    ]
+    return [fine + (fine - coarse) / (1.5**2 - 1) for coarse, fine in (ours, theirs)]
+
+
 def draw(rows, path):
     from matplotlib.figure import Figure
 
@@ -160,14 +170,17 @@ def main():
         print(json.dumps({"curve": list(curve), "least": least}))
         return
     args.output.parent.mkdir(parents=True, exist_ok=True)
-    timed(RUNS[2])  # compiles all
-    reference, rows = np.array(timed(REFERENCE)["curve"]), []
+    timed(RUNS[1])  # compiles all
+    rows = list(map(timed, RUNS))
+    limits = extrapolated({row["run"]: np.array(row["curve"]) for row in rows})
+    reference = np.mean(limits, axis=0)
     print("| Code | n | Steps | Scheme | Seconds | Error | Least c |\n" + "|---" * 7 + "|")
-    for row in map(timed, RUNS):
-        rows.append(row | {"error": np.abs(row["curve"] - reference).max() / reference.max()})
-        figures = f"{row['seconds']:.1f} | {rows[-1]['error']:.1%} | {row['least']:.0e}"
-        print("| {} | {} | {} | {} |".format(*row["run"]), figures, "|", flush=True)
-        args.output.write_text(json.dumps({"reference": list(reference), "rows": rows}))
+    for row in rows:
+        row["error"] = np.abs(row["curve"] - reference).max() / reference.max()
+        figures = f"{row['seconds']:.1f} | {row['error']:.1%} | {row['least']:.0e}"
+        print("| {} | {} | {} | {} |".format(*row["run"]), figures, "|")
+    print(f"\nThe codes' limits differ by {np.ptp(limits, axis=0).max() / reference.max():.1%}.")
+    args.output.write_text(json.dumps(rows))
     draw(rows, args.output.with_suffix(".png"))
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.api.restart import starting_state
 from cdmsgfem.assembly.matrices import Pattern
 from cdmsgfem.assembly.vectors import extremes, filled, owned_part
 from cdmsgfem.discrete.coupled import DiscreteModel
@@ -84,7 +83,7 @@ def solve(
         return _solved_model(model, controls, given, limits, per_unsolved)
     problem = DiscreteProblem(pde, scheme, degree, penalty)
     (limit,) = bounds_of(pde, bounds, problem)
-    start = None if guess is None else owned_part(starting_state(guess, problem, "u", "guess").x)
+    start = None if guess is None else _guessed(guess, problem, "u")
     u, report, unsolved = steady_state(problem, controls, start)
     state = State(u, BudgetTerms(problem), problem.snapshot(), unsolved * per_unsolved)
     return _bounded(replace(state, refine=partial(_refined, problem, u)), report, limit)
@@ -154,6 +153,12 @@ def _bounded(state: State, report: Report, bounds: Bounds | None) -> Solution:
     return replace(solution, u=u, range=extremes(problem.mesh.comm, found.u))
 
 
+def _guessed(guess: Any, problem: DiscreteProblem, name: str) -> NDArray:
+    from cdmsgfem.api.restart import starting_state  # which loads the readers of files
+
+    return owned_part(starting_state(guess, problem, name, "guess").x)
+
+
 def _refined(problem: DiscreteProblem, u: fem.Function) -> tuple[fem.Function, None]:
     return steady_state(problem, REFINED, owned_part(u.x)).u, None
 
@@ -165,8 +170,8 @@ def _solved_model(
     limits: list[Bounds | None],
     per_unsolved: float,
 ) -> ReactiveSolution:
-    start = map(partial(starting_state, argument="guess"), guess, model.problems, model.names)
-    found = steady_states(model, controls, np.array([owned_part(each.x) for each in start]))
+    start = np.array(list(map(_guessed, guess, model.problems, model.names)))
+    found = steady_states(model, controls, start)
     refined, data = cache(partial(steady_states, model, REFINED, found[0])), model.snapshot()
 
     def species(k: int, steady: tuple | None = None) -> tuple[fem.Function, NDArray]:
