@@ -12,7 +12,6 @@ from small_problems import column, final, tank
 
 import cdmsgfem as cd
 
-pytestmark = pytest.mark.mpi
 GRIDS = {1: (cd.meshes.interval, 40), 2: (cd.meshes.rectangle, 12), 3: (cd.meshes.box, 5)}
 
 
@@ -34,6 +33,7 @@ def is_within(solution, low=0.0, high=1.0):
     seed=st.integers(0, 10**6),
     space=st.sampled_from([(1, "dg"), (2, "dg"), (2, "supg"), (2, "cg"), (2, "ccfv"), (3, "supg")]),
 )
+@pytest.mark.mpi
 def test_bounds_hold_and_the_budget_closes(seed, space):
     (d, scheme), random = space, np.random.default_rng(seed)
     root, centre = random.standard_normal((d, d)), random.uniform(0.3, 0.7, (d, 1))
@@ -72,6 +72,7 @@ def test_each_of_two_plumes_keeps_its_own_mass(scheme):
         assert kept.integral(half) == pytest.approx(free.integral(half), rel=1e-4)
 
 
+@pytest.mark.mpi
 def test_the_ranks_change_nothing(comm):
     def run(among):
         square = cd.meshes.rectangle(12, comm=among)
@@ -101,6 +102,7 @@ def test_a_smooth_wave_that_touches_both_bounds_keeps_its_order(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["dg", "supg"])
+@pytest.mark.mpi
 def test_a_steady_layer_loses_its_overshoots(scheme):
     square, inlet = cd.meshes.rectangle(24), {"left": lambda x: 1.0 * (x[1] > 0.25), "bottom": 0.0}
     pde = cd.ConvectionDiffusion(square, diffusion=1e-6, velocity=(1, 0.4), dirichlet=inlet)
@@ -155,6 +157,7 @@ def test_a_long_step_does_not_take_a_decay_below_zero():
         ({"bounds": (0.5, 1)}, "initial takes u to 0"),
     ],
 )
+@pytest.mark.mpi
 def test_bad_bounds_are_refused(keywords, message):
     with pytest.raises(cd.InputError, match=message):
         cd.evolve(column(), 0.0, [0, 1], **keywords)

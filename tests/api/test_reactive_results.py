@@ -11,7 +11,6 @@ from small_problems import column, final, tank
 import cdmsgfem as cd
 from cdmsgfem.preconditioner import tuning
 
-pytestmark = pytest.mark.mpi
 X = np.linspace(0, 1, 21)[:, None]
 
 
@@ -49,6 +48,7 @@ def test_each_species_keeps_the_promise_in_its_own_units(unit, in_time, monkeypa
 
 
 @pytest.mark.parametrize("scheme", ["dg", "supg"])
+@pytest.mark.mpi
 def test_the_budgets_have_the_laws_and_agree_with_each_other(scheme):
     last = final(chain(), 0.0, [0, 0.5], dt=0.1, scheme=scheme)
     a, b = (each.budget() for each in last.values())
@@ -64,6 +64,7 @@ def test_the_flux_of_a_species_has_its_rate_for_a_divergence():
     assert pde.mesh.comm.allreduce(fem.assemble_scalar(form)) < 1e-16
 
 
+@pytest.mark.mpi
 def test_a_series_holds_all_species_and_restarts(shared_path, comm):
     model, path = chain(), shared_path / "u.pvd"
     probes = cd.Probes(model.domain, X[5:7])
@@ -109,11 +110,13 @@ def test_a_law_follows_a_constant_that_changes_between_frames():
         ({"diffusion": lambda c: c["u"]}, "no diffusion.*MSGFEM"),
     ],
 )
+@pytest.mark.mpi
 def test_a_bad_law_is_refused(laws, message):
     with pytest.raises(cd.InputError, match=message):
         cd.ReactiveTransport({"u": tank()}, **laws)
 
 
+@pytest.mark.mpi
 def test_other_mistakes_are_named():
     model = chain()
     mistakes = {

@@ -10,7 +10,6 @@ from scipy.linalg import expm
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 
-pytestmark = pytest.mark.mpi
 SCHEMES = ["dg", "ccfv", "cg", "supg"]
 
 
@@ -88,6 +87,7 @@ def test_a_fast_equilibrium_retards_a_pulse(scheme):
     assert error(last["grains"], x, 1e-9 * pulse(x.T, 8)) < 0.01
 
 
+@pytest.mark.mpi
 def test_a_trap_in_si_units_fills_as_its_rate_equations_say():
     """McNabb and Foster's equations in a closed specimen, against SciPy's Radau method."""
     specimen = cd.meshes.rectangle(3, corners=((0, 0), (1e-3, 1e-3)))
@@ -141,6 +141,7 @@ def test_a_manufactured_solution_has_order_two_in_space_and_time(scheme):
     assert np.log2(errors(8) / errors(16)).min() > 1.85
 
 
+@pytest.mark.mpi
 def test_a_linear_model_takes_one_solve_for_each_stage(monkeypatch):
     rates = np.array([[-3.0, 0, 0], [3, -1, 2], [0, 1, -2]])
     pde, solve, solves = cd.ConvectionDiffusion(cd.meshes.interval(6)), Solver.solve, []
@@ -155,6 +156,7 @@ def test_a_linear_model_takes_one_solve_for_each_stage(monkeypatch):
 
 
 @pytest.mark.parametrize(("scheme", "degree"), [*((s, 1) for s in SCHEMES), ("dg", 2), ("supg", 3)])
+@pytest.mark.mpi
 def test_a_steady_state_agrees_with_scipy(scheme, degree):
     def slopes(x, y):
         return [y[1], 2 * y[1] + 10 * y[0] ** 2]
@@ -171,6 +173,7 @@ def test_a_steady_state_agrees_with_scipy(scheme, degree):
     assert u.budget().rows["rates"][1] == pytest.approx(-u.outflow())
 
 
+@pytest.mark.mpi
 def test_a_half_order_rate_leaves_a_dead_core():
     """u″ = 48 √u has u = (1 − 2x)⁴ up to ½, and 0 beyond."""
     pde, x = (
@@ -206,6 +209,7 @@ def test_a_guess_chooses_among_steady_states():
         assert u.range[1] == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=1e-3)
 
 
+@pytest.mark.mpi
 def test_pseudo_time_leads_on_from_a_singular_jacobian():
     pde = cd.ConvectionDiffusion(cd.meshes.interval(20), diffusion=1.0, source=8.0)
     solution = cd.solve(alone(pde, lambda u: -(u**3)))
@@ -213,6 +217,7 @@ def test_pseudo_time_leads_on_from_a_singular_jacobian():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.mpi
 def test_a_law_may_jump_between_regions(scheme):
     square = cd.meshes.rectangle(8, cell="quadrilateral")
     x, rate = (

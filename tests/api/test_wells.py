@@ -7,7 +7,6 @@ from small_problems import final, tank
 
 import cdmsgfem as cd
 
-pytestmark = pytest.mark.mpi
 # Inside a cell, on a face, and at a vertex.
 PLACES, RATES = [(0.27, 0.52), (0.75, 0.43), (0.5, 0.75)], [3.0, -2.0, -0.5]
 
@@ -28,6 +27,7 @@ def solute(flow_scheme, value, outside, **data):
     [("dg", s, False) for s in ("dg", "ccfv", "supg")]
     + [("ccfv", "dg", False), ("dg", "dg", True)],
 )
+@pytest.mark.mpi
 def test_a_constant_stays_constant_and_each_well_has_its_row(flow, scheme, advective):
     pde = solute(flow, 2.0, 2.0, diffusion=1e-3, advective=advective)
     last = final(pde, 2.0, [0, 1], dt=0.25, scheme=scheme)
@@ -59,6 +59,7 @@ def test_a_stirred_tank_follows_its_pump_schedule():
     assert last.budget().rows["well 2 at (0.9)"] == pytest.approx((0, np.exp(-1)), rel=2e-3)
 
 
+@pytest.mark.mpi
 def test_a_steady_well_follows_a_constant():
     domain = cd.meshes.interval(6)
     value = fem.Constant(domain.mesh, 1.0)
@@ -71,6 +72,7 @@ def test_a_steady_well_follows_a_constant():
     ("wells", "message"),
     [([0.5, 1.0], "must be a list"), ([(2.0, 1.0)], "outside"), ([(0.5, (1, 2))], "a scalar")],
 )
+@pytest.mark.mpi
 def test_bad_wells_are_refused(wells, message):
     with pytest.raises(cd.InputError, match=message):
         tank(wells=wells)
