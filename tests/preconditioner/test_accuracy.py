@@ -78,6 +78,13 @@ def test_drawn_problems_agree_with_a_refined_direct_solve(seed):
         assert outcome.is_right and not outcome.is_underestimated, (problem.name, method, outcome)
 
 
+def test_an_unstable_cycle_hides_no_error():
+    """In this wind, multigrid overshoots a millionfold."""
+    problem = draw(1166, 16_000)
+    outcome = accuracy.solved(problem, accuracy.reference_of(problem), accuracy.METHODS[-1])
+    assert outcome.is_right and not outcome.is_underestimated
+
+
 @given_on_all_ranks(
     6,
     seed=st.integers(0, 10**6),

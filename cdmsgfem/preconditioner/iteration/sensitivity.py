@@ -21,6 +21,8 @@ from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 # The trial ends when no entry of its preconditioned residual has more than this share left.
 TRIAL_SHARE = 0.4
 TRIAL_ITERATIONS = 1000
+# Where Md exceeds w so many times, its size says nothing of the modes that M misses.
+UNSTABLE = 100.0
 # A solve follows the trial. It gains its digits faster, as if they were only so many.
 SOLVE_DIGITS = 3.0
 
@@ -74,11 +76,15 @@ class Trial:
             if monitor.slow or not cycle.reduction < 0.99 or self.iterations >= most:
                 return None
             z = system.precondition(self._load - system.times(self._w), fixed)
-        return np.maximum(np.abs(self._w) / (1 - self._left), self._floor)
+        w = np.maximum(np.abs(self._w) / (1 - self._left), self._floor)
+        self._overshoot = self._largest(self._first / self._floor) / self._largest(w / self._floor)
+        is_unstable = self._overshoot > UNSTABLE and strategy and strategy.is_adaptive
+        return None if is_unstable else w
 
     def amplification(self, w: np.ndarray) -> float:
-        """The most by which w exceeds Md."""
-        return max(self._largest(w / self._first), 1.0)
+        """The most by which w exceeds Md, and more if M is unstable."""
+        doubt = self._overshoot if self._overshoot > UNSTABLE else 1.0
+        return doubt * max(self._largest(w / self._first), 1.0)
 
     def _shortfall(self, e: np.ndarray | float, z: np.ndarray, amplification: float) -> float:
         # Where M overshoots, w is the smaller of the two.
