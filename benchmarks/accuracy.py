@@ -83,7 +83,12 @@ def main() -> None:
     first, count = args.seeds
     for seed in range(first, first + count):
         problem = draw(seed, args.unknowns)
-        reference = reference_of(problem)
+        try:
+            reference = reference_of(problem)
+        except ArithmeticError as error:
+            say(f"{seed} ({problem.name}): {error}")
+            count -= 1
+            continue
         for method in args.methods:
             try:
                 outcomes[method].append(outcome := solved(problem, reference, method))

@@ -45,7 +45,8 @@ class Reference:
                     r.array_w[:] = b - matrix @ np.concatenate(COMM.allgather(u))
                     ksp.solve(r, x)
                     iterates.append(u := u + x.array_r)
-                assert ksp.getConvergedReason() > 0, "MUMPS failed"
+                if ksp.getConvergedReason() < 0:
+                    raise ArithmeticError("MUMPS failed, so there is no reference")
                 return iterates
 
             direct = refined(np.zeros(len(b)), 4)
