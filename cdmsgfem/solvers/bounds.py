@@ -137,7 +137,6 @@ class Limiter:
         for masses, distance in parts:
             room += masses * distance
             spare += masses * distance.clip(0)
-        room[self._fixed] = room[self._fixed].clip(None, 0)
         content = self._contents[side]
         negligible = NEGLIGIBLE * content + noise
         left, drawn, far, unplaced = self._redistribution.settled(
@@ -149,6 +148,8 @@ class Limiter:
                 f"{self._name} passes its bound {bound:g} by more mass than its neighbours have "
                 f"room for. {FORCING}: widen bounds, or mend those data."
             )
+        # What a fixed unknown gives away, its wall restores.
+        drawn[self._fixed] += room[self._fixed].clip(0) - left[self._fixed]
         spare = spare.reshape(-1, block) @ ones
         shares = np.repeat(np.divide(left, spare, out=np.ones(len(left)), where=spare > 0), block)
         shares[self._fixed] = 1

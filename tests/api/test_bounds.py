@@ -141,6 +141,14 @@ def test_a_sorbed_species_keeps_the_mass_of_water_and_grains():
     assert pde.mesh.comm.allreduce(fem.assemble_scalar(form)) == pytest.approx(1, rel=5e-3)
 
 
+@pytest.mark.parametrize("scheme", ["dg", "supg"])
+def test_a_first_short_step_from_a_wall_is_taken(scheme):
+    last = final(column(), 0.0, [0, 1e-7], dt=1, scheme=scheme, bounds=(0, 1))
+    assert (
+        is_within(last) and last.budget().imbalance < 1e-6 and "refused" not in last.report.reason
+    )
+
+
 def test_a_long_step_does_not_take_a_decay_below_zero():
     last = final(tank(reaction=100.0), 1.0, [0, 1], dt=1, bounds=(0, None))
     assert is_within(last, high=1e-6) and last.budget().imbalance < 1e-6
