@@ -180,7 +180,7 @@ def test_rounding_is_reported_and_warned_of_unless_the_range_is_rounding_too(com
 
 
 def test_a_species_that_vanishes_stays_zero():
-    matrix, load, _ = lenses(8, contrast=1e5)
+    matrix, load, _ = lenses(12, contrast=1e5)  # whose pairs of rows no rank's share splits
     both = sp.csr_array(sp.kron(matrix, np.eye(2)) + sp.kron(abs(matrix), [[0, 1e-3], [0, 0]]))
     x, report = solved(both, np.kron(load, [1, 0]))
     assert not x[1::2].any() and error(x[::2], exactly(matrix, load)) <= report.error
