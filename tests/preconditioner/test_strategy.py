@@ -188,6 +188,7 @@ def test_factors_that_pass_their_prediction_are_given_up_early(monkeypatch):
     for name, value in {"FILL": 0.0, "PRODUCT": 10.0, "TWO_LEVEL_ITERATIONS": 15.0}.items():
         monkeypatch.setattr(tuning, name, value)
     monkeypatch.setitem(tuning.ORDERING, "dissection", 0.0)
+    monkeypatch.setattr(tuning, "MESSAGES", 0.0)
     shares, factorise = [], block_lu.BlockLU._factorise
 
     def watched(factor, matrix, position, advance):
