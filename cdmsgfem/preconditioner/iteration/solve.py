@@ -24,6 +24,8 @@ from cdmsgfem.runtime.threads import single_threaded
 
 # A preconditioner is given up after so many cycles that have not lowered Mr.
 FUTILE_CYCLES = 4
+# A cycle that leaves this share of its residual has stalled.
+NO_PROGRESS = 0.99
 
 
 def solve(attempt: Attempt, ksp: KspCycle | None = None) -> str:
@@ -99,7 +101,8 @@ def _corrected(
         # Far from the solution, the range of x says little about the error that will be allowed.
         expected, most = max(min(expected, 1 / attempt.rtol), 2.0), attempt.most - attempt.count
         with attempt.watching() as monitor:
-            if ksp is None:
+            # A KSP minimises the residual, and so cannot remove an error that hides below rtol.
+            if ksp is None or (attempt.reached <= attempt.rtol and attempt.system.strategy):
                 cycle = sensitivity.gmres.run(z, goal.shortfall, expected, most, monitor)
             else:
                 cycle = _by_petsc(attempt, ksp, goal, z, expected, monitor)
@@ -111,7 +114,7 @@ def _corrected(
     else:
         if math.isfinite(attempt.system.norm(cycle.correction)):
             attempt.move_to(attempt.x + cycle.correction)
-        if (monitor.slow or not cycle.reduction < 0.99) and attempt.count < attempt.most:
+        if (monitor.slow or not cycle.reduction < NO_PROGRESS) and attempt.count < attempt.most:
             attempt.strengthen()
     return goal
 
@@ -136,7 +139,10 @@ def _by_petsc(
     r[fixed] = 0.0
     goal.shortfall(e, left := system.precondition(r, fixed))
     before, after = (system.norm(v if units is None else v / units) for v in (z, left))
-    return Cycle(e, count, after / before if before else 1.0)
+    reduction = after / before if before else 1.0
+    if reduction >= NO_PROGRESS and attempt.reached > attempt.rtol:  # but perhaps in its own norm
+        reduction = attempt.residual.relative(r) / attempt.reached
+    return Cycle(e, count, reduction)
 
 
 def _reason(residual: float, error: float, rtol: float) -> str:
