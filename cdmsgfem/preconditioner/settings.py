@@ -25,8 +25,8 @@ class Overlap:
 
 @dataclass(frozen=True)
 class Factoring:
-    """How to factorise a part. ``ordering`` is ``"dissection"`` or ``"rcm"``, and ``tile`` nodes
-    form one block of the factors.
+    """How to factorise a part. ``ordering`` is ``"dissection"``, ``"rcm"`` or ``"given"``, and
+    ``tile`` nodes form one block of the factors.
 
     With an ``accuracy``, factors whose relative error on a smooth vector exceeds it are made again
     with a tighter τ, at last exactly and with pivoting.

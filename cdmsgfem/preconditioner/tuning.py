@@ -25,12 +25,13 @@ SHARE_OF_MEMORY = 0.6
 # ---- The candidates. ----
 
 # Loose factors take the reverse Cuthill-McKee order, which is quickly found. Tight ones would fill
-# its band, and take a nested dissection.
+# its band, and take a nested dissection. A short time step needs so little that no order pays.
+LOOSEST_TOLERANCE = 0.1
 LOOSE_TOLERANCES, TIGHT_TOLERANCES = (2e-2, 7e-3, 2e-3), (1e-4, 1e-5, 1e-6, 1e-7, 1e-10, 0.0)
 # Up to so many unknowns, exact factors cost no more than choosing a τ.
 EXACT_UP_TO = 10_000
-# B counts as nearly symmetric below this asymmetry, which is a grid Péclet number of about 0.3.
-ASYMMETRY = 0.03
+# B counts as nearly symmetric below this asymmetry, which is a grid Péclet number of about 1.
+ASYMMETRY = 0.1
 # A link joins an aggregate if it has this share of the strongest. Constants on aggregates have too
 # much energy in their jumps, so their correction is scaled up.
 STRENGTH, SMALLEST_AGGREGATE, OVERCORRECTION = 0.1, 30, 1.5
@@ -76,6 +77,8 @@ SETTLED = 1.25
 # A rough iteration ends after one sweep if the wanted vectors are at most this share of the space,
 # and have grown by at most this factor. Closed streamlines double them, and need accurate ones.
 UNSATURATED, GROWTH = 0.7, 1.85
+# It ends before any sweep if its first vectors stay below this share of the threshold.
+OUT_OF_REACH = 0.05
 
 # ---- The work of each method, for each entry of B unless it says otherwise. ----
 
@@ -90,24 +93,24 @@ PRODUCTS = {2: (22.0, 0.2), 3: (5.0, 0.7)}
 # By dimension: a row of the interface takes so many times the multiplications of an inner one.
 INTERFACE_WORK = {2: 16.0, 3: 4.0}
 # Finding an order, for each block; and growing an overlap.
-ORDERING, OVERLAP = {"rcm": 15.0, "dissection": 80.0}, 25.0
+ORDERING, OVERLAP = {"given": 0.0, "rcm": 15.0, "dissection": 80.0}, 25.0
 # The set-up and one application of multigrid's cycle, by subspace, and of two levels, by dimension.
 CYCLES = {"whole": (330.0, 45.0), "linear": (35.0, 1.3), "aggregates": (60.0, 2.0)}
 TWO_LEVELS = {2: (350.0, 6.0), 3: (2000.0, 20.0)}
 # The iterations of a whole solve, with its trial. It gains about so many digits.
-FEWEST_ITERATIONS, MULTIGRID_ITERATIONS, TWO_LEVEL_ITERATIONS, DIGITS = 4.0, 25.0, 22.0, 9.0
+FEWEST_ITERATIONS, MULTIGRID_ITERATIONS, TWO_LEVEL_ITERATIONS, DIGITS = 4.0, 17.0, 22.0, 9.0
 # On aggregates they go with the width of one.
-PER_AGGREGATE_WIDTH = 9.0
+PER_AGGREGATE_WIDTH = 11.0
 # Threshold factors need about a τᵖ more, for each unknown that an error reaches across.
 ITERATIONS = 3.0, 0.42
-# Under diffusion, a penalty or a higher degree slows factors and aggregates by this factor.
+# Under diffusion a penalty or a higher degree slows and fills factors, and slows aggregates, so much.
 STIFFNESS = 2.0
 
 # ---- When to move on. ----
 
 # GMRES starts slowly, so a rate counts only once this share of a move's cost has been spent. It
 # is never taken to promise more than so many times the iterations so far.
-PATIENCE, FORESIGHT = 0.33, 8.0
+PATIENCE, FORESIGHT = 0.2, 8.0
 # A move repeats the trial, which is this share of a solve.
 TRIAL_SHARE = 0.3
 # No method is waited for longer, whatever the next one costs.

@@ -85,6 +85,17 @@ def test_an_unstable_cycle_hides_no_error():
     assert outcome.is_right and not outcome.is_underestimated
 
 
+def test_rounding_in_the_harmonic_vectors_does_not_swell_the_coarse_space():
+    """At this contrast, single precision makes each vector look independent of the others."""
+    problem = draw(1033, 16_000)
+    options = cd.Options(method="msgfem")
+    linear = cd.LinearProblem(problem.a, problem.L, bcs=problem.bcs, options=options)
+    with destroying(linear):
+        linear.solve()
+        assert accuracy.reference_of(problem).error(linear.x.array_r) < 1e-5
+        assert linear.report.coarse_dimension < linear.report.unknowns / 4
+
+
 @given_on_all_ranks(
     6,
     seed=st.integers(0, 10**6),

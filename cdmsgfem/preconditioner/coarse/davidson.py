@@ -30,27 +30,52 @@ def davidson(
     """
     extension = _HarmonicExtension(eigenproblem, factor)
     block = max(tuning.ROUGH_BLOCK if rough else tuning.BLOCK, _with_guards(wanted.count or 0))
-    space = RitzSpace(eigenproblem)
-    if eigenproblem.rim <= 2 * (tuning.FEWEST_SWEEPS + 1) * block:
-        space.add(extension(np.eye(eigenproblem.rim)))
-        mu, coefficients = space.solve()
-    else:
+    found = None
+    if eigenproblem.rim > 2 * (tuning.FEWEST_SWEEPS + 1) * block:
         with closing(_BandSmoother(eigenproblem, band)) as smooth:
-            space.add(extension(smooth.start(block)))
-            mu, coefficients = space.solve()
-            locked = 0
-            for sweep in range(1, tuning.MOST_SWEEPS + 1):
-                if sweep > 1 or not rough:
-                    block = max(block, _with_guards(wanted.among(mu)))
-                residuals = space.residuals(mu[locked:block], coefficients[:, locked:block])
-                fresh = smooth.noise(block - locked - residuals.shape[1])
-                space.add(extension(smooth(np.hstack([extension.transposed(residuals), fresh]))))
-                before, (mu, coefficients) = mu, space.solve()
-                if rough and sweep == 1 and _suffices(before, mu, wanted):
-                    break
-                if sweep >= tuning.FEWEST_SWEEPS and _settled(before, mu, wanted):
-                    break
-                locked = _locked(before, mu, block - LANES)
+            found = _iterated(eigenproblem, extension, smooth, wanted, block, rough)
+    if found is not None:
+        return found
+    space = RitzSpace(eigenproblem)
+    space.add(extension(np.eye(eigenproblem.rim)))
+    return _selected(space, *space.solve(), wanted)
+
+
+def _iterated(
+    eigenproblem: Eigenproblem,
+    extension: _HarmonicExtension,
+    smooth: _BandSmoother,
+    wanted: Selection,
+    block: int,
+    rough: bool,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """``None`` if the space would outgrow the rim, beyond which it gains nothing but rounding."""
+    space, start, locked = RitzSpace(eigenproblem), smooth.start(block), 0
+    for vectors in np.hsplit(start, [LANES]) if rough else [start]:
+        space.add(extension(vectors))
+        mu, coefficients = space.solve()
+        if rough and not np.any(mu > tuning.OUT_OF_REACH * wanted.least_mu):
+            return _selected(space, mu, coefficients, wanted)
+    for sweep in range(1, tuning.MOST_SWEEPS + 1):
+        if sweep > 1 or not rough:
+            block = max(block, _with_guards(wanted.among(mu)))
+        if len(space) + block - locked > eigenproblem.rim:
+            return None
+        residuals = space.residuals(mu[locked:block], coefficients[:, locked:block])
+        fresh = smooth.noise(block - locked - residuals.shape[1])
+        space.add(extension(smooth(np.hstack([extension.transposed(residuals), fresh]))))
+        before, (mu, coefficients) = mu, space.solve()
+        if rough and sweep == 1 and _suffices(before, mu, wanted):
+            break
+        if sweep >= tuning.FEWEST_SWEEPS and _settled(before, mu, wanted):
+            break
+        locked = _locked(before, mu, block - LANES)
+    return _selected(space, mu, coefficients, wanted)
+
+
+def _selected(
+    space: RitzSpace, mu: np.ndarray, coefficients: np.ndarray, wanted: Selection
+) -> tuple[np.ndarray, np.ndarray]:
     count = wanted.among(mu)
     return mu[:count], space.vectors(coefficients[:, :count])
 

@@ -29,7 +29,7 @@ class Ordering:
 def order_nodes(
     matrix: BlockMatrix | sp.csr_array, parts: Iterable[np.ndarray], kind: str, tile: int
 ) -> Ordering:
-    """Each of some uncoupled sets of nodes in turn, by ``"dissection"``, ``"rcm"`` or as given.
+    """Each of some uncoupled sets of nodes in turn, by ``"dissection"``, ``"rcm"`` or ``"given"``.
 
     Reverse Cuthill-McKee suits a loose drop tolerance, and nested dissection a tight one.
     """

@@ -50,7 +50,7 @@ def candidates(
         return None, tight
 
     subspace = "linear" if geometry and geometry.has_linear_subspace else "whole"
-    loose = list(_loose(options, model))
+    loose = [_loose(options, model, tolerance, "rcm") for tolerance in tuning.LOOSE_TOLERANCES]
     aggregated = [_around(settings, "aggregates", sizes) for settings in loose]
     by_hypre = [_around(settings, subspace, sizes) for settings in loose]
     if subspace == "whole" and sizes.block_size == 1:
@@ -66,19 +66,20 @@ def candidates(
     if len({settings.factoring.dropping.tolerance for settings in tight}) == 1:
         return tight[0], [*tight[1:], *last]
     # Galerkin's method on a continuous subspace is unstable where the wind dominates.
-    return None, [*loose, *aggregated, *by_hypre * (is_symmetric and has_hypre()), *tight, *last]
+    cycles = aggregated + by_hypre * (is_symmetric and has_hypre())
+    loosest = _loose(options, model, tuning.LOOSEST_TOLERANCE, "given")
+    return None, [loosest, *loose, *cycles, *tight, *last]
 
 
-def _loose(options: Options, model: Model) -> Iterator[Settings]:
-    """One part on each rank, in the order that costs the least to find, with τ led by the work."""
+def _loose(options: Options, model: Model, tolerance: float, ordering: str) -> Settings:
+    """One part on each rank, with τ led by the work."""
     sizes = model.sizes
     overlap = options.overlap or (2 if sizes.neighbours > sizes.dimension + 1 else 4)
-    for tolerance in tuning.LOOSE_TOLERANCES:
-        dropping = Dropping(tolerance, single=True, aim=sizes.usual_products(tolerance, 3))
-        factoring = Factoring(dropping, "rcm", sizes.tile)
-        schur = Settings("schur", Overlap(sizes.ranks, options.partition), factoring)
-        schwarz = Settings("schwarz", replace(schur.layout, overlap=overlap), factoring)
-        yield min(schur, schwarz, key=lambda settings: model.cost(settings).total)
+    dropping = Dropping(tolerance, single=True, aim=sizes.usual_products(tolerance, 3))
+    factoring = Factoring(dropping, ordering, sizes.tile)
+    schur = Settings("schur", Overlap(sizes.ranks, options.partition), factoring)
+    schwarz = Settings("schwarz", replace(schur.layout, overlap=overlap), factoring)
+    return min(schur, schwarz, key=lambda settings: model.cost(settings).total)
 
 
 def _around(smoothing: Settings, subspace: str, sizes: Sizes) -> Settings:

@@ -70,6 +70,11 @@ class Sizes:
         return math.sqrt(self.tile) * at_one / tolerance**power
 
     @property
+    def messages(self) -> float:
+        """The work of one pass up and down the tree of the ranks."""
+        return tuning.MESSAGES * math.log2(self.ranks)
+
+    @property
     def serial_share(self) -> float:
         """The unknowns of the interface that are eliminated one after another, over a rank's."""
         return 1.3 * self.interface / max(self.unknowns, 1) * self.ranks ** (1 - 1 / self.dimension)
@@ -113,8 +118,9 @@ class Model:
     def guessed(cls, sizes: Sizes, dominance: float, is_symmetric: bool) -> Model:
         """A wind carries errors out of the domain, and a dominant diagonal damps them."""
         across = sizes.unknowns ** (1 / sizes.dimension)
-        across *= (tuning.STIFFNESS if sizes.has_linear_subspace else 1.0) if is_symmetric else 0.4
-        return cls(sizes, min(across, 1 / math.sqrt(max(dominance, 1e-30))))
+        stiffness = tuning.STIFFNESS if is_symmetric and sizes.has_linear_subspace else 1.0
+        across *= stiffness if is_symmetric else 0.4
+        return cls(sizes, min(across, 1 / math.sqrt(max(dominance, 1e-30))), stiffness)
 
     def having_taken(self, products: float, tolerance: float) -> Model:
         """The model in which factors of this τ take so many products for each entry."""
@@ -138,14 +144,14 @@ class Model:
         sizes = self.sizes
         entries, d = sizes.entries, sizes.dimension
         krylov = tuning.MATRIX_PRODUCT * entries + tuning.KRYLOV * entries / sizes.row_length
-        krylov += tuning.MESSAGES * math.log2(sizes.ranks)
+        krylov += sizes.messages
         if settings.method == "amg":
             return self._multigrid(settings, krylov)
         if settings.method == "msgfem":
             dearer = 0.3 + 0.7 * self.density if d == 3 else 1.0
             setup, iteration = (work * dearer * entries for work in tuning.TWO_LEVELS[d])
             return Cost(setup, krylov + iteration, tuning.TWO_LEVEL_ITERATIONS)
-        dropping, dissects = settings.factoring.dropping, settings.factoring.ordering != "rcm"
+        dropping, ordering = settings.factoring.dropping, settings.factoring.ordering
         products, tolerance = self.products(dropping.tolerance), dropping.tolerance
         if dropping.aim < math.inf:  # τ then gives way, and the work stays
             products, tolerance = (
@@ -154,8 +160,8 @@ class Model:
             )
         iterations = tuning.FEWEST_ITERATIONS + self.reach * _iterations_per_reach(tolerance)
         # Rows next to a cut fill more. Overlapping subdomains have them twice, and cut the error.
-        dearer, more = tuning.INTERFACE_WORK[d if dissects else 3], sizes.serial_share
-        setup = tuning.ORDERING[settings.factoring.ordering] * entries / sizes.block_size**2
+        dearer, more = tuning.INTERFACE_WORK[d if ordering == "dissection" else 3], sizes.serial_share
+        setup = tuning.ORDERING[ordering] * entries / sizes.block_size**2
         if settings.method == "schwarz":
             dearer, more = 1.0, settings.layout.overlap * sizes.interface / max(sizes.unknowns, 1)
             setup, iterations = setup + tuning.OVERLAP * entries, 1.2 * iterations
@@ -175,6 +181,7 @@ class Model:
         if settings.subspace == "aggregates":
             iterations = tuning.PER_AGGREGATE_WIDTH * sizes.aggregate ** (1 / sizes.dimension)
             iterations *= tuning.STIFFNESS if sizes.has_linear_subspace else 1.0
+            cycle += sizes.messages
         smoother = self.cost(settings.smoothing())
         # Tight factors come only after a cycle has failed, which then adds nothing to them.
         if settings.factoring.ordering == "rcm":

@@ -52,12 +52,12 @@ class MatrixStatistics:
         return np.abs(image - own) < 2 * EPSILON * np.abs(own)
 
     def dominance(self) -> float:
-        """The share of a row's diagonal that its sum exceeds in nine rows of ten, on all ranks."""
-        return -self._in_nine_rows_of_ten(-self.row_sums)
+        """The share of a row's diagonal that its sum exceeds in 99 rows of 100, on all ranks."""
+        return -self._quantile(-self.row_sums, 0.99)
 
     def asymmetry(self) -> float:
         """The size of B − Bᵀ, relative to the diagonal, that nine rows of ten keep below."""
-        return self._in_nine_rows_of_ten(np.abs(self._image - self.times(self.noise, True)))
+        return self._quantile(np.abs(self._image - self.times(self.noise, True)), 0.9)
 
     def has_zero_pivots(self, rows: BlockRows) -> bool:
         """Whether a zero on the diagonal lies in a singular block, as in a saddle point."""
@@ -89,11 +89,11 @@ class MatrixStatistics:
                 (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
         return result
 
-    def _in_nine_rows_of_ten(self, values: np.ndarray) -> float:
+    def _quantile(self, values: np.ndarray, share: float) -> float:
         stride = len(values) // SAMPLED_ROWS + 1
         shares = values[::stride] / np.maximum(self.scale[::stride], 1e-300)
         return float(
-            max(self._comm.allgather(np.quantile(shares, 0.9) if len(shares) else -np.inf))
+            max(self._comm.allgather(np.quantile(shares, share) if len(shares) else -np.inf))
         )
 
 
