@@ -22,12 +22,15 @@ import numpy as np
 EXTENT, POROSITY = np.array([200.0, 100.0, 20.0]), 0.25
 ALONG, ACROSS, DIFFUSION = 4.0, 0.4, 1e-4
 TIMES, PULSE = np.linspace(0, 4000, 21), 400.0
-# The code, n, the steps, and for MODFLOW its scheme.
+# The code, n, the steps, and the scheme, which for MODFLOW may add a switch of its dispersion.
 RUNS = [
     *(("cdmsgfem", *size, "dg") for size in [(4, 80), (8, 40), (8, 60), (8, 100), (8, 200)]),
     ("cdmsgfem", 12, 200, "dg"),
     *(("modflow", 8, steps, "TVD") for steps in (400, 800)),
     *(("modflow", *size, "CENTRAL") for size in [(4, 400), (8, 200), (8, 400), (8, 800)]),
+    ("modflow", 8, 400, "UTVD"),
+    *(("modflow", 8, steps, "CENTRAL+xt3d_rhs") for steps in (400,)),
+    *(("modflow", 8, steps, "CENTRAL+xt3d_off") for steps in (400,)),
     *(("modflow", 12, steps, "CENTRAL") for steps in (200, 400)),
 ]
 
@@ -110,8 +113,10 @@ def by_modflow(n, steps, scheme):
         mf6.ModflowGwtdis(solute, **grid)
         mf6.ModflowGwtic(solute, strt=0.0)
         mf6.ModflowGwtmst(solute, porosity=POROSITY)
-        mf6.ModflowGwtadv(solute, scheme=scheme)
-        mf6.ModflowGwtdsp(solute, alh=ALONG, ath1=ACROSS, diffc=DIFFUSION)
+        advection, *switches = scheme.split("+")
+        mf6.ModflowGwtadv(solute, scheme=advection)
+        dispersion = {"alh": ALONG, "ath1": ACROSS, "diffc": DIFFUSION}
+        mf6.ModflowGwtdsp(solute, **dispersion, **dict.fromkeys(switches, True))
         mf6.ModflowGwtfmi(solute, packagedata=[("GWFHEAD", "../h"), ("GWFBUDGET", "../q")])
         mf6.ModflowGwtssm(solute)
         patch = [((*r, 0), entering[r]) for r in rows if in_patch(x[:, r[0], r[1], 0])]

@@ -43,6 +43,15 @@ class Points:
         """The points, as text."""
         return [point_text(x) for x in self.x[:, : self.sampler.dim]]
 
+    def sampled(self, values: list[Value], t: float) -> NDArray:
+        """One value for each place at a time, with zero for those in UFL. Collective."""
+        found = np.zeros(len(values))
+        with together(self.sampler.comm):
+            for k, q in enumerate(values):
+                if not isinstance(q, Expr):
+                    found[k] = q(self.x[k, :, None], t)[0] if isinstance(q, Formula) else q
+        return found
+
     def _listed(self, texts: list[str]) -> str:
         if len(texts) > LISTED:
             return f"{len(texts):,}"
@@ -82,7 +91,7 @@ class PointSources(Points):
         density = sampled = fem.Function(V)
 
         def sample(t: float) -> None:
-            fill(sampled, self._sampled_rates(t))
+            fill(sampled, self.sampled(self.rates, t))
 
         timeline.sample(sampled, sample, any(map(is_timed, self.rates)))
         for q in {id(q): q for q in self.rates if isinstance(q, Expr)}.values():
@@ -100,15 +109,6 @@ class PointSources(Points):
         weights = weights * np.abs(jacobian_determinants(V.mesh, cells, nodes))
         masses = np.einsum("cp,pi,pj->cij", weights, basis, basis)
         return np.linalg.solve(masses, element.tabulate(0, X)[0])[..., 0] / counts[points, None]
-
-    def _sampled_rates(self, t: float) -> NDArray:
-        """The rates at a time, with zero for those in UFL."""
-        rates = np.zeros(len(self.rates))
-        with together(self.sampler.comm):
-            for k, q in enumerate(self.rates):
-                if not isinstance(q, Expr):
-                    rates[k] = q(self.x[k, :, None], t)[0] if isinstance(q, Formula) else q
-        return rates
 
 
 def _pairs(given: Any) -> list[Any]:

@@ -16,7 +16,6 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.data.formula import Formula
 from cdmsgfem.data.point_sources import Points
 from cdmsgfem.data.points import jacobian_determinants, reference_centre
 from cdmsgfem.data.sampling import Sampler, set_cells
@@ -41,24 +40,22 @@ class Wells(Points):
     def reader(self, values: list[Value]) -> Callable[[float], NDArray]:
         """The map from a time to one value of each well. Both are collective."""
         sampler, (points, cells, _, counts) = self.sampler, self.hits
-        centre, readers = reference_centre(sampler.mesh), {}
-        for k, value in enumerate(values):
-            if isinstance(value, Expr) and not isinstance(value, fem.Constant):
-                readers[k] = sampler.evaluator(value, centre)
+        centre = reference_centre(sampler.mesh)
+        constants = {k: q for k, q in enumerate(values) if isinstance(q, fem.Constant)}
+        fields = {
+            k: sampler.evaluator(q, centre)
+            for k, q in enumerate(values)
+            if isinstance(q, Expr) and k not in constants
+        }
 
         def read(t: float) -> NDArray:
-            found = np.zeros(len(values))
+            found = self.sampled(values, t)
+            found[list(constants)] = [q.value for q in constants.values()]
+            found = found if sampler.comm.rank == 0 else np.zeros(len(values))
             with together(sampler.comm):
-                for k, value in enumerate(values):
-                    if k in readers:
-                        here = cells[(points == k) & (cells < sampler.owned)]
-                        found[k] = readers[k](here).sum() / counts[k]
-                    elif sampler.comm.rank == 0 and isinstance(value, Formula):
-                        found[k] = value(self.x[k, :, None], t)[0]
-                    elif sampler.comm.rank == 0:
-                        found[k] = np.asarray(
-                            value.value if isinstance(value, fem.Constant) else value
-                        )
+                for k, field in fields.items():
+                    here = cells[(points == k) & (cells < sampler.owned)]
+                    found[k] = field(here).sum() / counts[k]
             found = sampler.comm.allreduce(found)
             if not np.isfinite(found).all():
                 k = np.isfinite(found).argmin()

@@ -112,11 +112,11 @@ class CoupledSystem:
     last = functions  # what an error hands back
 
     def fixed_values(self) -> NDArray:
-        """What the strong conditions ask for."""
+        """What the strong conditions ask for, in a row for each species that is 0 elsewhere."""
         values = np.zeros(self.shape[1:])
         for row, part in zip(values, self.parts, strict=True):
             row[part.fixed] = part.fixed_values()
-        return values[self.is_fixed]
+        return values
 
     def terms(self, u: NDArray, k: NDArray, m: NDArray, step: float, inertia: float) -> Terms:
         """Mk + N ((m(u) − m) / step + inertia k − r(u)) + Ku − load, but for the fixed rows."""

@@ -11,9 +11,10 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import integrals
 from cdmsgfem.assembly.matrices import Pattern
-from cdmsgfem.assembly.vectors import filled, owned_part, summed
+from cdmsgfem.assembly.vectors import filled, owned_part
 from cdmsgfem.data.boundary import Boundary
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.discrete.strong import multiplicities, nodes_on
 from cdmsgfem.forms.equation import Equation
 
 GRAZING = 1e-6  # b·n over the greatest |b·n|, up to which nothing flows out
@@ -52,18 +53,14 @@ class Openings:
         flows = leaving > GRAZING * sampler.largest(np.abs(leaving))
         self._open = marked("dirichlet", "robin") | (flows & ~marked("total_flux"))
         cells, sides = sampler.faces(boundary.facets[self._open])
-        self._nodes, self._V = V.dofmap.list[cells], V
-        if continuous:
-            on_face = np.array(V.element.basix_element.entity_closure_dofs[-2])
-            self._nodes = V.dofmap.list[cells[:, None], on_face[sides]]
-        self._counts = fem.Function(V).x
-        np.add.at(self._counts.array, self._nodes, 1.0)
-        self.unknowns = owned_part(summed(self._counts)) > 0
+        self._nodes = nodes_on(V, cells, sides) if continuous else V.dofmap.list[cells]
+        self._V, self._counts = V, multiplicities(V, self._nodes)
+        self.unknowns = self._counts[: V.dofmap.index_map.size_local] > 0
 
     def by_face(self, amounts: NDArray) -> NDArray:
         """Amounts at the owned unknowns, each shared equally among its open faces."""
         values, faces = filled(fem.Function(self._V), amounts).x.array, np.zeros(len(self._open))
-        faces[self._open] = (values[self._nodes] / self._counts.array[self._nodes]).sum(axis=1)
+        faces[self._open] = (values[self._nodes] / self._counts[self._nodes]).sum(axis=1)
         return faces
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -41,7 +42,7 @@ class Operators:
         with self.clock("assembly"):
             self.pattern: Pattern = like.pattern if like else Pattern(problem.V, a)
             self.load = owned_part(self._L.vector())
-        self._local: list[Pattern] = like._local if like else []
+        self._like = like
         K = self._matrix(a, self.pattern).petsc
         self._x, self._y = (cleanup.enter_context(destroying(v)) for v in K.createVecs())
         self.fixed = problem.fixed_unknowns
@@ -53,11 +54,11 @@ class Operators:
 
     @property
     def M(self) -> Matrix:
-        return self._current(self.problem.storage, self._mass_pattern())
+        return self._current(self.problem.storage, self._mass_pattern)
 
     @property
     def N(self) -> Matrix:
-        return self._current(self.problem.weighting, self._mass_pattern())
+        return self._current(self.problem.weighting, self._mass_pattern)
 
     def follow(self, data: Snapshot) -> bool:
         """Take the present data. Returns whether a matrix has changed."""
@@ -90,13 +91,12 @@ class Operators:
             bc.set(self._values)
         return self._values[self.fixed]
 
+    @cached_property
     def _mass_pattern(self) -> Pattern:
-        if not self._local:
-            with self.clock("assembly"):
-                self._local.append(
-                    Pattern(self.problem.V) if self.has_local_storage else self.pattern
-                )
-        return self._local[0]
+        if self._like:
+            return self._like._mass_pattern
+        with self.clock("assembly"):
+            return Pattern(self.problem.V) if self.has_local_storage else self.pattern
 
     def _matrix(self, form: Integrals | None, pattern: Pattern) -> Matrix:
         if id(form) not in self._matrices:

@@ -8,6 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.assembly.vectors import summed
 from cdmsgfem.data.boundary import Boundary, Part
 from cdmsgfem.data.sampling import Sampler, point_text
 from cdmsgfem.data.timeline import Timeline
@@ -101,6 +102,19 @@ def _condition(
     else:
         timeline.sample(values, interpolate, g.timed)
     return fem.dirichletbc(values, dofs)
+
+
+def nodes_on(V: fem.FunctionSpace, cells: NDArray, sides: NDArray) -> NDArray:
+    """The nodes of a continuous space on one side of each cell."""
+    on_side = np.array(V.element.basix_element.entity_closure_dofs[-2])
+    return V.dofmap.list[cells[:, None], on_side[sides]]
+
+
+def multiplicities(V: fem.FunctionSpace, nodes: NDArray) -> NDArray:
+    """How often all ranks together list each local node. Collective."""
+    counts = fem.Function(V).x
+    np.add.at(counts.array, nodes, 1.0)
+    return summed(counts).array
 
 
 def cells_at(V: fem.FunctionSpace, nodes: NDArray) -> NDArray:

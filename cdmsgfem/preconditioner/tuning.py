@@ -103,7 +103,7 @@ FEWEST_ITERATIONS, MULTIGRID_ITERATIONS, TWO_LEVEL_ITERATIONS, DIGITS = 4.0, 17.
 PER_AGGREGATE_WIDTH = 11.0
 # Threshold factors need about a τᵖ more, for each unknown that an error reaches across.
 ITERATIONS = 3.0, 0.42
-# Under diffusion a penalty or a higher degree slows and fills factors, and slows aggregates, so much.
+# Under diffusion, a penalty or a higher degree multiplies the fill and the iterations by this.
 STIFFNESS = 2.0
 
 # ---- When to move on. ----

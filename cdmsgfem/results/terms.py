@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, Integrals, integrals
-from cdmsgfem.assembly.vectors import add_multiples, filled, owned_part, summed
+from cdmsgfem.assembly.vectors import add_multiples, filled, owned_part
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.data.wells import amounts
 from cdmsgfem.discrete.problem import DiscreteProblem
-from cdmsgfem.discrete.strong import cells_at
+from cdmsgfem.discrete.strong import cells_at, multiplicities, nodes_on
 from cdmsgfem.forms import budget, cg
 
 
@@ -133,11 +133,9 @@ class BudgetTerms:
         """The fixed faces' nodes, their equal shares of each, the cells there, and a and L."""
         problem, V = self.problem, self.problem.V
         cells, sides = problem.sampler.faces(problem.data.boundary.facets[problem.fixed])
-        on_face = np.array(V.element.basix_element.entity_closure_dofs[-2])
-        nodes, faces_at = V.dofmap.list[cells[:, None], on_face[sides]], fem.Function(V).x
-        np.add.at(faces_at.array, nodes, 1.0)
-        near, (a, L) = cells_at(V, np.flatnonzero(summed(faces_at).array)), problem.integrals
-        return nodes, 1 / faces_at.array[nodes], near, a.within(near), L.within(near)
+        faces_at = multiplicities(V, nodes := nodes_on(V, cells, sides))
+        near, (a, L) = cells_at(V, np.flatnonzero(faces_at)), problem.integrals
+        return nodes, 1 / faces_at[nodes], near, a.within(near), L.within(near)
 
 
 class BudgetTotals:

@@ -62,8 +62,7 @@ class Newton:
         It starts from the first of some guesses at u, or from a later one of a smaller residual.
         """
         system, (start, _, step, _) = self.system, equation
-        k = np.zeros(start.shape)
-        k[system.is_fixed] = (system.fixed_values() - start[system.is_fixed]) / step
+        k = np.where(system.is_fixed, (system.fixed_values() - start) / step, 0.0)
         self.note_sizes(np.where(system.is_fixed, start + step * k, guesses[0]))
         slopes = [np.where(system.is_fixed, k, (u - start) / step) for u in guesses]
         iteration = _Iteration(self, equation, rtol, most)

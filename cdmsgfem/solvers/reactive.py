@@ -73,9 +73,7 @@ class ReactiveStageSolver:
         """Those of the equation under the present data, each with a row for each species."""
         system, u = self.system, state.reshape(self.system.shape)[0]
         moved = [part.times(part.K, row) for part, row in zip(system.parts, u, strict=True)]
-        fixed = np.zeros(u.shape)
-        fixed[system.is_fixed] = system.fixed_values()
-        loads = np.array([part.load for part in system.parts])
+        loads, fixed = np.array([part.load for part in system.parts]), system.fixed_values()
         return [system.storage(slope), loads, np.array(moved), fixed, *system.laws.values(u)]
 
 

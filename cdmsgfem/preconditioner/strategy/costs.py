@@ -160,7 +160,10 @@ class Model:
             )
         iterations = tuning.FEWEST_ITERATIONS + self.reach * _iterations_per_reach(tolerance)
         # Rows next to a cut fill more. Overlapping subdomains have them twice, and cut the error.
-        dearer, more = tuning.INTERFACE_WORK[d if ordering == "dissection" else 3], sizes.serial_share
+        dearer, more = (
+            tuning.INTERFACE_WORK[d if ordering == "dissection" else 3],
+            sizes.serial_share,
+        )
         setup = tuning.ORDERING[ordering] * entries / sizes.block_size**2
         if settings.method == "schwarz":
             dearer, more = 1.0, settings.layout.overlap * sizes.interface / max(sizes.unknowns, 1)
