@@ -23,14 +23,14 @@ EXTENT, POROSITY = np.array([200.0, 100.0, 20.0]), 0.25
 ALONG, ACROSS, DIFFUSION = 4.0, 0.4, 1e-4
 TIMES, PULSE = np.linspace(0, 4000, 21), 400.0
 # The code, n, the steps, and the scheme, which for MODFLOW may add a switch of its dispersion.
+# The switch xt3d_rhs crashes MODFLOW 6.8.1 on this model.
 RUNS = [
     *(("cdmsgfem", *size, "dg") for size in [(4, 80), (8, 40), (8, 60), (8, 100), (8, 200)]),
     ("cdmsgfem", 12, 200, "dg"),
     *(("modflow", 8, steps, "TVD") for steps in (400, 800)),
     *(("modflow", *size, "CENTRAL") for size in [(4, 400), (8, 200), (8, 400), (8, 800)]),
     ("modflow", 8, 400, "UTVD"),
-    *(("modflow", 8, steps, "CENTRAL+xt3d_rhs") for steps in (400,)),
-    *(("modflow", 8, steps, "CENTRAL+xt3d_off") for steps in (400,)),
+    *(("modflow", 8, steps, "CENTRAL+xt3d_off") for steps in (200, 400, 800)),
     *(("modflow", 12, steps, "CENTRAL") for steps in (200, 400)),
 ]
 

@@ -60,3 +60,10 @@ def test_the_peer_of_several_species_takes_the_same_steps():
     done = run_python(ROOT / "benchmarks" / "species.py", "--cells", 8, "--steps", 2, "--peers", 0)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.splitlines()[-1].split("|")[-3]) < 0.2
+
+
+def test_the_projection_keeps_the_coarse_problem_whole():
+    done = run_python(ROOT / "benchmarks" / "projection.py", "--grids", 64, "--ranks", 10**6)
+    assert done.returncode == 0, done.stderr
+    count, *_, whole, coarse, projected = map(float, done.stdout.splitlines()[-1].split("|")[1:-1])
+    assert count == 64 and coarse <= projected <= coarse + whole / 64 + 0.02
