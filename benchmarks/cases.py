@@ -30,7 +30,7 @@ def pipes(scale: float, a_min: float = 1e-6) -> cd.ConvectionDiffusion:
 
 
 def time_step(scale: float) -> cd.ConvectionDiffusion:
-    """An implicit Euler step at Courant number 1 in the checkerboard's wind, with A = 10⁻⁴."""
+    """An implicit Euler step at Courant number 1 in the checkerboard's velocity, with A = 10⁻⁴."""
     n = round(500 * scale**0.5)
     domain = cd.meshes.rectangle(n)
     x, y = ufl.SpatialCoordinate(domain.mesh)
@@ -45,21 +45,21 @@ def time_step(scale: float) -> cd.ConvectionDiffusion:
 
 
 def cube(
-    cells: int, scale: float, diffusion: Any, wind: Callable, cell: str = "tetrahedron"
+    cells: int, scale: float, diffusion: Any, velocity: Callable, cell: str = "tetrahedron"
 ) -> cd.ConvectionDiffusion:
     """The unit cube, with f = 1 and u = 0 on its walls."""
     domain = cd.meshes.box(max(round(cells * scale ** (1 / 3)), 2), cell=cell)
-    velocity = wind(*ufl.SpatialCoordinate(domain.mesh))
+    b = velocity(*ufl.SpatialCoordinate(domain.mesh))
     return cd.ConvectionDiffusion(
-        domain, diffusion=diffusion, velocity=velocity, source=1.0, dirichlet=0.0
+        domain, diffusion=diffusion, velocity=b, source=1.0, dirichlet=0.0
     )
 
 
-def square(cells: int, scale: float, diffusion: Any, wind: Callable, height: float = 1.0):
+def square(cells: int, scale: float, diffusion: Any, velocity: Callable, height: float = 1.0):
     """A rectangle of unit width, with f = 1 and u = 0 on the left and on the right."""
     domain = cd.meshes.rectangle(max(round(cells * scale**0.5), 2), corners=((0, 0), (1, height)))
     x, y = ufl.SpatialCoordinate(domain.mesh)
-    bx, by, _ = wind(x, y / height, 0)
+    bx, by, _ = velocity(x, y / height, 0)
     walls = {"left": 0.0, "right": 0.0}
     return cd.ConvectionDiffusion(
         domain, diffusion=diffusion, velocity=(bx, height * by), source=1.0, dirichlet=walls
@@ -135,8 +135,9 @@ def aquifer(scale: float) -> cd.ConvectionDiffusion:
 
 def lenses(scale: float) -> tuple:
     """DG on Gmsh's tetrahedra, with a slow drift past lenses that conduct 1,000 times better."""
-    kind = {"by_gmsh": True, "aspect": 1.0, "layout": "lenses", "contrast": 1e3, "wind": "uniform"}
-    return System(0, SPACES[1], 1e6, 1, **kind, peclet=10.0, courant=np.inf).forms(scale)
+    medium = {"by_gmsh": True, "aspect": 1.0, "layout": "lenses", "contrast": 1e3}
+    flow = {"velocity": "uniform", "peclet": 10.0, "courant": np.inf}
+    return System(0, SPACES[1], 1e6, 1, **medium, **flow).forms(scale)
 
 
 def helix(x: Any, y: Any, z: Any) -> tuple:

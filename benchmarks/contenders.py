@@ -31,7 +31,7 @@ def tiles(x):
     return np.where(np.floor(4 * x).sum(axis=0) % 2 == 0, 1e-3, 1e-5)
 
 
-def wind(x):
+def velocity(x):
     return np.array([np.ones_like(x[0]), np.sin(3 * x[0]), np.full_like(x[0], 0.2)])
 
 
@@ -39,7 +39,9 @@ def with_cdmsgfem(cell, n, scheme, folder):
     import cdmsgfem as cd
 
     cube = cd.meshes.box(n, cell=cell)
-    pde = cd.ConvectionDiffusion(cube, diffusion=tiles, velocity=wind, source=1.0, dirichlet=0.0)
+    pde = cd.ConvectionDiffusion(
+        cube, diffusion=tiles, velocity=velocity, source=1.0, dirichlet=0.0
+    )
     solution = cd.solve(pde, scheme=scheme)
     results = solution.outflow("right"), solution.integral()
     solution.save(f"{folder}/u.pvd")
@@ -78,7 +80,7 @@ def plain(cell, n, scheme, folder):
     cube = mesh.create_unit_cube(COMM, n, n, n, mesh.CellType[cell], ghost_mode=ghosts)
     A, b = (fem.Function(fem.functionspace(cube, e)) for e in (("DG", 0), ("P", 1, (3,))))
     A.interpolate(tiles)
-    b.interpolate(wind)
+    b.interpolate(velocity)
     V = fem.functionspace(cube, ("DG" if scheme == "dg" else "P", 1))
     arguments, bcs = (ufl.TrialFunction(V), ufl.TestFunction(V), A, b, 1 / n), []
     if scheme == "dg":

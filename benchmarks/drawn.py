@@ -71,7 +71,7 @@ def draw(seed: int, unknowns: int, spaces: list = SPACES, datum: float | None = 
     # In units of the weakest material's; Galerkin's method is only asked what it can do.
     kind = str(random.choice(["calm", "calm", "uniform", "vortex"]))
     peclet = 10 ** random.uniform(0, np.log10(n) if scheme == "cg" else 6) * (kind != "calm")
-    wind = _wind(kind, d, random, length, peclet * conductivity / length)
+    velocity = _velocity(kind, d, random, length, peclet * conductivity / length)
     strength = random.choice([0.0, 1.0]) * (1 + peclet) * conductivity / length**2
     centre = random.random((d, 1))
 
@@ -86,14 +86,14 @@ def draw(seed: int, unknowns: int, spaces: list = SPACES, datum: float | None = 
         f"datum {datum:g}"
     )
     if scheme in ("vector", "mixed"):
-        data = diffusion, wind, source, h, levels, conductivity / length**2
+        data = diffusion, velocity, source, h, levels, conductivity / length**2
         return Drawn(name, *_species(domain, scheme == "mixed", density, random, *data), [])
     sides = ("left", "right")
     conditions = {"dirichlet": dict(zip(sides, levels, strict=True))}
     if walls == "Robin":
         conditions = {"robin": {side: (h[k], levels[k]) for k, side in enumerate(sides)}}
     pde = cd.ConvectionDiffusion(
-        domain, diffusion=diffusion, velocity=wind, source=source, advective=True, **conditions
+        domain, diffusion=diffusion, velocity=velocity, source=source, advective=True, **conditions
     )
     forms = cd.discretize(pde, scheme, degree)
     return Drawn(name, forms.a, forms.L, forms.bcs, pde, {"scheme": scheme, "degree": degree})
@@ -131,11 +131,13 @@ def layout_of(kind: str, d: int, random: np.random.Generator) -> Callable:
     }[kind]
 
 
-def _wind(kind: str, d: int, random: np.random.Generator, length: float, speed: float) -> Callable:
+def _velocity(
+    kind: str, d: int, random: np.random.Generator, length: float, speed: float
+) -> Callable:
     """Along the first axis or round the last, so that none enters through a wall without data."""
     sense = random.choice([-1, 1])
 
-    def wind(x: np.ndarray) -> np.ndarray:
+    def velocity(x: np.ndarray) -> np.ndarray:
         b, (p, q) = np.zeros((d, x.shape[1])), np.pi * x[:2] / length
         if kind == "vortex" and d > 1:
             b[:2] = np.sin(p) * np.cos(q), -np.cos(p) * np.sin(q)
@@ -143,7 +145,7 @@ def _wind(kind: str, d: int, random: np.random.Generator, length: float, speed: 
             b[0] = 1
         return sense * speed * b
 
-    return wind
+    return velocity
 
 
 def _species(
@@ -152,7 +154,7 @@ def _species(
     count: int,
     random: np.random.Generator,
     diffusion: Callable,
-    wind: Callable,
+    velocity: Callable,
     source: Callable,
     h: np.ndarray,
     levels: np.ndarray,
@@ -169,7 +171,7 @@ def _species(
         values.interpolate(function)
         return values
 
-    A, b, f = sampled(diffusion), sampled(wind, (d,)), sampled(source)
+    A, b, f = sampled(diffusion), sampled(velocity, (d,)), sampled(source)
     forward = rate * 10 ** random.uniform(-2, 6, count - 1)
     backward = forward * random.choice([0, 1]) * 10 ** random.uniform(-1, 1, count - 1)
     exchange = np.diag(np.append(forward, 0) + np.append(0, backward))

@@ -28,7 +28,7 @@ def block(cubes: tuple[int, int, int], cell: str) -> meshio.Mesh:
     cells = corners[:, FILLINGS[cell][0]].reshape(-1, len(FILLINGS[cell][0][0]))
     material = 1 + (2 * np.arange(len(cells)) >= len(cells))
     on_cells = {"MaterialIDs": [material], "K": [np.outer(material, np.eye(3).ravel())]}
-    return meshio.Mesh(points, {cell: cells}, {"wind": points / 7}, on_cells)
+    return meshio.Mesh(points, {cell: cells}, {"velocity": points / 7}, on_cells)
 
 
 def by_meshio(mesh: meshio.Mesh, path: Path, **keywords: object) -> None:

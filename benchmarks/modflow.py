@@ -22,15 +22,15 @@ import numpy as np
 EXTENT, POROSITY = np.array([200.0, 100.0, 20.0]), 0.25
 ALONG, ACROSS, DIFFUSION = 4.0, 0.4, 1e-4
 TIMES, PULSE = np.linspace(0, 4000, 21), 400.0
-# The code, n, the steps, and the scheme, which for MODFLOW may add a switch of its dispersion.
-# The switch xt3d_rhs crashes MODFLOW 6.8.1 on this model.
+# The code, n, the steps and the scheme. With xt3d_off, MODFLOW leaves out the cross terms of the
+# dispersion, and so solves a nearby problem. Its switch xt3d_rhs crashes 6.8.1 on this model.
 RUNS = [
-    *(("cdmsgfem", *size, "dg") for size in [(4, 80), (8, 40), (8, 60), (8, 100), (8, 200)]),
-    ("cdmsgfem", 12, 200, "dg"),
-    *(("modflow", 8, steps, "TVD") for steps in (400, 800)),
-    *(("modflow", *size, "CENTRAL") for size in [(4, 400), (8, 200), (8, 400), (8, 800)]),
+    *(("cdmsgfem", *size, "supg") for size in [(4, 80), (8, 60), (8, 100), (12, 100), (12, 200)]),
+    *(("cdmsgfem", *size, "dg") for size in [(4, 80), (8, 60), (8, 100), (8, 200), (12, 200)]),
+    *(("modflow", 8, steps, "TVD") for steps in (340, 800)),
     ("modflow", 8, 400, "UTVD"),
-    *(("modflow", 8, steps, "CENTRAL+xt3d_off") for steps in (200, 400, 800)),
+    *(("modflow", 8, steps, "CENTRAL") for steps in (200, 400, 800, 1200)),
+    *(("modflow", 8, steps, "CENTRAL+xt3d_off") for steps in (200, 300, 400, 800, 1600)),
     *(("modflow", 12, steps, "CENTRAL") for steps in (200, 400)),
 ]
 
@@ -148,17 +148,20 @@ def extrapolated(curves):
 def draw(rows, path):
     from matplotlib.figure import Figure
 
-    ax = Figure(figsize=(6.4, 4), dpi=120, layout="constrained").subplots()
+    ax = Figure(figsize=(7.5, 4), dpi=120, layout="constrained").subplots()
     for code, scheme in dict.fromkeys((row["run"][0], row["run"][3]) for row in rows):
         own = [row for row in rows if (row["run"][0], row["run"][3]) == (code, scheme)]
-        label = f"MODFLOW 6, {scheme}" if code == "modflow" else "cdmsgfem with bounds"
-        ax.loglog([r["seconds"] for r in own], [100 * r["error"] for r in own], "o", label=label)
-        for row in own:
-            place = row["seconds"], 100 * row["error"]
-            ax.annotate(" {}, {}".format(*row["run"][1:3]), place, fontsize=7, va="bottom")
+        points = sorted((row["seconds"], 100 * row["error"]) for row in own)
+        # A run that is both slower and worse than another says nothing.
+        best = [p for p in points if not any(q[0] < p[0] and q[1] < p[1] for q in points)]
+        name, style = ("MODFLOW 6", "s--") if code == "modflow" else (code, "o-")
+        ax.loglog(*zip(*best, strict=True), style, label=f"{name}, {scheme}")
     ax.set(xlabel="seconds of the whole run", ylabel="error of the curve, in % of its peak")
-    ax.grid(alpha=0.3, which="both")
-    ax.legend(title="labelled with n and the steps")
+    for axis, ticks in (ax.xaxis, (2, 5, 10, 20, 40)), (ax.yaxis, (1, 2, 5, 10)):
+        axis.set_ticks(ticks, map(str, ticks))
+        axis.set_ticks([], minor=True)
+    ax.grid(alpha=0.3)
+    ax.figure.legend(loc="outside right upper")
     ax.figure.savefig(path)
 
 
@@ -175,7 +178,8 @@ def main():
         print(json.dumps({"curve": list(curve), "least": least}))
         return
     args.output.parent.mkdir(parents=True, exist_ok=True)
-    timed(RUNS[1])  # compiles all
+    for scheme in ("supg", "dg"):  # compiles all
+        timed(("cdmsgfem", 8, 40, scheme))
     rows = list(map(timed, RUNS))
     limits = extrapolated({row["run"]: np.array(row["curve"]) for row in rows})
     reference = np.mean(limits, axis=0)

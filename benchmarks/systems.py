@@ -1,7 +1,7 @@
 """Everyday systems drawn from a seed, so that no solver can be fitted to a list of them.
 
 The seed fixes the space, and draws the mesh, its aspect ratio, the size, the layout and contrast of
-the diffusion, the wind and its Péclet number, the time step, and the number of species.
+the diffusion, the velocity and its Péclet number, the time step, and the number of species.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ SPACES = [
     ("hexahedron", "supg", 1, 1),
     ("tetrahedron", "dg", 2, 60),
 ]
-WINDS = ("calm", "uniform", "vortex", "chaotic")
+VELOCITIES = ("calm", "uniform", "vortex", "chaotic")
 # Gmsh's cells of size h, over those of a grid of width h.
 GMSH_DENSITY = {2: 1.15, 3: 0.76}
 SCRIPTS = {
@@ -59,7 +59,7 @@ class System(NamedTuple):
     aspect: float
     layout: str
     contrast: float
-    wind: str
+    velocity: str
     peclet: float
     courant: float
 
@@ -67,7 +67,7 @@ class System(NamedTuple):
     def drawn(cls, seed: int) -> System:
         random = np.random.default_rng([seed, 20])
         cell, scheme, *_ = space = SPACES[seed % len(SPACES)]
-        wind = str(random.choice(WINDS))
+        velocity = str(random.choice(VELOCITIES))
         return cls(
             seed,
             space,
@@ -77,8 +77,8 @@ class System(NamedTuple):
             aspect=10 ** random.uniform(0, 2) if random.random() < 0.4 else 1.0,
             layout=str(random.choice(LAYOUTS)),
             contrast=10 ** random.uniform(0, 6) if random.random() < 0.7 else 1.0,
-            wind=wind,
-            peclet=10 ** random.uniform(0, 6) * (wind != "calm"),
+            velocity=velocity,
+            peclet=10 ** random.uniform(0, 6) * (velocity != "calm"),
             courant=10 ** random.uniform(0, 3) if random.random() < 0.3 else math.inf,
         )
 
@@ -92,7 +92,7 @@ class System(NamedTuple):
         parts += [f"{'Gmsh ' * self.by_gmsh}{cell}"]
         parts += [f"aspect {self.aspect:.0f}"] * (self.aspect > 1)
         parts += [f"{self.layout} {self.contrast:.0e}"] * (self.contrast > 1)
-        parts += [f"{self.wind} Pe {self.peclet:.0e}" if self.peclet else "calm"]
+        parts += [f"{self.velocity} Pe {self.peclet:.0e}" if self.peclet else "calm"]
         return ", ".join(parts + [f"Courant {self.courant:.0f}"] * (self.courant < math.inf))
 
     def forms(self, scale: float = 1.0) -> tuple:
@@ -104,12 +104,12 @@ class System(NamedTuple):
         # Cells and data are flattened along the last axis, as in an aquifer.
         extent = np.append(np.ones(d - 1), 1 / self.aspect)[:, None]
         domain.mesh.geometry.x[:, :d] *= extent.T
-        shape, wind = layout_of(self.layout, d, random), _wind(self.wind, d, random)
+        shape, velocity = layout_of(self.layout, d, random), _velocity(self.velocity, d, random)
         rate = max(self.peclet * cells, cells**2) / self.courant
         centre = random.random((d, 1))
         data = (
             lambda x: self.contrast ** shape((x[:d] / extent).clip(0, 0.9999)),
-            lambda x: self.peclet * extent * wind(x[:d] / extent),
+            lambda x: self.peclet * extent * velocity(x[:d] / extent),
             lambda x: (
                 (1 + self.peclet + rate) * np.exp(-10 * ((x[:d] / extent - centre) ** 2).sum(0))
             ),
@@ -120,7 +120,7 @@ class System(NamedTuple):
             domain,
             **dict(zip(("diffusion", "velocity", "source"), data, strict=True)),
             reaction=fem.Constant(domain.mesh, rate),
-            dirichlet={_on_the_ends: 0.0} if self.wind in ("calm", "vortex") else 0.0,
+            dirichlet={_on_the_ends: 0.0} if self.velocity in ("calm", "vortex") else 0.0,
             advective=True,
         )
         discrete = cd.discretize(pde, scheme, degree)
@@ -144,11 +144,11 @@ def _meshed(d: int, cells: float) -> cd.Domain:
         return cd.read_mesh(script)
 
 
-def _wind(kind: str, d: int, random: np.random.Generator) -> Callable:
+def _velocity(kind: str, d: int, random: np.random.Generator) -> Callable:
     """A field without divergence on the unit cube, whose size is about 1."""
     direction, waves = random.standard_normal((d, 1)), random.integers(1, 4)
 
-    def wind(x: np.ndarray) -> np.ndarray:
+    def velocity(x: np.ndarray) -> np.ndarray:
         b = np.zeros(x.shape)
         if kind == "uniform":
             b += direction / np.linalg.norm(direction)
@@ -160,7 +160,7 @@ def _wind(kind: str, d: int, random: np.random.Generator) -> Callable:
             b += np.sin(np.roll(angles, 1, axis=0)) + np.cos(np.roll(angles, -1, axis=0))
         return b
 
-    return wind
+    return velocity
 
 
 def _species(

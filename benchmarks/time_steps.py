@@ -39,8 +39,8 @@ def problem(dimension, unknowns, scheme):
     build = cd.meshes.rectangle if dimension == 2 else cd.meshes.box
     domain = build(n, cell="triangle" if dimension == 2 else "tetrahedron")
     x, y, *z = (2 * each - 1 for each in ufl.SpatialCoordinate(domain.mesh))
-    wind = ufl.as_vector([2 * y * (1 - x**2), -2 * x * (1 - y**2), *[0] * len(z)])
-    return cd.ConvectionDiffusion(domain, diffusion=1e-3, velocity=wind, dirichlet={"right": 1.0})
+    b = ufl.as_vector([2 * y * (1 - x**2), -2 * x * (1 - y**2), *[0] * len(z)])
+    return cd.ConvectionDiffusion(domain, diffusion=1e-3, velocity=b, dirichlet={"right": 1.0})
 
 
 def blob(x):

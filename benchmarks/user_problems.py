@@ -25,7 +25,7 @@ def square(unknowns, degree=1):
 
 
 def recirculating(domain):
-    """The wind of the double-glazing problem, whose streamlines are all closed."""
+    """The velocity of the double-glazing problem, whose streamlines are all closed."""
     x, y, *z = (2 * coordinate - 1 for coordinate in ufl.SpatialCoordinate(domain))
     return ufl.as_vector([2 * y * (1 - x**2), -2 * x * (1 - y**2), *[0] * len(z)])
 
@@ -63,7 +63,7 @@ def supg2(unknowns):
 
 
 def euler(unknowns):
-    """A long step, in which the wind goes half-way round."""
+    """A long step, in which the velocity goes half-way round."""
     return supg(square(unknowns), step=1.0)
 
 
@@ -73,7 +73,7 @@ def tetrahedra(unknowns):
 
 
 def upwind(unknowns):
-    """−A Δu + b·∇u = 0 by interior penalties, with the wind not integrated by parts."""
+    """−A Δu + b·∇u = 0 by interior penalties, with the velocity not integrated by parts."""
     cells = max(round((unknowns / 6) ** 0.5), 2)
     domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     V = fem.functionspace(domain, ("DG", 1))

@@ -26,11 +26,11 @@ __all__ = [
     "transport",
 ]
 
-WIND = (2 / 3, 1.0)
+VELOCITY = (2 / 3, 1.0)
 
 
 def checkerboard(
-    n: int = 1000, a_min: float = 1e-5, *, velocity: Any = WIND, comm: MPI.Comm = MPI.COMM_WORLD
+    n: int = 1000, a_min: float = 1e-5, *, velocity: Any = VELOCITY, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
     """n × n squares, with A = 1 and a_min on 8 × 8 tiles; u = 1 on the left and 0 at the bottom.
 
@@ -111,9 +111,13 @@ def pipes(
 
 
 def transport(
-    n: int = 600, diffusion: float = 0.0, *, velocity: Any = WIND, comm: MPI.Comm = MPI.COMM_WORLD
+    n: int = 600,
+    diffusion: float = 0.0,
+    *,
+    velocity: Any = VELOCITY,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> cd.ConvectionDiffusion:
-    """The checkerboard's wind and boundary data, with a constant diffusion that may be zero.
+    """The checkerboard's velocity and boundary data, with a constant diffusion that may be zero.
 
     Args:
         n: The cells along each side.
@@ -134,7 +138,7 @@ def transport(
 def hemker(
     h: float = 0.02, diffusion: float = 1e-4, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """A hot unit disk in the wind (1, 0). Cells are h wide along the circle and the layers.
+    """A hot unit disk in the velocity (1, 0). Cells are h wide along the circle and the layers.
 
     Args:
         h: The width of the finest cells.
@@ -159,7 +163,7 @@ def hemker(
 def eriksson_johnson(
     n: int = 256, diffusion: float = 1e-2, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> cd.ConvectionDiffusion:
-    """sin(πy) carried by the wind (1, 0) into a layer at x = 1, on n × n squares.
+    """sin(πy) carried by the velocity (1, 0) into a layer at x = 1, on n × n squares.
 
     Args:
         n: The cells along each side.
@@ -206,7 +210,7 @@ def eriksson_johnson_solution(diffusion: float = 1e-2) -> Callable[[NDArray], ND
 def _step_in_the_wind(
     n: int, diffusion: Any, velocity: Any, comm: MPI.Comm
 ) -> cd.ConvectionDiffusion:
-    # One cell is enough to find a mistake in the wind before the large mesh is built.
+    # One cell is enough to find a mistake in the velocity before the large mesh is built.
     if not callable(velocity):
         cd.ConvectionDiffusion(
             _square(1, MPI.COMM_SELF), diffusion=0, velocity=velocity, dirichlet=0

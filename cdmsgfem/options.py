@@ -38,14 +38,17 @@ class Options:
     """How to build the preconditioner, and how to iterate. ``None`` lets the solver choose.
 
     Under ``method="auto"``, a field that shapes the subdomains or the coarse space selects
-    "msgfem".
+    "msgfem": all from ``subdomains`` to ``eigensolver``, but ``partition`` and ``overlap``.
 
     Args:
         subdomains: Their number on all ranks together. By default there is one on each rank, and
-            for two levels one for about 8,000 unknowns in 2D and 16,000 in 3D.
-        partition: "graph", or "boxes" of equal size.
-        overlap: The layers by which a subdomain grows, at least 1.
-        oversampling: The further layers of its local problems.
+            for two levels one for about 8,000 unknowns in 2D and 16,000 in 3D. Under "schur" each
+            rank has at least one.
+        partition: "graph", or "boxes" of equal size, of which the empty ones are dropped.
+        overlap: The layers by which a subdomain grows, at least 1. The default is 2, and for
+            "schwarz" 15% of its width, up to 16. On a bare DG matrix of simplices, whose rows reach
+            across faces only, it is 2 times the dimension.
+        oversampling: The further layers of its local problems; by default 2 likewise.
         threshold: The coarse space keeps the eigenvalues above it. By default it is 0.5, and is
             lowered if the solve is slow.
         eigenvectors: Or else it keeps so many of each subdomain.
@@ -128,6 +131,9 @@ class Options:
     @classmethod
     def paper(cls, **changes: Any) -> Options:
         """The method of Holbach, Bastian and Scheichl, with any option changed.
+
+        That is two levels on exact factors, with the form's energy, the mixed eigensolver and a
+        threshold of 2. It stops on the preconditioned residual, and so promises no error.
 
         Args:
             **changes: Any fields of ``Options``.

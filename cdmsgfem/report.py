@@ -13,7 +13,7 @@ class Report:
     Attributes:
         converged: Whether the residual and the error are as small as was asked.
         iterations: Those of all methods together.
-        residual: The true ‖b − Bx‖ / ‖b‖, with strongly fixed unknowns eliminated.
+        residual: The true ‖ℓ − Bx‖ / ‖ℓ‖ of Bx = ℓ, with strongly fixed unknowns eliminated.
         history: The relative norm that the iteration watched: 1, then one for each iteration.
         unknowns, subdomains, coarse_dimension, ranks: Their numbers, on all ranks together.
         setup_seconds, solve_seconds: Of the preconditioner's set-up, and of the iteration.

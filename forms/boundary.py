@@ -1,6 +1,6 @@
 """The flux through faces without Dirichlet data, which all schemes treat alike.
 
-By default the wind carries u out and nothing in. Each condition adds to that.
+By default the velocity carries u out and nothing in. Each condition adds to that.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def given_flux(q: Expr, v: Expr, ds: Measure) -> Form:
 
 
 def barrier(u: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
-    """−∫ (b·n)⁺ uv over faces with a total flux, where q includes what the wind carries out."""
+    """−∫ (b·n)⁺ uv over faces with a total flux, where q includes what the velocity carries out."""
     return -terms.outflow(u, v, b, n, ds)
 
 

@@ -21,7 +21,7 @@ def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     leaving, entering = boundary_flux(u, v, eq)
     a = face_flux(u, v, eq) + leaving + terms.reaction(u, v, eq.c, eq.dx)
     if eq.advective:
-        a += terms.wind(u, v, eq, continuous=False)
+        a += terms.transport(u, v, eq, continuous=False)
     L = terms.source(eq.f, v, eq.dx) + entering
 
     t = conductance(eq.A_energy, V.ufl_domain())

@@ -1,7 +1,7 @@
 """Continuous Galerkin, without stabilisation.
 
 Dirichlet conditions are imposed strongly. Faces without diffusion may take theirs weakly, as in DG,
-so that the data count whenever the wind blows in.
+so that the data count whenever the velocity points in.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     leaving, entering = dg.boundary_flux(u, v, eq)
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
-        + terms.wind(u, v, eq, continuous=True)
+        + terms.transport(u, v, eq, continuous=True)
         + terms.reaction(u, v, eq.c, eq.dx)
         + leaving
     )

@@ -21,7 +21,7 @@ def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     leaving, entering = boundary_flux(u, v, eq)
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
-        + terms.wind(u, v, eq, continuous=False)
+        + terms.transport(u, v, eq, continuous=False)
         + terms.reaction(u, v, eq.c, eq.dx)
         + face_flux(u, v, eq)
         + consistency(v, u, eq.A, n, eq.dS)

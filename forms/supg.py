@@ -15,8 +15,8 @@ from cdmsgfem.forms.scheme import Scheme
 def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
     """The scheme on a Lagrange space."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    wind = dot(eq.b, grad(u)) if eq.advective else div(eq.b * u)
-    operator = -div(eq.A * grad(u)) + wind + eq.c * u
+    carried = dot(eq.b, grad(u)) if eq.advective else div(eq.b * u)
+    operator = -div(eq.A * grad(u)) + carried + eq.c * u
     streamline = tau(V, eq) * dot(eq.b, grad(v))
 
     a, L, energy, m = cg.forms(V, eq)

@@ -53,7 +53,7 @@ def advection_jump(u: Expr, v: Expr, b: Expr, n: FacetNormal, dS: Measure) -> Fo
     return -dot(avg(b), n("+")) * jump(u * v) * dS
 
 
-def wind(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
+def transport(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
     """The weak form of div(bu) or of b·∇u, but for the fluxes through the faces.
 
     The second is not derived from the first, so that it vanishes on constants under any quadrature.
@@ -66,7 +66,7 @@ def wind(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
 
 def dilation(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
     """∫ uv div b, as the advective form counts it: the weak form of div(bu) − b·∇u."""
-    return convection(u, v, eq.b, eq.dx) - wind(u, v, eq, continuous)
+    return convection(u, v, eq.b, eq.dx) - transport(u, v, eq, continuous)
 
 
 def reaction(u: Expr, v: Expr, c: Expr, dx: Measure) -> Form:
@@ -95,7 +95,7 @@ def outflow(u: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
 
 
 def inflow(g: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
-    """∫ (b·n)⁻ gv over faces where the wind carries g in."""
+    """∫ (b·n)⁻ gv over faces where the velocity carries g in."""
     return positive_part(-dot(b, n)) * g * v * ds
 
 

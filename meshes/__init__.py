@@ -1,4 +1,65 @@
-"""Mesh builders and the mesh reader."""
+"""Mesh builders, and what ``read_mesh`` makes of each format.
+
+**Cells.** The elements of the highest dimension are the cells, and those one lower can tag facets.
+Lines make a 1D mesh if all points lie on one straight line. When cells are split, a pyramid gives
+2 tetrahedra, a prism 3 and a hexahedron 6. A cell gets a vertex at its centre if it is too twisted
+for that, or if triangles against one of its faces ask for the other diagonal. A warped face becomes
+two flat triangles. A straight cell that repeats nodes, as where a layer pinches out, counts as one
+of another shape.
+
+**Repairs**, each with a warning. Neighbours' nodes at one place on their edge or face are joined.
+Other distinct nodes at one place act as a crack, and so does a vertex on the edge of a curved
+neighbour. Periodic boundaries and Abaqus's constraints are not joined. A tilted plane or line gets
+coordinates of its own, which keep its lengths. Tagged facets of no cell and names of no group are
+left out. Tags of one name are joined under the smallest. Names that are not UTF-8 are read as
+Windows-1252. Cells that fold over at a corner only are kept.
+
+**Tensors.** Three or nine components are in the mesh's own axes, and on a plane the normal part is
+dropped. Six are xx, yy, zz, xy, yz, xz, but in XDMF's ``Tensor6`` xx, xy, xz, yy, yz, zz. Names
+such as ``XY``, ``S12`` or ``SIXY`` overrule that. Four on a plane are read by rows if that gives a
+symmetric, positive semi-definite tensor. If not, they are OpenGeoSys's xx, yy, zz, xy if the file
+has its ``OGS_VERSION``, or if that order gives such a tensor. Where a doubt is left, a warning
+gives both layouts. Any other number is a vector, as are the long vectors that ``save`` writes.
+
+**Gmsh.** Formats 2.2 and 4.1 are read, as text or binary. A ``.geo`` script runs in a process of
+its own, which Ctrl-C ends. One that calls ``Mesh`` keeps that mesh. Once some cells are in a
+physical group, the others are left out unless ``Mesh.SaveAll = 1``.
+
+**XDMF** is read as DOLFINx or meshio write it: inline or in HDF5, with one kind of cell or a mixed
+topology. Of a time series, the last step gives the fields. Integer arrays become tags. So do whole
+numbers stored as floats, on a grid of tags or under a name such as ``material``, ``region``,
+``zone`` or ``marker``. Tags have no names, but a set with a single value lends it its own.
+
+**VTK.** A ``.vtu`` file must have one piece, and may be text, binary or appended, with ZLib or
+LZMA. A legacy file, up to version 5.1, may also hold a structured grid or polygonal data. Lagrange
+cells are read up to degree 8, and such prisms up to 2; so are pixels, voxels, strips and polylines.
+Blanked cells and arrays of text are left out. The tags are ``MaterialIDs``, ``CellEntityIds``,
+``gmsh:physical`` or ``medit:ref``; else an integer array with a name such as ``material``; else the
+first that does not just number the cells. If no two cells share a point, as in a DG solution, they
+are joined where they meet, and the point arrays become discontinuous Functions.
+
+**Abaqus and CalculiX.** Continuum, heat-transfer, fluid, flat shell, truss and beam elements are
+read. Instances are moved and turned, and share no nodes. ``*System`` places nodes. ``*Include``
+and ``input=`` look in the deck's folder, and then beside the file that includes.
+
+- An element set is a region, or a boundary if it holds facets. A node set is the outer facets whose
+  vertices it all holds. Where both have one name, as CAE writes them, it is a region, and if the
+  nodes are only some of the elements', also the boundary that they cover.
+- A ``*Surface`` is a boundary; with no label, the free faces. Labels are ``S1`` to ``S6``; for
+  shells ``E1`` to ``E4``, or CalculiX's ``S3`` to ``S6``; for beams ``END1`` and ``END2``; and
+  ``SPOS`` or ``SNEG`` for a shell on the side of a cell.
+- A name that is used twice follows that of its instance, as in ``Part-1-1.Set-1``. Use the names,
+  since tags only count the sets.
+- A warning names what is left out: masses, springs, connectors, gaps, cohesive, gasket and infinite
+  elements, cropped or analytical surfaces, ``*Imperfection``, ``*Model change`` and unknown
+  parameters. Axisymmetric elements are read as a plane, with a warning.
+- ``*Ngen`` and its kin, ``*Import``, ``<parameters>`` in the mesh, ``*Node, system=C`` and user
+  elements are refused. A file that is cut between two elements passes for a smaller mesh.
+
+**Medit** files are read as text, with straight cells. A **MED** file must hold one unstructured
+mesh. Its groups of nodes become boundaries as Abaqus's do, and without groups its families are the
+tags. A field with several values in a cell is left out, with a warning.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -82,6 +82,17 @@ def evolve(
         InputError: For bad data or arguments.
         ConvergenceError: If shorter steps do not help. It holds the last state.
 
+    Note:
+        A step's error is estimated against an embedded method of order one, in the maximum norm.
+        The error at the end of a run is often near ``time_tolerance`` too, but larger where a
+        narrow pulse travels many times its width. What diffusion or reaction damps within a step
+        is no error, and nor is rounding up to 10⁻⁵ |u|. A step grows when it can triple, or after
+        twelve steps when it can gain 30%, since each change of length changes the matrix.
+
+        A step that fails is tried again at a quarter of its length, down to 10⁻⁴ of ``dt`` or of
+        the way to the next frame. "dg" and "ccfv" project the initial value in each cell. "cg"
+        and "supg" take it at the nodes, and impose the Dirichlet data from the first step on.
+
     Example:
         >>> import cdmsgfem as cd
         >>> inlet = {"left": cd.Table([0, 0.1], [1, 0], steps=True)}

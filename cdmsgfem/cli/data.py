@@ -21,7 +21,7 @@ from cdmsgfem.runtime.parallel import anywhere, warn
 
 RANKS = {
     "diffusion": (0, 2),
-    "velocity": (0, 1),  # a scalar is a calm, or the wind of a 1D mesh
+    "velocity": (0, 1),  # a scalar is zero, or is for a 1D mesh
     "source": (0,),
     "reaction": (0,),
     "storage": (0,),

@@ -62,8 +62,16 @@ class Table:
     ) -> Table:
         """Read a text file, as a spreadsheet or a logger saves it.
 
-        The first column is the time. Dates count in days from the first row. The encoding, the
-        separator, the decimal mark and the lines above the rows are told from the file.
+        The first column is the time. The rest is told from the file:
+
+        - It is UTF-8, UTF-16 or Windows-1252, or with a byte-order mark also UTF-32.
+        - Cells may be quoted, and are parted by commas, semicolons, tabs, ``|`` or blanks.
+        - Titles and headers above the rows are skipped, as are empty rows and lines that begin
+          with ``#``, ``%``, ``!`` or ``//``.
+        - Numbers have a decimal point or comma, and marks for thousands if those leave no doubt.
+        - Dates count in days from the first row: ``2024-01-31``, ``31 Jan 2024``, or
+          ``31.01.2024`` and ``1/31/2024`` if only one order of day and month fits all rows. A time
+          such as ``14:30``, ``14:30:05+01:00`` or ``2:30 PM`` may follow, also in the next column.
 
         Args:
             path: The file, of at most 5,000,000 lines and 250 MB. Each rank reads it.

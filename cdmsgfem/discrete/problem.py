@@ -156,8 +156,8 @@ class DiscreteProblem:
         p, timeline = self.degree, self.timeline
         A = data.sharp_diffusion(timeline)
         fill = checks.check_diffusion(A, sampler)
-        # The scheme's own degree keeps its order. But fluxes through faces see the wind where its
-        # projection is worst, and one degree more keeps that error below the scheme's own.
+        # The scheme's own degree keeps its order. But fluxes through faces see the velocity where
+        # its projection is worst, and one degree more keeps that error below the scheme's own.
         self._sampled_degree = q = max(p, 1)
         b = data.velocity.expression(p if self.scheme.continuous else p + 1, timeline)
         c, f = data.reaction.expression(q, timeline), data.source.expression(q, timeline)
@@ -211,7 +211,7 @@ class DiscreteProblem:
     def _choose_quadrature(self) -> int:
         """UFL's own estimate grows without need with every quotient and every coefficient."""
         p, curvature = self.degree, self.mesh.ufl_domain().ufl_coordinate_element().degree - 1
-        # A conservative wind stays so only if b·n v is integrated exactly.
+        # A conservative velocity stays so only if b·n v is integrated exactly.
         exact = [
             function.ufl_element().embedded_superdegree - 1 + p
             for value in self.data.velocity.symbolic

@@ -24,7 +24,7 @@ def fixed_faces(boundary: Boundary, A: Expr, b: Expr | None, degenerate: bool) -
     """Which of the boundary's facets take their Dirichlet data strongly. Collective.
 
     If A is ``degenerate``, those are the faces with nᵀAn > 0 or b·n < 0: data on the others would
-    overdetermine the equation. A wind that may yet change is given as None, and fixes no face.
+    overdetermine the equation. A velocity that may yet change is given as None, and fixes no face.
     """
     sampler = boundary.sampler
     fixed = np.isin(boundary.marks, [part.tag for part in boundary.parts["dirichlet"]])
@@ -46,7 +46,7 @@ def warn_of_freed_faces(boundary: Boundary, fixed: NDArray, A: Expr, b: Expr) ->
             comm,
             "dirichlet: some faces have lost their diffusion or their inflow, but keep the strong "
             'condition that they had at the start, so u may oscillate there. Use scheme="dg", or '
-            "give a wind that will turn as a Constant of your own.",
+            "give a velocity that will turn as a Constant of your own.",
         )
     return freed
 

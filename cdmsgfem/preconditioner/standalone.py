@@ -37,6 +37,17 @@ class MSGFEM(StrategyPC):
     Args:
         options: The fields that PETSc's options under ``pc_msgfem_`` do not set.
         apply_once: Be that one linear operator under ``preonly`` too, as inside another PC.
+
+    Note:
+        - It follows a changed operator unless ``setReusePreconditioner`` is on. Under ``preonly``
+          it renews even frozen factors once they cannot solve the system. It has a transpose.
+        - The KSP is yours, so ``iteration`` and ``stop`` draw a warning. ``partition boxes`` and
+          ``energy form`` are refused, since a matrix has no mesh.
+        - It raises if a left-preconditioned KSP claims convergence while the true residual is 1%
+          of the solution or more.
+        - Where the constant function is not the vector of ones, attach it as the near-null space.
+          Several near-null vectors all enter the coarse space.
+        - Inside PETSc's calls, our errors arrive as the ``__cause__`` of a ``PETSc.Error``.
     """
 
     def __init__(self, options: Options | None = None, *, apply_once: bool = False) -> None:

@@ -27,7 +27,7 @@ class ConvectionDiffusion:
             and the others to zero.
         advective: Whether b·∇u takes the place of div(bu).
         dirichlet: u on the boundary.
-        flux: −A∇u·n, or where the wind blows in, the total flux.
+        flux: −A∇u·n, or where the velocity points in, the total flux.
         total_flux: (−A∇u + bu)·n.
         robin: The pair (h, g) in −A∇u·n = h (u − g).
         point_sources: The pairs (xₖ, qₖ).
@@ -36,6 +36,21 @@ class ConvectionDiffusion:
 
     Raises:
         InputError: On all ranks, for data that no scheme can solve with.
+
+    Note:
+        A NumPy function is tried at the centres of all cells or faces at once, to refuse bad data.
+        Each solve of degree p then samples it, so that a jump along faces stays sharp:
+
+        - ``diffusion`` at each cell's centre, which also decides the conditions on x of a UFL
+          ``conditional``. Give a smooth A in UFL to keep an order above two.
+        - ``velocity`` by projection on degree p, or for the fluxes of "dg" and "ccfv" p + 1. One
+          in UFL is not projected, and so is as free of divergence as its formula.
+        - ``reaction``, ``source`` and ``storage`` on degree p, and at least 1. A storage that would
+          then undershoot zero takes its mean in the cell.
+        - Conditions on degree p on each face, but strong ones at the nodes. All others may use
+          UFL's ``FacetNormal``.
+
+        The points come in chunks, unless a value depends on the others, as by ``x[0].max()``.
 
     Example:
         >>> import cdmsgfem as cd

@@ -1,4 +1,4 @@
-"""The warning about a computed wind whose divergence is an error of its discretisation."""
+"""The warning about a computed velocity whose divergence is an error of its discretisation."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
     """Warn if div b is not small, but cancels between neighbouring cells. Collective.
 
     A divergence that is meant keeps its sign under the hat function φᵢ of a vertex, so that
-    Σ|∫ φᵢ div b| ≈ ∫|div b|. Jumps of b·n count as divergence. Of a wind in H(div) only the
+    Σ|∫ φᵢ div b| ≈ ∫|div b|. Jumps of b·n count as divergence. Of a velocity in H(div) only the
     cells' means count, since that of a well changes sign within its cell.
     """
     functions = [each for value in velocity.symbolic for each in extract_coefficients(value)]
@@ -44,12 +44,12 @@ def warn_of_divergence(b: Expr, velocity: Coefficient) -> bool:
     if not conforming and has_ghosts(mesh):
         sizes += abs(jump(b, n)) * ufl.avg(w[1]) * dS
     by_cell = np.abs(owned_part(integrals(mesh, sizes)[0].vector())).reshape(-1, 2)
-    wind, rough = comm.allreduce(by_cell.sum(axis=0))
+    speed, rough = comm.allreduce(by_cell.sum(axis=0))
     corners = np.array(
         [mesh.geometry.x.max(axis=0, initial=-np.inf), -mesh.geometry.x.min(axis=0, initial=np.inf)]
     )
     comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
-    if not rough * np.linalg.norm(corners.sum(axis=0)) > NEGLIGIBLE * wind:
+    if not rough * np.linalg.norm(corners.sum(axis=0)) > NEGLIGIBLE * speed:
         return False
 
     hat = ufl.TestFunction(fem.functionspace(mesh, ("Lagrange", 1)))

@@ -43,6 +43,11 @@ class ReactiveTransport:
         InputError: On all ranks, for an unknown name, species on different meshes, or a law that
             is no scalar UFL expression of the species' values.
 
+    Note:
+        With δ at 10⁻⁹ of the size that x has reached, a power xᵖ that is not whole is taken as
+        x max(|x|, δ)ᵖ⁻¹, and ln x as ln max(|x|, δ). A denominator stays above half of what it
+        would be with no species negative, and 0 / 0 is 0.
+
     Example:
         >>> import cdmsgfem as cd
         >>> pde = cd.ConvectionDiffusion(cd.meshes.interval(4), diffusion=0.0)

@@ -17,40 +17,40 @@ from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.forms.geometry import metric
 from cdmsgfem.runtime.parallel import together, warn
 
-GRAZING = 1e-2  # b·n / |b| that a wind along a wall may have from discretisation alone
-CALM = 1e-3  # the same for b·n against the strongest wind, where b vanishes on the wall
+GRAZING = 1e-2  # b·n / |b| that a velocity along a wall may have from discretisation alone
+CALM = 1e-3  # the same for b·n against the strongest velocity, where b vanishes on the wall
 HIGH_PECLET = 2.0  # of |b|h / (pA), above which Galerkin solutions oscillate
 SKEW = 1e-2  # the sine of the angle between An and the line from cell centre to face centre
 
 
 def warn_of_inflow(velocity: Coefficient, speed: float, boundary: Boundary, t: float) -> bool:
-    """Warn where the wind enters through faces that have no data. Collective."""
+    """Warn where the velocity points in through faces that have no data. Collective."""
     sampler, facets = boundary.sampler, boundary.without_data
     if speed == 0 or not sampler.largest([len(facets)]):
         return False
-    (x, cells), wind = boundary.centres(facets), np.zeros((len(facets), sampler.dim))
+    (x, cells), b = boundary.centres(facets), np.zeros((len(facets), sampler.dim))
     for place, value in enumerate(velocity.values):
         here = velocity.owner[cells] == place
         value = sampler.on_faces(value, facets[here]) if isinstance(value, Expr) else value
         with together(sampler.comm):
             if isinstance(value, Formula):  # just inside, since it may jump at the wall
                 value = value((x + 1e-6 * (sampler.centres[:, cells] - x))[:, here], t).T
-        wind[here] = value
-    inflow = -(wind * sampler.on_faces(ufl.FacetNormal(sampler.mesh), facets)).sum(axis=1)
-    cells = cells[inflow > np.maximum(GRAZING * np.linalg.norm(wind, axis=1), CALM * speed)]
+        b[here] = value
+    inflow = -(b * sampler.on_faces(ufl.FacetNormal(sampler.mesh), facets)).sum(axis=1)
+    cells = cells[inflow > np.maximum(GRAZING * np.linalg.norm(b, axis=1), CALM * speed)]
     places = sampler.comm.allgather(sampler.near(cells[0]) if len(cells) else "")
     if any(places):
         warn(
             sampler.comm,
             f"velocity: there is inflow {max(places)} through a boundary that has no Dirichlet "
-            "data, so the total flux there is zero and the wind carries nothing in. Give "
+            "data, so the total flux there is zero and the velocity carries nothing in. Give "
             "dirichlet data there, or flux=0 if that is meant.",
         )
     return any(places)
 
 
 def warn_of_oscillations(A: Expr, b: Expr, degree: int, sampler: Sampler) -> bool:
-    """Warn where |b|h / (pA), with h and A taken along the wind, is high. Collective."""
+    """Warn where |b|h / (pA), with h and A taken along the velocity, is high. Collective."""
     speed_squared = ufl.dot(b, b)
     speed_over_h = ufl.sqrt(ufl.dot(b, metric(sampler.mesh.ufl_domain()) * b))
     peclet = speed_squared / speed_over_h * speed_squared / abs(ufl.dot(b, A * b))

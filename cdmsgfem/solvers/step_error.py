@@ -29,7 +29,7 @@ class StepError:
         self._reached = self._bounds(u)
         self._foreseen: tuple[Any, float] = (0.0, -math.inf)  # ranges, and until when they count
         self._rounding: tuple[float, Any] = (0.0, 0.0)  # a step's length, and its rounding over |u|
-        self._wind: tuple[Snapshot | None, NDArray] = (None, np.zeros(0))
+        self._velocity: tuple[Snapshot | None, NDArray] = (None, np.zeros(0))
 
     def of(self, stages: list[sdirk.Stage], start: float, end: float) -> float:
         """The error of the step just solved for, over what is allowed."""
@@ -78,15 +78,15 @@ class StepError:
     def _overdamping(self, step: float) -> NDArray:
         """How much more (M + step K)⁻¹M may shrink a wave than diffusion does.
 
-        It takes a wave that the wind carries far for one that decays. For the wave number k that
-        factor is about step |b|k / (s + step Ak²), which the mesh and the diffusion both bound.
+        It takes a wave that the velocity carries far for one that decays. For the wave number k
+        that factor is about step |b|k / (s + step Ak²), which the mesh and A both bound.
         """
         problems, data = self._system.problems, self._system.data
         if data.differs(
-            self._wind[0], *(form for p in problems for form in (p.forms.a, p.forms.m))
+            self._velocity[0], *(form for p in problems for form in (p.forms.a, p.forms.m))
         ):
-            self._wind = (data, np.transpose([problem.wind_rates() for problem in problems]))
-        crossing, outrunning = self._wind[1]
+            self._velocity = (data, np.transpose([problem.wind_rates() for problem in problems]))
+        crossing, outrunning = self._velocity[1]
         return np.hypot(1, np.minimum(step * crossing, np.sqrt(step * outrunning) / 2))
 
     def _species(self, state: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""§5.1: the checkerboard under a wind of the paper's speed, at angles from 0° to 90°."""
+"""§5.1: the checkerboard under a velocity of the paper's size, at angles from 0° to 90°."""
 
 import math
 
@@ -14,8 +14,8 @@ options = paper_options(args, subdomains=64 if args.whole else 16)
 
 sweep, results = Sweep("wind_angle", args), []
 for angle in map(math.radians, angles):
-    wind = round(SPEED * math.cos(angle), 12), round(SPEED * math.sin(angle), 12)
-    data = {"n": n, "a_min": 1 / (100 * n), "velocity": wind}
+    velocity = round(SPEED * math.cos(angle), 12), round(SPEED * math.sin(angle), 12)
+    data = {"n": n, "a_min": 1 / (100 * n), "velocity": velocity}
     results.append(sweep.run(Case("checkerboard", data, options, 1e-6)))
 
 show.table(
@@ -31,4 +31,4 @@ show.table(
 with show.panels(args.output / "wind_angle.png", 2) as axes:
     for ax, name in zip(axes, ("iterations", "coarse_dimension"), strict=True):
         ax.plot(angles, [show.value(result, name) for result in results], "o-")
-        ax.set(xlabel="angle of the wind (°)", ylabel=name.replace("_", " "), ylim=(0, None))
+        ax.set(xlabel="angle of the velocity (°)", ylabel=name.replace("_", " "), ylim=(0, None))

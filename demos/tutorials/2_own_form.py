@@ -14,7 +14,7 @@
 # # Your own UFL form
 #
 # This is an ordinary DOLFINx script, but for one line. It solves the double-glazing problem,
-# $-\varepsilon\Delta u + b\cdot\nabla u = 0$ in a recirculating wind with one hot wall, by
+# $-\varepsilon\Delta u + b\cdot\nabla u = 0$ in a vortex with one hot wall, by
 # streamline diffusion.
 
 # %%

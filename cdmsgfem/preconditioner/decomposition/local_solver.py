@@ -63,7 +63,7 @@ def factorise(
     mumps.destroy()
     raise ConvergenceError(
         "A local factorisation failed, even with pivoting: the problem is singular on a "
-        "subdomain. Look for a region with neither diffusion nor reaction that the wind "
+        "subdomain. Look for a region with neither diffusion nor reaction that the velocity "
         "does not cross."
     )
 

@@ -3,7 +3,7 @@
 BoomerAMG coarsens neither the unknowns of a DG cell nor those of a higher degree well. Its cycle is
 then for PᵀBP, where P interpolates from the continuous functions of degree one, and the factors
 remove what those cannot hold. Factors smooth so well that P may also be the constants on
-aggregates, with exact coarse factors. That costs a fraction of BoomerAMG, and suits any wind.
+aggregates, with exact coarse factors. That costs a fraction of BoomerAMG, and suits any velocity.
 """
 
 from __future__ import annotations

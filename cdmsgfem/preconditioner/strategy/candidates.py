@@ -65,7 +65,7 @@ def candidates(
     last = [*overlapping(options, sizes, context), Settings("direct")]
     if len({settings.factoring.dropping.tolerance for settings in tight}) == 1:
         return tight[0], [*tight[1:], *last]
-    # Galerkin's method on a continuous subspace is unstable where the wind dominates.
+    # Galerkin's method on a continuous subspace is unstable where the velocity dominates.
     cycles = aggregated + by_hypre * (is_symmetric and has_hypre())
     loosest = _loose(options, model, tuning.LOOSEST_TOLERANCE, "given")
     return None, [loosest, *loose, *cycles, *tight, *last]

@@ -116,7 +116,7 @@ class Model:
 
     @classmethod
     def guessed(cls, sizes: Sizes, dominance: float, is_symmetric: bool) -> Model:
-        """A wind carries errors out of the domain, and a dominant diagonal damps them."""
+        """A velocity carries errors out of the domain, and a dominant diagonal damps them."""
         across = sizes.unknowns ** (1 / sizes.dimension)
         stiffness = tuning.STIFFNESS if is_symmetric and sizes.has_linear_subspace else 1.0
         across *= stiffness if is_symmetric else 0.4

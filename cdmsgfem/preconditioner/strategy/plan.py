@@ -159,7 +159,7 @@ class Plan:
 
     @property
     def _is_unstable(self) -> bool:
-        """Whether slowness would now tell nothing of other factors. In a wind, loose ones that even
+        """Whether slowness would now tell nothing of other factors. In a flow, loose ones that even
         a cycle cannot mend are unstable along closed streamlines, and so are all of their order.
         """
         is_loose = self.present.factoring.dropping.aim < math.inf

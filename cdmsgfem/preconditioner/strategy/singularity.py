@@ -90,7 +90,7 @@ def check_no_zero_rows(statistics: MatrixStatistics) -> None:
     if anywhere(comm_of(statistics.matrix), np.any(statistics.scale == 0)):
         raise ConvergenceError(
             "The matrix is singular: some of its rows are zero. Look for a region with no "
-            "diffusion, wind or reaction."
+            "diffusion, velocity or reaction."
         )
 
 
