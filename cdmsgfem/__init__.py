@@ -1,4 +1,7 @@
-"""A robust two-level Schwarz solver for convection-diffusion problems in FEniCSx."""
+"""Convection-diffusion problems in FEniCSx, and a solver for them that needs no tuning.
+
+State a ``ConvectionDiffusion``, and ``solve`` or ``evolve`` it. ``LinearProblem`` takes UFL forms.
+"""
 
 from importlib import import_module, util
 from typing import TYPE_CHECKING, Any

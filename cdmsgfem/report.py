@@ -75,9 +75,11 @@ def text_table(rows: list[tuple[str, str]]) -> str:
 
 def html_table(rows: list[tuple[str, str]]) -> str:
     """Labels and values as a table for a notebook."""
-    style = 'style="text-align:left;white-space:pre-wrap"'
+    style = "text-align:left;white-space:pre-wrap;padding-right:1em"
     body = "".join(
-        f"<tr><th {style}>{html.escape(label)}</th><td {style}>{html.escape(value)}</td></tr>"
+        f'<tr><th style="{style}">{html.escape(label)}</th>'
+        # A value may hold columns that blanks align.
+        f'<td style="{style};font-family:monospace">{html.escape(value)}</td></tr>'
         for label, value in rows
     )
     return f"<table>{body}</table>"

@@ -14,14 +14,17 @@ nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 nb_output_stderr = "remove"
-napoleon_use_ivar = True
+# Several names may share one description.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 
 
 def keep_mathematics(app, what, name, item, options, lines):
     """The bars of |b| and the star of ω* are no markup."""
-    lines[:] = [re.sub(r"([|*])(?=(?:[^`]*``[^`]*``)*[^`]*$)", r"\\\1", line) for line in lines]
+    marks = re.compile(r"(\||(?<=ω)\*)(?=(?:[^`]*``[^`]*``)*[^`]*$)")
+    lines[:] = [line if ">>>" in line else marks.sub(r"\\\1", line) for line in lines]
 
 
 def setup(app):

@@ -162,7 +162,7 @@ class LinearProblem:
             u: The Function to solve into; by default a new one.
 
         Returns:
-            z.
+            The Function z.
 
         Raises:
             ConvergenceError: If the solve fails. ``u`` then keeps its values.

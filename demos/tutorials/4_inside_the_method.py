@@ -13,7 +13,7 @@
 # %% [markdown]
 # # Inside the method
 #
-# MS-GFEM, which the default takes on many ranks, solves on overlapping subdomains, then corrects
+# MS-GFEM, the method for very many subdomains, solves on overlapping subdomains, then corrects
 # on a coarse space that local eigenproblems provide. We look at each part, on a checkerboard of
 # contrast $10^6$ in a vortex.
 
