@@ -148,9 +148,7 @@ class Model:
         if settings.method == "amg":
             return self._multigrid(settings, krylov)
         if settings.method == "msgfem":
-            dearer = 0.3 + 0.7 * self.density if d == 3 else 1.0
-            setup, iteration = (work * dearer * entries for work in tuning.TWO_LEVELS[d])
-            return Cost(setup, krylov + iteration, tuning.TWO_LEVEL_ITERATIONS)
+            return self._two_levels(settings, krylov)
         dropping, ordering = settings.factoring.dropping, settings.factoring.ordering
         products, tolerance = self.products(dropping.tolerance), dropping.tolerance
         if dropping.aim < math.inf:  # τ then gives way, and the work stays
@@ -175,6 +173,21 @@ class Model:
         setup += width * (tuning.PRODUCT * products * entries * (1 + dearer * more))
         setup += tuning.FILL * (stored + 2 * entries)
         return Cost(setup, krylov + width * tuning.SWEEP * stored, iterations, 4.5 * width * stored)
+
+    def _two_levels(self, settings: Settings, krylov: float) -> Cost:
+        """The work goes with the fill, and the local factors lose what they do on a subdomain."""
+        sizes, d, tolerance = (
+            self.sizes,
+            self.sizes.dimension,
+            settings.factoring.dropping.tolerance,
+        )
+        dearer = 0.3 + 0.7 * self.density if d == 3 else 1.0
+        dearer *= math.sqrt(self.products(tolerance) / self.products(tuning.SUBDOMAIN_TOLERANCE[d]))
+        setup, iteration = (work * dearer * sizes.entries for work in tuning.TWO_LEVELS[d])
+        local = (
+            self.reach / settings.layout.subdomains ** (1 / d) * _iterations_per_reach(tolerance)
+        )
+        return Cost(setup, krylov + iteration, tuning.TWO_LEVEL_ITERATIONS + local)
 
     def _multigrid(self, settings: Settings, krylov: float) -> Cost:
         sizes, iterations = self.sizes, tuning.MULTIGRID_ITERATIONS

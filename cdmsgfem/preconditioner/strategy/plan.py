@@ -48,7 +48,7 @@ class Plan:
         statistics, is_large = prepared.statistics, sizes.unknowns > tuning.EXACT_UP_TO
         symmetric = is_large and statistics.asymmetry() < tuning.ASYMMETRY
         self._model = Model.guessed(sizes, statistics.dominance() if is_large else 0.0, symmetric)
-        self._guess, self._is_symmetric = self._model, symmetric
+        self._guess = self._model
         self._prescribed, self.others = candidates(options, self._model, context, symmetric)
         self.present, self._record, self.why = Settings("direct"), Record(), ""
         if prepared.has_zero_pivots:
@@ -159,11 +159,11 @@ class Plan:
 
     @property
     def _is_unstable(self) -> bool:
-        """Whether slowness would now tell nothing of other factors. In a flow, loose ones that even
-        a cycle cannot mend are unstable along closed streamlines, and so are all of their order.
+        """Whether slowness would now tell nothing of other factors. Loose ones that even a cycle
+        cannot mend are unstable, as along closed streamlines, and so are all of their order.
         """
         is_loose = self.present.factoring.dropping.aim < math.inf
-        return is_loose and self.present.subspace == "aggregates" and not self._is_symmetric
+        return is_loose and self.present.subspace == "aggregates"
 
     def _cheapest(self) -> Settings:
         totals = self._totals(self._model, self.others)
@@ -184,7 +184,8 @@ class Plan:
                 iterations = max(iterations, record.whole / 2)
             elif present.layout.by_vertices and settings.layout == present.layout:
                 # Under the same coarse space, tighter factors seldom help.
-                iterations = record.whole if settings.coarse == present.coarse else iterations
+                same = settings.coarse == present.coarse
+                iterations = record.whole if same else max(iterations, record.whole / 4)
             if memory <= model.sizes.room:
                 totals[settings] = setup + iteration * iterations * record.solves
         return totals
