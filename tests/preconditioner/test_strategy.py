@@ -137,14 +137,15 @@ def pretend(monkeypatch, **sizes):
     monkeypatch.setattr(costs.Sizes, "of", lambda *given: replace(of(*given), **sizes))
 
 
-def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there():
+def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there(monkeypatch):
+    monkeypatch.setattr(costs.Model, "guessed", lambda sizes, *_: costs.Model(sizes, reach=32.0))
     report = solve(volumes(32, 3, islands(32, 3, 1e6, 7)), rtol=1e-6)
     first, second = stages(report)
     assert second.startswith(f"multigrid on aggregates, smoothed by {first}")
     assert 0 < report.coarse_dimension < 32**3 / 8 and report.iterations <= 30
 
 
-def test_a_cycle_that_harms_in_a_wind_leads_to_tight_factors(monkeypatch):
+def test_a_cycle_that_harms_in_a_flow_leads_to_tight_factors(monkeypatch):
     monkeypatch.setattr(tuning, "OVERCORRECTION", 1e4)
     report = solve(volumes(32, 3, diffusion=1e-4, wind=1.0), rtol=1e-6)
     assert "aggregates" in stages(report)[-2] and "ILU(τ = " in stages(report)[-1]
@@ -173,6 +174,14 @@ def test_the_prediction_turns_to_two_levels_as_the_ranks_multiply():
         return min(others[:-1], key=lambda settings: model.cost(settings).total).method
 
     assert [cheapest(ranks) for ranks in (2, 16, 1024)] == ["schur", "schur", "msgfem"]
+
+
+def test_each_stronger_variant_of_two_levels_is_dearer_to_set_up():
+    sizes = costs.Sizes(400_000, 1, 2, 3, 27.0, 20_000, 5_600_000, 1e10, True)
+    model = costs.Model.guessed(sizes, 0.0, is_symmetric=True)
+    _, *variants = candidates.overlapping(cd.Options(), sizes, Context())
+    setups = [model.cost(settings).setup for settings in variants]
+    assert setups == sorted(setups) and setups[-1] > 4 * setups[0]
 
 
 def test_factors_that_do_not_fit_are_not_begun(monkeypatch, comm):

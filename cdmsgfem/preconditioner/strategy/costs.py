@@ -119,7 +119,7 @@ class Model:
         """A velocity carries errors out of the domain, and a dominant diagonal damps them."""
         across = sizes.unknowns ** (1 / sizes.dimension)
         stiffness = tuning.STIFFNESS if is_symmetric and sizes.has_linear_subspace else 1.0
-        across *= stiffness if is_symmetric else 0.4
+        across *= stiffness * (sizes.dimension - 1) if is_symmetric else 0.4
         return cls(sizes, min(across, 1 / math.sqrt(max(dominance, 1e-30))), stiffness)
 
     def having_taken(self, products: float, tolerance: float) -> Model:
