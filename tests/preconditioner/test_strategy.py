@@ -139,6 +139,7 @@ def pretend(monkeypatch, **sizes):
 
 def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there(monkeypatch):
     monkeypatch.setattr(costs.Model, "guessed", lambda sizes, *_: costs.Model(sizes, reach=32.0))
+    monkeypatch.setattr(tuning, "MESSAGES", 0.0)  # which would rule so small a problem
     report = solve(volumes(32, 3, islands(32, 3, 1e6, 7)), rtol=1e-6)
     first, second = stages(report)
     assert second.startswith(f"multigrid on aggregates, smoothed by {first}")
@@ -147,6 +148,7 @@ def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there(monk
 
 def test_a_cycle_that_harms_in_a_flow_leads_to_tight_factors(monkeypatch):
     monkeypatch.setattr(tuning, "OVERCORRECTION", 1e4)
+    monkeypatch.setattr(tuning, "PER_AGGREGATE_WIDTH", 0.1)  # so that the cycle is tried
     report = solve(volumes(32, 3, diffusion=1e-4, wind=1.0), rtol=1e-6)
     assert "aggregates" in stages(report)[-2] and "ILU(τ = " in stages(report)[-1]
 
