@@ -212,7 +212,8 @@ def test_factors_that_pass_their_prediction_are_given_up_early(monkeypatch):
     assert "would be too large" in solve(vortex()).method and shares[0] < 0.5
 
 
-def test_many_solves_pay_for_tighter_factors():
+def test_many_solves_pay_for_tighter_factors(monkeypatch):
+    monkeypatch.setattr(tuning, "MESSAGES", 0.0)
     matrix = vortex(24, 3)
     with distributed(matrix) as (A, x, b), destroying(Solver(A, Context())) as solver:
         reports = [solver.solve(b, x) for _ in range(30)]
