@@ -116,7 +116,7 @@ class Model:
 
     @classmethod
     def guessed(cls, sizes: Sizes, dominance: float, is_symmetric: bool) -> Model:
-        """A velocity carries errors out of the domain, and a dominant diagonal damps them."""
+        """A flow carries errors out of the domain, and a dominant diagonal damps them."""
         across = sizes.unknowns ** (1 / sizes.dimension)
         stiffness = tuning.STIFFNESS if is_symmetric and sizes.has_linear_subspace else 1.0
         across *= stiffness * (sizes.dimension - 1) if is_symmetric else 0.4
@@ -158,10 +158,8 @@ class Model:
             )
         iterations = tuning.FEWEST_ITERATIONS + self.reach * _iterations_per_reach(tolerance)
         # Rows next to a cut fill more. Overlapping subdomains have them twice, and cut the error.
-        dearer, more = (
-            tuning.INTERFACE_WORK[d if ordering == "dissection" else 3],
-            sizes.serial_share,
-        )
+        dearer = tuning.INTERFACE_WORK[d if ordering == "dissection" else 3]
+        more = sizes.serial_share
         setup = tuning.ORDERING[ordering] * entries / sizes.block_size**2
         if settings.method == "schwarz":
             dearer, more = 1.0, settings.layout.overlap * sizes.interface / max(sizes.unknowns, 1)
@@ -176,18 +174,13 @@ class Model:
 
     def _two_levels(self, settings: Settings, krylov: float) -> Cost:
         """The work goes with the fill, and the local factors lose what they do on a subdomain."""
-        sizes, d, tolerance = (
-            self.sizes,
-            self.sizes.dimension,
-            settings.factoring.dropping.tolerance,
-        )
+        d, tolerance = self.sizes.dimension, settings.factoring.dropping.tolerance
         dearer = 0.3 + 0.7 * self.density if d == 3 else 1.0
         dearer *= math.sqrt(self.products(tolerance) / self.products(tuning.SUBDOMAIN_TOLERANCE[d]))
-        setup, iteration = (work * dearer * sizes.entries for work in tuning.TWO_LEVELS[d])
-        local = (
-            self.reach / settings.layout.subdomains ** (1 / d) * _iterations_per_reach(tolerance)
-        )
-        return Cost(setup, krylov + iteration, tuning.TWO_LEVEL_ITERATIONS + local)
+        setup, iteration = (work * dearer * self.sizes.entries for work in tuning.TWO_LEVELS[d])
+        reach = self.reach / settings.layout.subdomains ** (1 / d)
+        iterations = tuning.TWO_LEVEL_ITERATIONS + reach * _iterations_per_reach(tolerance)
+        return Cost(setup, krylov + iteration, iterations)
 
     def _multigrid(self, settings: Settings, krylov: float) -> Cost:
         sizes, iterations = self.sizes, tuning.MULTIGRID_ITERATIONS
