@@ -47,7 +47,7 @@ def checkerboard(
         InputError: On all ranks, for a bad argument.
     """
     diffusion = _tiles(_number("a_min", a_min), (0, 0), (1 / 8, 1 / 8))
-    return _step_in_the_wind(n, diffusion, velocity, comm)
+    return _carried_step(n, diffusion, velocity, comm)
 
 
 def rotating(
@@ -132,7 +132,7 @@ def transport(
         InputError: On all ranks, for a bad argument.
     """
     diffusion = _number("diffusion", diffusion)
-    return _step_in_the_wind(n, diffusion, velocity, comm)
+    return _carried_step(n, diffusion, velocity, comm)
 
 
 def hemker(
@@ -207,9 +207,7 @@ def eriksson_johnson_solution(diffusion: float = 1e-2) -> Callable[[NDArray], ND
     return solution
 
 
-def _step_in_the_wind(
-    n: int, diffusion: Any, velocity: Any, comm: MPI.Comm
-) -> cd.ConvectionDiffusion:
+def _carried_step(n: int, diffusion: Any, velocity: Any, comm: MPI.Comm) -> cd.ConvectionDiffusion:
     # One cell is enough to find a mistake in the velocity before the large mesh is built.
     if not callable(velocity):
         cd.ConvectionDiffusion(

@@ -23,6 +23,8 @@ RESTART = 100
 DEEPEST = 1e-14
 # What the goal asks for depends on the iterate, so it is consulted again after such a reduction.
 BETWEEN_CHECKS = 1e-4
+# A cycle that leaves this share of its residual has stalled.
+NO_PROGRESS = 0.99
 
 # Given a correction e, its preconditioned residual and an estimate of ‖(MB)⁻¹‖: the factor by
 # which that residual has yet to fall. The cycle ends when it is at most 1.

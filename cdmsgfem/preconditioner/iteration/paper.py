@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from cdmsgfem.preconditioner.iteration.attempt import Attempt
+from cdmsgfem.preconditioner.iteration.gmres import NO_PROGRESS
 from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
 
 
@@ -24,7 +25,7 @@ def reduce_preconditioned_residual(attempt: Attempt, ksp: KspCycle) -> str:
         if content and attempt.reached < 1:
             break
         if attempt.reached > rtol and attempt.count < attempt.most:
-            attempt.strengthen(needed=monitor.slow or not attempt.reached <= 0.99 * before)
+            attempt.strengthen(needed=monitor.slow or not attempt.reached <= NO_PROGRESS * before)
     return f"preconditioned residual below {rtol:g}"
 
 

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.gmres import Gmres
+from cdmsgfem.preconditioner.iteration.gmres import NO_PROGRESS, Gmres
 from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 
 # The trial ends when no entry of its preconditioned residual has more than this share left.
@@ -73,7 +73,7 @@ class Trial:
             self.iterations += cycle.iterations
             if self._left <= TRIAL_SHARE:
                 break
-            if monitor.slow or not cycle.reduction < 0.99 or self.iterations >= most:
+            if monitor.slow or not cycle.reduction < NO_PROGRESS or self.iterations >= most:
                 return None
             z = system.precondition(self._load - system.times(self._w), fixed)
         w = np.maximum(np.abs(self._w) / (1 - self._left), self._floor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, Goal, Species, proportions
 from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.gmres import Cycle, Gmres
+from cdmsgfem.preconditioner.iteration.gmres import NO_PROGRESS, Cycle, Gmres
 from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
 from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
 from cdmsgfem.preconditioner.iteration.rounding import (
@@ -24,8 +24,6 @@ from cdmsgfem.runtime.threads import single_threaded
 
 # A preconditioner is given up after so many cycles that have not lowered Mr.
 FUTILE_CYCLES = 4
-# A cycle that leaves this share of its residual has stalled.
-NO_PROGRESS = 0.99
 
 
 def solve(attempt: Attempt, ksp: KspCycle | None = None) -> str:
