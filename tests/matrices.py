@@ -15,7 +15,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.runtime.parallel import destroying
 
 
-def volumes(n, dimension=2, diffusion=1.0, wind=0.0, walls=True):
+def volumes(n, dimension=2, diffusion=1.0, velocity=0.0, walls=True):
     """Harmonic means and upwinding on nᵈ cells of unit size, in a vortex round the last axis."""
     shape, matrix = (n,) * dimension, 0
     A = np.broadcast_to(diffusion, shape).ravel()
@@ -27,7 +27,7 @@ def volumes(n, dimension=2, diffusion=1.0, wind=0.0, walls=True):
             for side in pick
         )
         jump, face = right - left, np.pi * (left + right) @ x.T / 2
-        speed = wind * (1, -1, 0)[axis] * np.sin(face[:, axis]) * np.cos(face[:, 1 - axis % 2])
+        speed = velocity * (1, -1, 0)[axis] * np.sin(face[:, axis]) * np.cos(face[:, 1 - axis % 2])
         upwind = sp.diags_array(speed.clip(0)) @ left + sp.diags_array(speed.clip(None, 0)) @ right
         matrix += jump.T @ (sp.diags_array(2 / ((left + right) @ (1 / A))) @ jump - upwind)
     return sp.csr_array(

@@ -13,7 +13,7 @@ def column(n=40, **data):
 
 
 def tank(domain=None, **data):
-    """Without wind, a uniform u obeys s u′ + cu = f."""
+    """Without velocity, a uniform u obeys s u′ + cu = f."""
     return cd.ConvectionDiffusion(domain or meshes.interval(6), diffusion=1.0, **data)
 
 

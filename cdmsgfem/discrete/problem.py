@@ -131,7 +131,7 @@ class DiscreteProblem:
             values["wells"] = injected[rates > 0]
         return values
 
-    def wind_rates(self) -> tuple[float, float]:
+    def advection_rates(self) -> tuple[float, float]:
         """The largest |b|k / s of a wave that the mesh holds, and of |b|² / (sA). Collective."""
         b, A, s = self.equation.b, self.equation.A, self.equation.s
         if isinstance(b, fem.Constant) and not b.value.any():
@@ -173,8 +173,8 @@ class DiscreteProblem:
 
         self.fixed = np.zeros(len(boundary.facets), dtype=bool)
         if self.scheme.continuous:
-            steady_wind = None if data.wind_may_change else b
-            self.fixed = fixed_faces(boundary, A, steady_wind, fill is not None)
+            steady_velocity = None if data.velocity_may_change else b
+            self.fixed = fixed_faces(boundary, A, steady_velocity, fill is not None)
         marks = np.where(self.fixed, FIXED, boundary.marks).astype(np.int32)
         tags = meshtags(mesh, sampler.dim - 1, boundary.facets[marks > 0], marks[marks > 0])
         weak = [
@@ -239,7 +239,7 @@ class DiscreteProblem:
             tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
         if not (data.advective or self.wells) and self._speed:
             tests["divergence"] = lambda: warn_of_divergence(eq.b, data.velocity)
-        if not data.warned_of_inflow and (data.wind_may_change or changed):
+        if not data.warned_of_inflow and (data.velocity_may_change or changed):
             tests["inflow"] = lambda: warnings.warn_of_inflow(
                 data.velocity, self._speed, data.boundary, t
             )

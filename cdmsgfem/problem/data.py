@@ -65,7 +65,7 @@ class ProblemData:
         self.warned_of_inflow = warn_of_inflow(self.velocity, speed, self.boundary, 0.0)
 
     @property
-    def wind_may_change(self) -> bool:
+    def velocity_may_change(self) -> bool:
         """Whether b depends on time, or on one of the user's Constants or Functions."""
         changeable = (ufl.classes.Coefficient, ufl.classes.Constant)
         return self.velocity.timed or any(contains(b, changeable) for b in self.velocity.symbolic)

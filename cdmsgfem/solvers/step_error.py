@@ -85,7 +85,10 @@ class StepError:
         if data.differs(
             self._velocity[0], *(form for p in problems for form in (p.forms.a, p.forms.m))
         ):
-            self._velocity = (data, np.transpose([problem.wind_rates() for problem in problems]))
+            self._velocity = (
+                data,
+                np.transpose([problem.advection_rates() for problem in problems]),
+            )
         crossing, outrunning = self._velocity[1]
         return np.hypot(1, np.minimum(step * crossing, np.sqrt(step * outrunning) / 2))
 

@@ -41,14 +41,14 @@ def test_checkerboard_starts_with_a_diffusive_tile():
     assert at(solved(pde), (0.001, 0.8), (0.8, 0.001)) == pytest.approx([1, 0], abs=0.01)
 
 
-@pytest.mark.parametrize("wind", [(2 / 3, 1), (1, 0.25)])
-def test_transport_carries_the_step_along_the_wind(wind):
-    u = solved(gallery.transport(32, velocity=wind))
-    x, y = 0.7 * np.array(wind)
+@pytest.mark.parametrize("velocity", [(2 / 3, 1), (1, 0.25)])
+def test_transport_carries_the_step_along_the_velocity(velocity):
+    u = solved(gallery.transport(32, velocity=velocity))
+    x, y = 0.7 * np.array(velocity)
     assert at(u, (x, y + 0.15), (x, y - 0.15)) == pytest.approx([1, 0], abs=0.03)
 
 
-def test_the_rotating_wind_turns_clockwise_with_divergence_minus_three():
+def test_the_rotating_velocity_turns_clockwise_with_divergence_minus_three():
     pde = gallery.rotating(8, tiles=4)
     r = ufl.SpatialCoordinate(pde.mesh) - ufl.as_vector((0.5, 0.5))
     b = pde.velocity
@@ -58,7 +58,7 @@ def test_the_rotating_wind_turns_clockwise_with_divergence_minus_three():
     assert at(pde.diffusion, (0.2, 0.2), (0.3, 0.2)) == pytest.approx([1, 1e-6])
 
 
-def test_the_pipes_have_a_solenoidal_wind_and_the_stated_tiles():
+def test_the_pipes_have_a_solenoidal_velocity_and_the_stated_tiles():
     pde = gallery.pipes(0.9, 1e-3)
     values = (*ufl.SpatialCoordinate(pde.mesh), pde.diffusion, ufl.div(pde.velocity))
     x, y, z, diffusion, divergence = at_centres(ufl.as_vector(values), pde.mesh).T

@@ -35,7 +35,7 @@ def options(draw):
 
 
 def random_problem(cell, seed):
-    """Random tiles of contrast up to 10⁶ in a wind, with data where the wind enters."""
+    """Random tiles of contrast up to 10⁶ in a velocity, with data where the velocity enters."""
     random = np.random.default_rng(seed)
     if cell == "tetrahedron":
         domain = cd.meshes.box(*random.integers(2, 8, 3), cell=cell)

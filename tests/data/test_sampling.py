@@ -16,16 +16,16 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(sampling, "CHUNK", 400)
 
 
-def test_a_wind_is_sampled_once_and_in_chunks(small_chunks):
+def test_a_velocity_is_sampled_once_and_in_chunks(small_chunks):
     counts = []
 
-    def wind(x):
+    def velocity(x):
         counts.append(x.shape[1])
         return 1 + x[1], 0 * x[0]
 
     domain = cd.meshes.rectangle(40)
     cells = len(domain.mesh.geometry.dofmaps[0])
-    pde = cd.ConvectionDiffusion(domain, diffusion=0.1, velocity=wind, dirichlet=2.0)
+    pde = cd.ConvectionDiffusion(domain, diffusion=0.1, velocity=velocity, dirichlet=2.0)
     assert counts == [cells]
     counts.clear()
     solution = cd.solve(pde, scheme="supg")
@@ -46,19 +46,19 @@ def test_a_function_that_needs_all_points_gets_them(small_chunks):
 
 
 @pytest.mark.parametrize(("scheme", "cell"), [("dg", "triangle"), ("supg", "quadrilateral")])
-def test_a_sampled_wind_keeps_the_order_of_transport(scheme, cell):
-    """u is constant along the curves y − sin(2x)/4, which the wind follows."""
+def test_a_sampled_velocity_keeps_the_order_of_transport(scheme, cell):
+    """u is constant along the curves y − sin(2x)/4, which the velocity follows."""
 
     def exact(x):
         return np.cos(3 * (x[1] - np.sin(2 * x[0]) / 4))
 
-    def wind(x):
+    def velocity(x):
         return np.exp(exact(x)) * np.array([1 + 0 * x[0], np.cos(2 * x[0]) / 2])
 
     points, errors = np.random.default_rng(0).random((2000, 2)), []
     for n in 16, 32:
         grid = cd.meshes.rectangle(n, cell=cell)
-        pde = cd.ConvectionDiffusion(grid, diffusion=0.0, velocity=wind, dirichlet=exact)
+        pde = cd.ConvectionDiffusion(grid, diffusion=0.0, velocity=velocity, dirichlet=exact)
         errors.append(np.linalg.norm(cd.solve(pde, scheme=scheme).at(points) - exact(points.T)))
     assert np.log2(errors[0] / errors[1]) > 1.85
 

@@ -126,14 +126,16 @@ def test_adaptive_steps_find_a_table_wherever_it_stands(data, mass):
 @mpi
 @pytest.mark.parametrize("scheme", ["dg", "supg"])
 def test_a_row_acts_as_a_frame_would(scheme):
-    rows, inlet, wind = [0, 0.13, 0.4, 0.45, 1], [0, 1, 1, 0, 0], [1, 1, 2, 2, 2]
+    rows, inlet, velocity = [0, 0.13, 0.4, 0.45, 1], [0, 1, 1, 0, 0], [1, 1, 2, 2, 2]
     tables = column(
-        8, dirichlet={"left": cd.Table(rows, inlet, steps=True)}, velocity=(cd.Table(rows, wind),)
+        8,
+        dirichlet={"left": cd.Table(rows, inlet, steps=True)},
+        velocity=(cd.Table(rows, velocity),),
     )
     functions = column(
         8,
         dirichlet={"left": lambda x, t: 0.13 <= t < 0.45},
-        velocity=lambda x, t: np.interp(t, rows, wind),
+        velocity=lambda x, t: np.interp(t, rows, velocity),
     )
     found = final(tables, 0.0, [0, 1], dt=0.1, scheme=scheme)
     expected = final(functions, 0.0, rows, dt=0.1, scheme=scheme)

@@ -62,7 +62,7 @@ def test_a_jump_in_the_diffusion_is_the_same_however_it_is_given(halves):
         assert solution(halves, diffusion=diffusion) == pytest.approx(expected, abs=1e-11)
 
 
-def test_a_wind_is_the_same_however_it_is_given(halves):
+def test_a_velocity_is_the_same_however_it_is_given(halves):
     mesh = halves.mesh
     expected = solution(halves, velocity=(1 + ufl.SpatialCoordinate(mesh)[1], 0.5))
     for velocity in (
@@ -151,13 +151,13 @@ def test_each_discretization_calls_functions_of_x_anew(halves):
 
 @settings(max_examples=12)
 @given(st.floats(0, 1e3), st.floats(0, 1e3), st.floats(-5, 5), st.floats(0.1, 100))
-def test_other_numbers_need_no_new_compilation(halves, diffusion, wind, value, penalty):
-    def signatures(diffusion, wind, value, penalty):
-        data = {"velocity": (wind, 0), "source": value, "reaction": value, "dirichlet": value}
+def test_other_numbers_need_no_new_compilation(halves, diffusion, velocity, value, penalty):
+    def signatures(diffusion, velocity, value, penalty):
+        data = {"velocity": (velocity, 0), "source": value, "reaction": value, "dirichlet": value}
         d = discretize(ConvectionDiffusion(halves, diffusion=diffusion, **data), penalty=penalty)
         return [form.signature() for form in (d.a, d.L, d.energy)]
 
-    assert signatures(diffusion, wind, value, penalty) == signatures(1.0, 1.0, 1.0, 3.0)
+    assert signatures(diffusion, velocity, value, penalty) == signatures(1.0, 1.0, 1.0, 3.0)
 
 
 def test_a_problem_prints_and_displays_as_a_table(halves):

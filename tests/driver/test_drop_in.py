@@ -17,7 +17,7 @@ from cdmsgfem.runtime.parallel import destroying
 
 mpi = pytest.mark.mpi
 ROUGH = {"pc_msgfem_subdomains": 6}
-MATRIX = volumes(24, wind=2.0)
+MATRIX = volumes(24, velocity=2.0)
 
 
 def cause(caught):

@@ -85,7 +85,9 @@ def order(cell, n, tensor, *scheme, scale=1.0):
         ("supg", 2, "quadrilateral", 8),
     ],
 )
-def test_order_with_a_full_tensor_a_jump_a_diverging_wind_and_flux_data(scheme, degree, cell, n):
+def test_order_with_a_full_tensor_a_jump_a_diverging_velocity_and_flux_data(
+    scheme, degree, cell, n
+):
     assert order(cell, n, TENSOR, scheme, degree) == pytest.approx(degree + 1, abs=0.2)
 
 
@@ -187,7 +189,7 @@ def test_dg_energy_is_the_broken_gradient_and_the_penalised_jumps():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", ["dg", "ccfv", "supg"])
-def test_pure_transport_ignores_dirichlet_data_where_the_wind_leaves(scheme):
+def test_pure_transport_ignores_dirichlet_data_where_the_velocity_leaves(scheme):
     walls = {"left": 1.0, "right": 7.0, "top": 5.0}
     u = solved(square(lambda x: 0.0, velocity=(1.0, 0.0), dirichlet=walls), scheme)
     assert u.x.array == pytest.approx(1.0)

@@ -79,7 +79,7 @@ def test_drawn_problems_agree_with_a_refined_direct_solve(seed):
 
 
 def test_an_unstable_cycle_hides_no_error():
-    """In this wind, multigrid overshoots a millionfold."""
+    """In this velocity, multigrid overshoots a millionfold."""
     problem = draw(1166, 16_000)
     outcome = accuracy.solved(problem, accuracy.reference_of(problem), accuracy.METHODS[-1])
     assert outcome.is_right and not outcome.is_underestimated
@@ -122,7 +122,7 @@ def test_a_datum_and_a_unit_change_no_answer(datum, unit, method):
 @pytest.mark.parametrize("seed", [0, 2, 5])
 def test_a_constant_added_to_all_data_is_added_to_the_solution(seed):
     low, high = (draw(seed, 2500, SPACES, datum) for datum in (0.0, 1500.0))
-    assert "vortex" not in low.name  # whose sampled wind carries a trace of 0 through the walls
+    assert "vortex" not in low.name  # whose sampled velocity carries a trace of 0 through the walls
     first, second = (cd.solve(problem.pde, **problem.keywords) for problem in (low, high))
     change = second.u.x.array - first.u.x.array
     spread = largest(change - (second.range[0] - first.range[0])) / np.ptp(first.range)

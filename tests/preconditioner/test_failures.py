@@ -87,7 +87,7 @@ def test_a_zero_diagonal_is_mended_by_pivoting(subdomains):
 
 @pytest.mark.parametrize("subdomains", [1, 6])
 def test_a_singular_matrix_that_keeps_the_constants(subdomains):
-    """Central differences for a wind alone cannot meet data on both sides."""
+    """Central differences for a velocity alone cannot meet data on both sides."""
     model = Model(12)
     model.A.x.array[:], model.b.value = 0.0, [1.0, 0.0]
     failure(model.problem(options=cd.Options(subdomains=subdomains)), "singular")

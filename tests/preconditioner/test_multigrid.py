@@ -66,7 +66,7 @@ def test_aggregates_cover_the_unknowns_and_join_no_two_islands(sign, comm):
 
 
 def test_the_coarse_matrix_is_the_galerkin_product(comm):
-    matrix = volumes(20, wind=3.0)
+    matrix = volumes(20, velocity=3.0)
     with distributed(matrix) as (A, _, _):
         given = constants_on_aggregates(A, None, 9)
         P = gathered(comm, given)
@@ -83,7 +83,7 @@ def test_the_cycle_on_aggregates_has_its_transpose(smoother, comm):
     factoring = Factoring(Dropping(1e-2, True), "rcm", 4)
     settings = Settings("amg", layout, factoring, None, smoother, "aggregates", 12)
     with (
-        distributed(volumes(24, wind=3.0)) as (A, x, b),
+        distributed(volumes(24, velocity=3.0)) as (A, x, b),
         destroying(Multigrid(Context())) as method,
         destroying(b.duplicate()) as c,
     ):

@@ -49,7 +49,7 @@ def test_an_easy_matrix_after_a_hard_one_starts_the_plan_over(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"pc_msgfem_subdomains": 6}])
 def test_frozen_factors_that_cannot_solve_are_renewed(options):
-    other = volumes(24, diffusion=islands(24, contrast=1e3), wind=1e4)
+    other = volumes(24, diffusion=islands(24, contrast=1e3), velocity=1e4)
     other = other + 1e-3 * sp.eye_array(24**2, k=200)
     with distributed(EASY) as (A, x, b), ksp_of(A, ksp_type="preonly", **options) as ksp:
         ksp.solve(b, x)
@@ -78,7 +78,7 @@ def test_a_null_space_may_follow_a_failed_solve():
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_bicg_is_not_accused_of_solving_the_other_system(transposed):
-    matrix = volumes(24, wind=50.0) + 20 * sp.eye_array(24**2)
+    matrix = volumes(24, velocity=50.0) + 20 * sp.eye_array(24**2)
     options = {"ksp_type": "bicg", "ksp_rtol": 1e-9, "pc_msgfem_subdomains": 6}
     with distributed(matrix) as (A, x, b), ksp_of(A, **options) as ksp:
         (ksp.solveTranspose if transposed else ksp.solve)(b, x)

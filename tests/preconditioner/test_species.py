@@ -114,7 +114,7 @@ def test_a_species_in_small_units_is_solved_too(units, options):
     count, units = len(units), np.array(units)
     # The species in the least units diffuses, and the others, which mostly decay, converge at once.
     local = np.diag(1e4 * (units > 1)) - 1e-3 * (1 - np.eye(count)) * np.outer(units, 1 / units)
-    matrix = sp.kron(volumes(24, wind=2.0), np.eye(count)) + sp.kron(sp.eye_array(24**2), local)
+    matrix = sp.kron(volumes(24, velocity=2.0), np.eye(count)) + sp.kron(sp.eye_array(24**2), local)
     matrix, scale = sp.csr_array(matrix), np.tile(units, 24**2)
     unitless = sp.csc_array(sp.diags_array(1 / scale) @ matrix @ sp.diags_array(scale))
     with distributed(matrix, count) as (A, x, b), ksp_of(A, ksp_type="preonly", **options) as ksp:

@@ -26,7 +26,7 @@ hypre = pytest.mark.skipif(not has_hypre(), reason="PETSc lacks hypre")
 
 
 def vortex(n=104, dimension=2):
-    return volumes(n, dimension, diffusion=1e-3, wind=1.0)
+    return volumes(n, dimension, diffusion=1e-3, velocity=1.0)
 
 
 def stages(report):
@@ -77,13 +77,13 @@ def test_random_matrices_are_solved(seed, method, dimension, tolerance):
     n = int(rng.integers(2, 30 if dimension == 2 else 10))
     diffusion = 10 ** rng.uniform(-3, 0, (n,) * dimension)
     count = None if method == "auto" else int(rng.integers(1, 14))
-    matrix = volumes(n, dimension, diffusion, wind=rng.normal())
+    matrix = volumes(n, dimension, diffusion, velocity=rng.normal())
     assert solve(matrix, method=method, subdomains=count, drop_tolerance=tolerance).converged
 
 
 @hypre
 def test_multigrid_solves_the_system_and_its_transpose():
-    matrix = volumes(40, wind=1.0)
+    matrix = volumes(40, velocity=1.0)
     with (
         distributed(matrix) as (A, x, b),
         destroying(Solver(A, Context(), cd.Options(method="amg"))) as solver,
@@ -149,12 +149,12 @@ def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there(monk
 def test_a_cycle_that_harms_in_a_flow_leads_to_tight_factors(monkeypatch):
     monkeypatch.setattr(tuning, "OVERCORRECTION", 1e4)
     monkeypatch.setattr(tuning, "PER_AGGREGATE_WIDTH", 0.1)  # so that the cycle is tried
-    report = solve(volumes(32, 3, diffusion=1e-4, wind=1.0), rtol=1e-6)
+    report = solve(volumes(32, 3, diffusion=1e-4, velocity=1.0), rtol=1e-6)
     assert "aggregates" in stages(report)[-2] and "ILU(τ = " in stages(report)[-1]
 
 
 def test_the_choices_repeat_themselves():
-    matrix = volumes(24, 3, islands(24, 3, 1e4, 7), wind=1.0)
+    matrix = volumes(24, 3, islands(24, 3, 1e4, 7), velocity=1.0)
     first, second = solve(matrix), solve(matrix)
     assert (first.method, first.history) == (second.method, second.history)
 
@@ -243,7 +243,7 @@ def test_a_large_coarse_problem_needs_no_mumps(monkeypatch):
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_dense_row_and_column_are_set_aside(corner, transposed):
     """With a zero corner the last unknown is the multiplier that fixes a floating level."""
-    inner, ones = volumes(104, diffusion=1e-2, wind=1.0, walls=corner > 0), np.ones((104**2, 1))
+    inner, ones = volumes(104, diffusion=1e-2, velocity=1.0, walls=corner > 0), np.ones((104**2, 1))
     matrix = sp.block_array([[inner, ones / 104**2], [ones.T / 104**2, [[corner]]]], format="csr")
     with distributed(matrix) as (A, x, b), destroying(Solver(A, Context())) as solver:
         report = solver.solve(b, x, transposed)

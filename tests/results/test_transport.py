@@ -143,16 +143,16 @@ def test_the_flux_of_a_source_has_it_as_its_divergence():
     assert pde.mesh.comm.allreduce(fem.assemble_scalar(fem.form(defect**2 * ufl.dx))) < 1e-20
 
 
-def test_a_wind_that_starts_or_turns_finds_its_inlet_data():
+def test_a_velocity_that_starts_or_turns_finds_its_inlet_data():
     domain = meshes.interval(16)
-    wind = fem.Constant(domain.mesh, (0.0,))
+    velocity = fem.Constant(domain.mesh, (0.0,))
     ends = {"left": 10.0, "right": 20.0}
-    pde = cd.ConvectionDiffusion(domain, diffusion=0, velocity=wind, source=2.0, dirichlet=ends)
+    pde = cd.ConvectionDiffusion(domain, diffusion=0, velocity=velocity, source=2.0, dirichlet=ends)
     forms = cd.discretize(pde, "supg")
     x = forms.V.tabulate_dof_coordinates()[:, 0]
     problem = cd.LinearProblem(forms.a, forms.L, bcs=forms.bcs)
     for speed, exact in (1.0, 10 + 2 * x), (-1.0, 22 - 2 * x):
-        wind.value = speed
+        velocity.value = speed
         assert problem.solve().x.array == pytest.approx(exact)
 
 

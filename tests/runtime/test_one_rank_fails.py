@@ -46,7 +46,7 @@ def solve(request):
     """Solves under a fault, and again by the same solver without. Returns the fault's message."""
     if request.param == "amg" and not has_hypre():
         pytest.skip("This PETSc has no hypre.")
-    matrix = volumes(12, wind=1.0)
+    matrix = volumes(12, velocity=1.0)
     if request.param == "direct":  # zeros on the diagonal, in an unsymmetric pattern
         matrix = sp.csr_array(sp.eye_array(144, k=1) + sp.eye_array(144, k=-143))
     if request.param == "species":  # in a fast exchange

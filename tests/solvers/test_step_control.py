@@ -44,7 +44,7 @@ def test_rounding_in_a_constant_u_is_no_error(contrast):
     assert steps(last) == "1 step" and last.range == pytest.approx((293.15, 293.15), rel=1e-6)
 
 
-def test_a_long_step_does_not_wipe_out_what_the_wind_carries():
+def test_a_long_step_does_not_wipe_out_what_the_velocity_carries():
     def packet(x):
         return np.sin(150 * (x[0] - 0.1)) * np.exp(-(((x[0] - 0.1) / 0.03) ** 2))
 
@@ -77,7 +77,7 @@ def test_a_steady_budget_keeps_the_number_that_it_was_solved_with():
     assert solution.budget().rows["sources"][0] == pytest.approx(1)
 
 
-def test_a_wind_that_turns_against_a_strong_condition_is_pointed_out():
+def test_a_velocity_that_turns_against_a_strong_condition_is_pointed_out():
     pde = cd.ConvectionDiffusion(meshes.interval(6), diffusion=0.0, velocity=1.0, dirichlet=1.0)
     run = cd.evolve(pde, 1.0, [0, 1], dt=1, scheme="supg")
     pde.velocity.value = [-1.0]
