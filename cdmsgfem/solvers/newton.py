@@ -221,8 +221,10 @@ class _Iteration:
             return False
         rate = 0.5 if self._is_first else max(self._rate, FAST, self._jacobian.last.error or 0.0)
         errors = self._change * min(rate / max(1 - rate, 1e-9), 10.0)
+        if not left.any():  # no correction would follow, however large the last one was
+            errors = RESOLUTION * sizes
         allowed = np.maximum(ERROR_OVER_RTOL * self._rtol * ranges, RESOLUTION * sizes)
-        is_rounding = (self._rate > 0.5 and self._is_noise) or not left.any()
+        is_rounding = self._rate > 0.5 and self._is_noise
         self._shortfall = max(self._shortfall, _ratio(errors, allowed))
         if solved := bool(is_rounding or self._shortfall <= 1):
             self._record(_ratio(left, np.maximum(reference, noise)), _ratio(errors, ranges))

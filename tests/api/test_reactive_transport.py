@@ -40,6 +40,14 @@ def test_fishers_wave_travels_at_its_speed(scheme):
     assert error(last["u"], x, wave(x.T, 5)) < 2e-3 and last["u"].budget().imbalance < 1e-7
 
 
+@pytest.mark.filterwarnings("error:Rounding")
+def test_a_well_mixed_species_is_not_taken_for_rounding():
+    """u′ = −u² has no range in space, and Newton's method meets a residual of exactly zero."""
+    pde = cd.ConvectionDiffusion(cd.meshes.interval(4), diffusion=0.0)
+    *_, last = cd.evolve(alone(pde, lambda u: -(u**2)), 1.0, [0, 1])
+    assert error(last["u"], line(1), 0.5) < 1e-3 and last.report.error < 1e-5
+
+
 def test_a_langmuir_front_sharpens_to_its_profile():
     """With m = 2c / (1 + c) the front has the speed ½, and c² / (1 − c)⁴ ∝ exp(−x / A)."""
 
