@@ -1,4 +1,7 @@
-"""A test that is stuck, or fails on one rank, ends the run and says where."""
+"""A test that is stuck, or fails on one rank, ends the run and says where.
+
+The ranks write their tracebacks at once and word by word, so only single words stay whole.
+"""
 
 import shutil
 
@@ -30,7 +33,7 @@ def on_two_ranks(tmp_path):
 def test_a_stuck_rank_ends_with_its_traceback(on_two_ranks, source):
     result = on_two_ranks(source, "-o", "faulthandler_timeout=2")
     assert result.returncode != 0
-    assert "in wait_for_nobody" in result.stderr
+    assert "wait_for_nobody" in result.stderr
 
 
 def test_a_failure_on_one_rank_is_shown_and_ends_the_other(on_two_ranks):
@@ -41,5 +44,5 @@ def test_a_failure_on_one_rank_is_shown_and_ends_the_other(on_two_ranks):
 
 def test_a_stuck_script_fails_with_its_traceback():
     script = "def wait_for_nobody():\n import time; time.sleep(100)\nwait_for_nobody()"
-    with pytest.raises(pytest.fail.Exception, match="in wait_for_nobody"):
+    with pytest.raises(pytest.fail.Exception, match="wait_for_nobody"):
         run_python("-c", script, ranks=2, timeout=3)
