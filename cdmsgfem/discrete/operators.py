@@ -14,6 +14,7 @@ from cdmsgfem.assembly.matrices import Matrix, Pattern
 from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.runtime.arrays import applied
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import Clock
 
@@ -75,15 +76,8 @@ class Operators:
 
     def times(self, matrix: Matrix, x: NDArray, transposed: bool = False) -> NDArray:
         """One of the matrices, or its transpose, times x."""
-        y = np.empty(len(x))
-        self._x.placeArray(x)
-        self._y.placeArray(y)
-        try:
-            (matrix.petsc.multTranspose if transposed else matrix.petsc.mult)(self._x, self._y)
-        finally:
-            self._x.resetArray()
-            self._y.resetArray()
-        return y
+        product = matrix.petsc.multTranspose if transposed else matrix.petsc.mult
+        return applied(product, x, (self._x, self._y))
 
     def fixed_values(self) -> NDArray:
         """What the strong conditions ask for."""

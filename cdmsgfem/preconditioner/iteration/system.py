@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON, MatrixStatistics
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
+from cdmsgfem.runtime.arrays import Operator, applied
 from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying, together
 
 
@@ -59,18 +60,14 @@ class LinearSystem:
         z[fixed] = 0.0
         return z
 
-    def through(self, apply: Callable[[PETSc.Vec, PETSc.Vec], Any], x: np.ndarray) -> np.ndarray:
+    def through(self, operator: Operator, x: np.ndarray) -> np.ndarray:
         """The result of one of PETSc's operators on an array, which is not copied."""
-        y = np.empty(len(x))
-        self._x.placeArray(x)
-        self._y.placeArray(y)
-        try:
+
+        def among_ranks(source: PETSc.Vec, image: PETSc.Vec) -> None:
             with collective(self.comm):
-                apply(self._x, self._y)
-        finally:
-            self._x.resetArray()
-            self._y.resetArray()
-        return y
+                operator(source, image)
+
+        return applied(among_ranks, x, (self._x, self._y))
 
     def work_vectors(self, count: int) -> np.ndarray:
         """So many rows, which keep their values. Fresh memory would cost each cycle page faults."""
