@@ -7,6 +7,8 @@ import cdmsgfem
 project, release = "cdmsgfem", cdmsgfem.__version__
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon", "myst_nb"]
 html_theme = "furo"
+# A line of 100 columns fits.
+html_theme_options = {"light_css_variables": {"code-font-size": "11.5px"}}
 html_show_copyright = False
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -99,7 +99,7 @@ class Solver:
     def solve(
         self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False, fluxes: Fluxes | None = None
     ) -> Report:
-        """Solve Bx = b or Bᵀx = b, and keep the ``residual``; or raise, with x the best iterate."""
+        """Solve Bx = b or Bᵀx = b, and keep the ``residual``; or raise, with x the last iterate."""
         ksp = self.ksp
         rtol, atol, _, most = ksp.getTolerances()
         if rtol == atol == 0:

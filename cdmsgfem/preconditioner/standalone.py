@@ -48,6 +48,16 @@ class MSGFEM(StrategyPC):
         - Where the constant function is not the vector of ones, attach it as the near-null space.
           Several near-null vectors all enter the coarse space.
         - Inside PETSc's calls, our errors arrive as the ``__cause__`` of a ``PETSc.Error``.
+
+    Example:
+        >>> import cdmsgfem as cd
+        >>> from dolfinx.fem.petsc import LinearProblem
+        >>> pde = cd.ConvectionDiffusion(cd.meshes.interval(8), diffusion=1.0, dirichlet=3.0)
+        >>> forms = cd.discretize(pde)
+        >>> pc = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "cdmsgfem.MSGFEM"}
+        >>> problem = LinearProblem(forms.a, forms.L, petsc_options=pc, petsc_options_prefix="rod_")
+        >>> float(problem.solve().x.array.mean().round(6))
+        3.0
     """
 
     def __init__(self, options: Options | None = None, *, apply_once: bool = False) -> None:

@@ -49,7 +49,7 @@ class Solution:
             points: The rows of an (n, d) array.
 
         Returns:
-            n values: NaN outside the mesh, and the mean where u jumps.
+            The n values, with NaN outside the mesh and the mean where u jumps.
 
         Raises:
             InputError: If the points have another dimension than the mesh.
