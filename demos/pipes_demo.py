@@ -1,10 +1,14 @@
 """The paper's 3D pipe case at reduced size, by two levels and by the default method.
 
-mpiexec -n 2 python pipes_demo.py
+mpiexec -n 2 python demos/pipes_demo.py
+
+With --h 0.1115 it has the full size, and draws the picture of the README.
 """
 
 import argparse
 from pathlib import Path
+
+from pipes_picture import draw
 
 import cdmsgfem as cd
 
@@ -29,8 +33,7 @@ solutions = {name: cd.solve(pde, options=options) for name, options in paths.ite
 fast = solutions["two levels"]
 field, picture = args.output / "pipes.pvd", args.output / "pipes_solution.png"
 fast.save(field)
-mean = fast.u.x.petsc_vec.sum() / fast.report.unknowns  # a few stagnant cells would set the scale
-fast.plot(picture, title="Pipes, a_min = 1e-6 (colours clipped)", vmin=0, vmax=4 * mean)
+draw(fast, picture)
 
 reports = [solution.report for solution in solutions.values()]
 reference = fast.u.x.petsc_vec

@@ -1,12 +1,9 @@
-"""The README's picture: the flow round the pipes, and the solution across them.
-
-python demos/pipes_picture.py [--h 0.1115] [--output results/pipes_section.png]
+"""The flow round the pipes, and the solution across them.
 
 Half of the 25,600 tiles conduct a million times better than the rest, which makes any one section
 look like noise. So the picture shows the median of 40 sections along the pipes.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +12,18 @@ from matplotlib.patches import Circle
 
 import cdmsgfem as cd
 
-parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--h", type=float, default=0.1115, help="cell size")
-parser.add_argument("--output", type=Path, default=Path("results/pipes_section.png"))
-args = parser.parse_args()
-
 CENTRES, RADIUS = np.array([2, 4, 6, 8]), 0.5
 
-solution = cd.solve(cd.gallery.pipes(args.h))
-y, z = np.meshgrid(np.linspace(0.005, 9.995, 200), np.linspace(-0.995, 0.995, 40))
-sections = [
-    solution.at(np.column_stack([np.full(y.size, x), y.ravel(), z.ravel()])).reshape(y.shape)
-    for x in np.linspace(1, 9, 40)
-]
 
-if solution.u.function_space.mesh.comm.rank == 0:
+def draw(solution: cd.Solution, path: Path) -> None:
+    """Save the picture from the first rank. Collective."""
+    y, z = np.meshgrid(np.linspace(0.005, 9.995, 200), np.linspace(-0.995, 0.995, 40))
+    sections = [
+        solution.at(np.column_stack([np.full(y.size, x), y.ravel(), z.ravel()])).reshape(y.shape)
+        for x in np.linspace(1, 9, 40)
+    ]
+    if solution.u.function_space.mesh.comm.rank > 0:
+        return
     figure = Figure(figsize=(10, 2.4), dpi=120, layout="constrained")
     ax = figure.subplots()
     u = np.nan_to_num(np.median(sections, axis=0))
@@ -44,6 +38,5 @@ if solution.u.function_space.mesh.comm.rank == 0:
     for centre in CENTRES:
         ax.add_patch(Circle((centre, 0), RADIUS, facecolor="0.8", edgecolor="0.4", zorder=3))
     ax.set(xlim=(0, 10), ylim=(-1, 1), xlabel="y", ylabel="z")
-    figure.colorbar(shown, ax=ax, shrink=0.8, label="u", extend="max", pad=0.01)
-    args.output.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output)
+    figure.colorbar(shown, ax=ax, shrink=0.8, label="median of u along x", extend="max", pad=0.01)
+    figure.savefig(path)
