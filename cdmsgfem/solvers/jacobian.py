@@ -14,7 +14,7 @@ from cdmsgfem.report import Report
 from cdmsgfem.solvers.linear import Controls, JacobianSolver, joined
 
 DIGITS, RENEWAL = 2.5, 10.0  # that a new one gains in an iteration, and its cost in iterations
-NEARLY_EXACT = 2  # factors that solve in so few iterations can stand for the inverse
+NEARLY_EXACT = 1e-2  # factors that leave this share in an iteration can stand for the inverse
 TRACE = 1e-6  # the least range of a species, over its size and over what the others can make of it
 
 
@@ -70,7 +70,7 @@ class Jacobian:
         linear.solver.ksp.setTolerances(rtol=rtol)
         self.last = linear.solver.solve(linear.b, linear.x)
         self.report = joined(self.report, self.last, rough=True)
-        self.has_exact_factors = self.last.iterations <= NEARLY_EXACT
+        self.has_exact_factors = self.last.residual <= NEARLY_EXACT**self.last.iterations
         return linear.x.array_r.reshape(b.shape[::-1]).T.copy()
 
     def factors_times(self, b: NDArray) -> NDArray:

@@ -8,6 +8,7 @@ from scipy.integrate import solve_bvp, solve_ivp
 from scipy.linalg import expm
 
 import cdmsgfem as cd
+from cdmsgfem.discrete.coupled import CoupledSystem
 from cdmsgfem.driver.solver import Solver
 
 SCHEMES = ["dg", "ccfv", "cg", "supg"]
@@ -161,6 +162,17 @@ def test_a_linear_model_takes_one_solve_for_each_stage(monkeypatch):
     *_, last = cd.evolve(model, {"a": 1.0, "b": 0.0, "c": 0.0}, [0, 1], dt=0.02)
     assert [each.integral() for each in last.values()] == pytest.approx(expm(rates)[:, 0], abs=1e-4)
     assert len(solves) == 2 * 50
+
+
+def test_loose_factors_are_not_taken_for_an_old_jacobian(monkeypatch):
+    linearise, calls = CoupledSystem.linearise, []
+    monkeypatch.setattr(CoupledSystem, "linearise", lambda *a: calls.append(1) or linearise(*a))
+    data = {"diffusion": 0.05, "velocity": (1, 0), "dirichlet": {"left": 1.0}}
+    model = alone(cd.ConvectionDiffusion(cd.meshes.rectangle(64), **data), lambda u: -(u**2))
+    loose = cd.Options(method="schur", drop_tolerance=0.07)
+    *_, last = cd.evolve(model, 1.0, [0, 0.5], dt=0.05, scheme="cg", options=loose)
+    assert len(calls) < 10  # for 20 stages
+    assert last["u"].at([(0.99, 0.5)]) == pytest.approx(1 / 1.5, rel=0.01)
 
 
 @pytest.mark.parametrize(("scheme", "degree"), [*((s, 1) for s in SCHEMES), ("dg", 2), ("supg", 3)])
