@@ -158,9 +158,7 @@ def _averaging(
     cells, nodes = sampler.cells[: sampler.owned], V.dofmap.list[: sampler.owned]
     total = fem.Function(V).x
     if not may_jump:
-        one = np.full(len(total.array), -1, dtype=np.int32)
-        one[nodes] = cells[:, None]
-        cells = np.unique(one[one >= 0])
+        cells = cells[_cover(nodes, len(total.array))]
     volumes = np.abs(jacobian_determinants(V.mesh, cells, reference_centre(V.mesh)))
     rows, weights = nodes[cells].ravel(), np.repeat(volumes, nodes.shape[1])
     total.array[:] = np.bincount(rows, weights, len(total.array))
@@ -168,3 +166,21 @@ def _averaging(
     total.scatter_forward()
     entries = weights / total.array[rows], (rows, np.arange(len(rows)))
     return cells, sp.csr_array(entries, (len(total.array), len(rows)))
+
+
+def _cover(nodes: NDArray, count: int) -> NDArray:
+    """Few cells that hold all the nodes, by a greedy choice in rounds.
+
+    A cell is taken if it brings the most new nodes of all cells at each of them.
+    """
+    is_new, taken = np.ones(count, dtype=bool), np.zeros(len(nodes), dtype=bool)
+    left, tiebreak = np.arange(len(nodes)), np.random.default_rng(0).permutation(len(nodes))
+    while len(left):
+        their = nodes[left]
+        new = is_new[their]
+        score, best = new.sum(axis=1) * len(nodes) + tiebreak[left], np.zeros(count, dtype=np.int64)
+        np.maximum.at(best, their.ravel(), np.repeat(score, their.shape[1]))
+        wins = ((best[their] == score[:, None]) | ~new).all(axis=1)
+        taken[left[wins & new.any(axis=1)]], is_new[their[wins]] = True, False
+        left = left[~wins]
+    return taken
