@@ -48,7 +48,7 @@ next(frames), next(frames), spans.clear()  # by now the factors exist
 start = time.perf_counter()
 report = next(frames).report
 seconds = time.perf_counter() - start
-shares = report.solve_seconds / seconds, sum(spans) / seconds
+shares = (report.setup_seconds + report.solve_seconds) / seconds, sum(spans) / seconds
 if pde.mesh.comm.rank == 0:
     print(json.dumps([report.unknowns, report.iterations / 20, seconds / 20, *shares]))
 """
