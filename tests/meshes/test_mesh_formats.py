@@ -44,13 +44,13 @@ def strip(n):
     cells = (2 * np.arange(n)[:, None, None] + [(0, 2, 3), (0, 3, 1)]).reshape(-1, 3)
     centres = points[cells].mean(axis=1).T
     on_cells = {"MaterialIDs": [(centres[0] > 1).astype(np.int32)], "k": [slope(centres)]}
-    return meshio.Mesh(points, {"triangle": cells}, {"velocity": 2 * points}, on_cells)
+    return meshio.Mesh(points, {"triangle": cells}, {"wind": 2 * points}, on_cells)
 
 
 def assert_is_strip(domain, n):
     assert measures(domain, "regions") == pytest.approx({0: 1, 1: n - 1})
     assert domain.cells(0).tolist() == entities_where(domain.mesh, 2, lambda x: x[0] < 1)
-    assert field_error(domain.fields["velocity"], lambda x: 2 * x[:2]) < 1e-9
+    assert field_error(domain.fields["wind"], lambda x: 2 * x[:2]) < 1e-9
     assert field_error(domain.fields["k"], slope) < 1e-9
 
 
@@ -79,9 +79,9 @@ def test_curved_cells_have_gmshs_volume(tmp_path, suffix, subdivision):
 def test_regions_and_fields_of_meshios_files(shared_path, suffix):
     domain = read_mesh(on_first_rank(strip(40).write, shared_path / f"a{suffix}"))
     assert_is_strip(domain, 40)
-    assert "velocity: 2 components, on points" in str(domain)
-    with pytest.raises(InputError, match=r"Unknown field 'velocty'.*'velocity'"):
-        domain.fields["velocty"]
+    assert "wind: 2 components, on points" in str(domain)
+    with pytest.raises(InputError, match=r"Unknown field 'wnd'.*'wind'"):
+        domain.fields["wnd"]
 
 
 def test_every_encoding_of_vtks_own_writer(tmp_path):
@@ -377,5 +377,5 @@ def test_the_command_line_takes_fields_and_negative_tags(tmp_path, capfd):
     words += ["--source", "-1=3+2*x", "--source", "0=@f", "--dirichlet", "x<1e-9=2"]
     assert main([*words, "--velocity", "@Darcy flux", "-o", str(tmp_path / "u.vtu")]) == 0
     assert field_error(read_mesh(tmp_path / "u.vtu").fields["u"], lambda x: 2 + x[0]) < 1e-7
-    assert main([*words, "--velocity", "@velocity"]) == 2
-    assert "--velocity: Unknown field 'velocity'" in capfd.readouterr().err
+    assert main([*words, "--velocity", "@wind"]) == 2
+    assert "--velocity: Unknown field 'wind'" in capfd.readouterr().err
