@@ -1,9 +1,12 @@
 """The flow round the pipes, and the solution across them.
 
+python demos/pipes_picture.py [--h 0.1165] [--output results/pipes_cutaway.png]
+
 Half of the 25,600 tiles conduct a million times better than the rest, which makes any one section
 look like noise. So the picture shows the median of 40 sections along the pipes.
 """
 
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -39,4 +42,13 @@ def draw(solution: cd.Solution, path: Path) -> None:
         ax.add_patch(Circle((centre, 0), RADIUS, facecolor="0.8", edgecolor="0.4", zorder=3))
     ax.set(xlim=(0, 10), ylim=(-1, 1), xlabel="y", ylabel="z")
     figure.colorbar(shown, ax=ax, shrink=0.8, label="median of u along x", extend="max", pad=0.01)
+    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--h", type=float, default=0.1165, help="cell size")
+    parser.add_argument("--output", type=Path, default=Path("results/pipes_cutaway.png"))
+    args = parser.parse_args()
+    draw(cd.solve(cd.gallery.pipes(args.h)), args.output)
