@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from cdmsgfem.data.table import Table
     from cdmsgfem.driver.linear_problem import LinearProblem
     from cdmsgfem.errors import ConvergenceError, InputError
+    from cdmsgfem.linalg.standalone import MSGFEM
     from cdmsgfem.meshes import Domain, read_mesh
     from cdmsgfem.options import Options
     from cdmsgfem.output.files import save
     from cdmsgfem.output.plots import plot
     from cdmsgfem.output.series import frame_times
     from cdmsgfem.output.spectrum import SubdomainView
-    from cdmsgfem.preconditioner.standalone import MSGFEM
     from cdmsgfem.problem import ConvectionDiffusion
     from cdmsgfem.problem.reactive_transport import ReactiveTransport
     from cdmsgfem.report import Report
@@ -80,7 +80,7 @@ _HOMES = {
     "output.plots": ("plot",),
     "output.series": ("frame_times",),
     "output.spectrum": ("SubdomainView",),
-    "preconditioner.standalone": ("MSGFEM",),
+    "linalg.standalone": ("MSGFEM",),
     "problem": ("ConvectionDiffusion",),
     "problem.reactive_transport": ("ReactiveTransport",),
     "report": ("Report",),

@@ -16,8 +16,8 @@ from cdmsgfem.assembly.vectors import extremes, filled, owned_part
 from cdmsgfem.discrete.coupled import DiscreteModel
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.linalg.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.options import Options
-from cdmsgfem.preconditioner.iteration.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
 from cdmsgfem.report import Report

@@ -12,7 +12,6 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
@@ -21,6 +20,7 @@ from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.wells import well_terms
 from cdmsgfem.discrete.lumped import Openings
 from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_freed_faces
+from cdmsgfem.discrete.velocity import SchemeVelocity
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
 from cdmsgfem.forms.equation import Equation
@@ -30,7 +30,6 @@ from cdmsgfem.forms.terms import mixing
 from cdmsgfem.options import checked_positive
 from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
-from cdmsgfem.problem.divergence import warn_of_divergence
 from cdmsgfem.problem.resolution import warn_of_narrow_source
 from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import anywhere
@@ -156,18 +155,16 @@ class DiscreteProblem:
         p, timeline = self.degree, self.timeline
         A = data.sharp_diffusion(timeline)
         fill = checks.check_diffusion(A, sampler)
-        # The scheme's own degree keeps its order. But fluxes through faces see the velocity where
-        # its projection is worst, and one degree more keeps that error below the scheme's own.
         self._sampled_degree = q = max(p, 1)
-        b = data.velocity.expression(p if self.scheme.continuous else p + 1, timeline)
+        self.velocity = SchemeVelocity(data, self.scheme, p, timeline)
+        b = self.velocity.b
         c, f = data.reaction.expression(q, timeline), data.source.expression(q, timeline)
         self._source = f
         self._quadrature_degree = self._choose_quadrature()
         f += data.point_sources.density(p, self._quadrature_degree, timeline)
         self._reaction, self.wells = c, None
         if data.wells.rates:
-            flow = None if isinstance(b, fem.Constant) or not data.velocity.symbolic else b
-            rule = self._quadrature_degree
+            flow, rule = self.velocity.with_divergence, self._quadrature_degree
             self.wells = well_terms(data.wells, flow, data.advective, rule, timeline)
             c, f = c + self.wells.reaction, f + self.wells.source
 
@@ -211,14 +208,7 @@ class DiscreteProblem:
     def _choose_quadrature(self) -> int:
         """UFL's own estimate grows without need with every quotient and every coefficient."""
         p, curvature = self.degree, self.mesh.ufl_domain().ufl_coordinate_element().degree - 1
-        # A conservative velocity stays so only if b·n v is integrated exactly.
-        exact = [
-            function.ufl_element().embedded_superdegree - 1 + p
-            for value in self.data.velocity.symbolic
-            for function in extract_coefficients(value)
-            if function.ufl_element().sobolev_space == ufl.HDiv
-        ]
-        return max([2 * (p + curvature) if p else 1, *exact])
+        return max(2 * (p + curvature) if p else 1, self.velocity.quadrature_degree)
 
     def _check_coefficients(self) -> None:
         eq = self.equation
@@ -237,8 +227,8 @@ class DiscreteProblem:
             tests["skewness"] = lambda: warnings.warn_of_skewness(eq.A, sampler)
         if not self.scheme.stabilised:
             tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
-        if not (data.advective or self.wells) and self._speed:
-            tests["divergence"] = lambda: warn_of_divergence(eq.b, data.velocity)
+        if self._speed:
+            tests["divergence"] = self.velocity.warn
         if not data.warned_of_inflow and (data.velocity_may_change or changed):
             tests["inflow"] = lambda: warnings.warn_of_inflow(
                 data.velocity, self._speed, data.boundary, t

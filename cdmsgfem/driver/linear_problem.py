@@ -20,9 +20,9 @@ from cdmsgfem.driver.space_geometry import SpaceGeometry
 from cdmsgfem.driver.submeshes import FormEnergy
 from cdmsgfem.driver.user_forms import AssembledForm, assemble_load, check_conditions, checked_space
 from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.linalg.rounding import warn_of_rounding
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report, html_table, text_table
 from cdmsgfem.runtime.limits import require_fit

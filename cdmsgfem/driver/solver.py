@@ -10,18 +10,18 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.linalg import paper
+from cdmsgfem.linalg.attempt import Attempt, Fluxes
+from cdmsgfem.linalg.gmres import RESTART
+from cdmsgfem.linalg.ksp_cycle import KspCycle
+from cdmsgfem.linalg.solve import solve
+from cdmsgfem.linalg.standalone import NEEDS_SYMMETRY, NO_ITERATION
+from cdmsgfem.linalg.system import LinearSystem, Systems
 from cdmsgfem.options import Options, checked_count, checked_positive
 from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.iteration import paper
-from cdmsgfem.preconditioner.iteration.attempt import Attempt, Fluxes
-from cdmsgfem.preconditioner.iteration.gmres import RESTART
-from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
-from cdmsgfem.preconditioner.iteration.solve import solve
-from cdmsgfem.preconditioner.iteration.system import LinearSystem, Systems
 from cdmsgfem.preconditioner.pc import StrategyPC
 from cdmsgfem.preconditioner.sparse import kernels
-from cdmsgfem.preconditioner.standalone import NEEDS_SYMMETRY, NO_ITERATION
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.compiler import Build, side_by_side

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from cdmsgfem.assembly.vectors import extremes_by_row, largest_by_row
 from cdmsgfem.discrete.coupled import CoupledSystem, Terms
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, RESOLUTION
-from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
+from cdmsgfem.linalg.accuracy import ERROR_OVER_RTOL, RESOLUTION
+from cdmsgfem.linalg.rounding import warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.solvers import kinks

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import extremes
 from cdmsgfem.discrete.system import System
-from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL
-from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
+from cdmsgfem.linalg.accuracy import ERROR_OVER_RTOL
+from cdmsgfem.linalg.rounding import warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.solvers.guess import Guess

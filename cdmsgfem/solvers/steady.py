@@ -14,7 +14,7 @@ from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.solver import compiling_ahead
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
+from cdmsgfem.linalg.rounding import warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.solvers.linear import Controls, JacobianSolver
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.system import System
-from cdmsgfem.preconditioner.iteration.accuracy import RESOLUTION
-from cdmsgfem.preconditioner.iteration.attempt import Fluxes
+from cdmsgfem.linalg.accuracy import RESOLUTION
+from cdmsgfem.linalg.attempt import Fluxes
 
 
 class Walls:

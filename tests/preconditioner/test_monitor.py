@@ -2,7 +2,7 @@
 
 import pytest
 
-from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
+from cdmsgfem.linalg.monitor import RateMonitor
 
 
 def stopped_at(monitor, digits):

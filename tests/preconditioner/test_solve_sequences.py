@@ -8,9 +8,9 @@ from petsc4py import PETSc
 
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
+from cdmsgfem.linalg import monitor
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.iteration import monitor
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi

@@ -12,9 +12,9 @@ from scipy.sparse.linalg import spsolve
 
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
+from cdmsgfem.linalg import monitor
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.iteration import monitor
 from cdmsgfem.preconditioner.methods import coarse_solver
 from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.sparse import block_lu

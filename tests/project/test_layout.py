@@ -10,7 +10,7 @@ PACKAGE = ROOT / "cdmsgfem"
 BASE = {"errors", "options", "report", "runtime"}
 DATA = BASE | {"meshes", "assembly", "data"}
 DISCRETE = DATA | {"forms", "problem", "discrete"}
-SOLVERS = DISCRETE | {"preconditioner", "driver", "solvers"}
+SOLVERS = DISCRETE | {"preconditioner", "linalg", "driver", "solvers"}
 LIBRARY = SOLVERS | {"output", "results", "api", "gallery"}
 MAY_IMPORT = {
     "_startup": {"runtime"},
@@ -18,7 +18,8 @@ MAY_IMPORT = {
     "data": DATA | {"forms"},
     "problem": DATA | {"forms"},
     "discrete": DISCRETE,
-    "driver": BASE | {"assembly", "preconditioner"},
+    "linalg": BASE | {"preconditioner"},
+    "driver": BASE | {"assembly", "preconditioner", "linalg"},
     "solvers": SOLVERS - {"forms", "meshes", "problem"},
     "output": DATA,
     "results": DISCRETE | {"output"},
@@ -72,7 +73,7 @@ def test_imports_point_downwards(layer):
 
 def test_the_preconditioner_s_parts_use_only_those_before_them():
     order = ["tuning", "sparse", "settings", "decomposition", "database", "context", "coarse"]
-    order += ["methods", "strategy", "iteration", "pc", "standalone"]
+    order += ["methods", "strategy", "pc"]
     folder = PACKAGE / "preconditioner"
     for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
         part = path.relative_to(folder).parts[0].removesuffix(".py")

@@ -13,10 +13,10 @@ from matrices import distributed, residual, volumes
 import cdmsgfem as cd
 from cdmsgfem.assembly import compilation
 from cdmsgfem.driver.solver import Solver
+from cdmsgfem.linalg import solve as iteration
+from cdmsgfem.linalg.attempt import Attempt
+from cdmsgfem.linalg.system import Systems
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.iteration import solve as iteration
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.system import Systems
 from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.sparse import compiler, kernels
 from cdmsgfem.preconditioner.strategy.strategy import Strategy

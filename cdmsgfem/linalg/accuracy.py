@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.attempt import Attempt, Fluxes
-from cdmsgfem.preconditioner.iteration.sensitivity import Sensitivity
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.linalg.attempt import Attempt, Fluxes
+from cdmsgfem.linalg.sensitivity import Sensitivity
+from cdmsgfem.linalg.system import LinearSystem
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 
 # The error of each species may be this multiple of rtol, times its range.

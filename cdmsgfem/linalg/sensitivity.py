@@ -15,8 +15,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.gmres import NO_PROGRESS, Gmres
-from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
+from cdmsgfem.linalg.gmres import NO_PROGRESS, Gmres
+from cdmsgfem.linalg.monitor import RateMonitor
 
 # The trial ends when no entry of its preconditioned residual has more than this share left.
 TRIAL_SHARE = 0.4

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, Estimate, Species
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.sensitivity import TRIAL_ITERATIONS, Sensitivity, Trial
+from cdmsgfem.linalg.accuracy import ERROR_OVER_RTOL, Estimate, Species
+from cdmsgfem.linalg.attempt import Attempt
+from cdmsgfem.linalg.sensitivity import TRIAL_ITERATIONS, Sensitivity, Trial
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 from cdmsgfem.runtime.parallel import warn
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.linalg.system import LinearSystem
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 from cdmsgfem.runtime.parallel import anywhere
 

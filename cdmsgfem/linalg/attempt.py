@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.preconditioner.iteration import remedies
-from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
-from cdmsgfem.preconditioner.iteration.residual import Residual
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.linalg import remedies
+from cdmsgfem.linalg.monitor import RateMonitor
+from cdmsgfem.linalg.residual import Residual
+from cdmsgfem.linalg.system import LinearSystem
 from cdmsgfem.preconditioner.strategy.statistics import EPSILON
 from cdmsgfem.runtime.parallel import collective, together
 from cdmsgfem.runtime.progress import progress_bar

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import drot
 
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.linalg.system import LinearSystem
 
 # Gram-Schmidt is repeated if it leaves less than this share of a vector.
 CANCELLATION = 0.1

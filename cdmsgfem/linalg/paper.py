@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.gmres import NO_PROGRESS
-from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
+from cdmsgfem.linalg.attempt import Attempt
+from cdmsgfem.linalg.gmres import NO_PROGRESS
+from cdmsgfem.linalg.ksp_cycle import KspCycle
 
 
 def reduce_preconditioned_residual(attempt: Attempt, ksp: KspCycle) -> str:

@@ -7,18 +7,18 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.accuracy import ERROR_OVER_RTOL, Goal, Species, proportions
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.gmres import NO_PROGRESS, Cycle, Gmres
-from cdmsgfem.preconditioner.iteration.ksp_cycle import KspCycle
-from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
-from cdmsgfem.preconditioner.iteration.rounding import (
+from cdmsgfem.linalg.accuracy import ERROR_OVER_RTOL, Goal, Species, proportions
+from cdmsgfem.linalg.attempt import Attempt
+from cdmsgfem.linalg.gmres import NO_PROGRESS, Cycle, Gmres
+from cdmsgfem.linalg.ksp_cycle import KspCycle
+from cdmsgfem.linalg.monitor import RateMonitor
+from cdmsgfem.linalg.rounding import (
     is_singular,
     relative_error,
     rounding_errors,
     rounding_of_iterate,
 )
-from cdmsgfem.preconditioner.iteration.sensitivity import TRIAL_ITERATIONS, Sensitivity, Trial
+from cdmsgfem.linalg.sensitivity import TRIAL_ITERATIONS, Sensitivity, Trial
 from cdmsgfem.runtime.parallel import together
 from cdmsgfem.runtime.threads import single_threaded
 

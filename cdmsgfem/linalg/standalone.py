@@ -6,12 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.linalg.attempt import Attempt
+from cdmsgfem.linalg.rounding import warn_of_rounding
+from cdmsgfem.linalg.solve import solve, try_out
+from cdmsgfem.linalg.system import Systems
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner import database
-from cdmsgfem.preconditioner.iteration.attempt import Attempt
-from cdmsgfem.preconditioner.iteration.rounding import warn_of_rounding
-from cdmsgfem.preconditioner.iteration.solve import solve, try_out
-from cdmsgfem.preconditioner.iteration.system import Systems
 from cdmsgfem.preconditioner.pc import StrategyPC, prefix_of
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.parallel import destroying, warn

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.linalg.monitor import RateMonitor
+from cdmsgfem.linalg.system import LinearSystem
 
 
 class KspCycle:

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdmsgfem.preconditioner.iteration.arnoldi import Arnoldi, KrylovSpace
-from cdmsgfem.preconditioner.iteration.monitor import RateMonitor
-from cdmsgfem.preconditioner.iteration.system import LinearSystem
+from cdmsgfem.linalg.arnoldi import Arnoldi, KrylovSpace
+from cdmsgfem.linalg.monitor import RateMonitor
+from cdmsgfem.linalg.system import LinearSystem
 
 RESTART = 100
 # Rounding ends the progress of one cycle at about this reduction.

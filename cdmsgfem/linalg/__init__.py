@@ -1,0 +1,1 @@
+"""The Krylov solver, the test that ends it, and the preconditioner with that solver inside."""

@@ -1,1 +1,0 @@
-"""The iteration, and the test that ends it."""
