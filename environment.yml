@@ -12,12 +12,15 @@ dependencies:
   - c-compiler
   - python-gmsh
   # What pyproject.toml asks for, so that pip adds no second HDF5 or BLAS.
+  - charset-normalizer
   - h5py
   - matplotlib-base
   - meshio
   - numpy
+  - pandas
   - psutil
   - scipy
   - threadpoolctl
   - tqdm
+  - vtk-base
   - pip
