@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import os
-from collections.abc import Iterator, MutableSet
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
@@ -17,7 +16,7 @@ from cdmsgfem.data.records.reader import read_record
 from cdmsgfem.errors import InputError
 
 STRAIGHT = 4 * np.finfo(float).eps  # how far rounding moves a row off the line of its neighbours
-_WATCH: ContextVar[tuple[MutableSet[Table], float] | None] = ContextVar("watch", default=None)
+_LOOKUPS: ContextVar[list[tuple[Table, NDArray]] | None] = ContextVar("lookups", default=None)
 
 
 class Table:
@@ -55,7 +54,9 @@ class Table:
                 f"{t[k - 1]:.12g}. For jumps, give steps=True."
             )
         self._steps = bool(steps)
-        self._breaks = np.append(t[1:][np.diff(v) != 0] if steps else t[_bends(t, v)], math.inf)
+        self._breaks = t[1:][np.diff(v) != 0] if steps else t[_bends(t, v)]
+        self._breaks.flags.writeable = False
+        self._calendar: tuple[np.datetime64, str] | None = None
 
     @classmethod
     def read(
@@ -131,8 +132,8 @@ class Table:
             [0.5, 1.0]
         """
         t = np.asarray(t, dtype=float)
-        if (watch := _WATCH.get()) and np.any(t == watch[1]):
-            watch[0].add(self)
+        if (lookups := _LOOKUPS.get()) is not None:
+            lookups.append((self, t.copy()))
         if self._steps:
             return self._values[np.maximum(self._times.searchsorted(t, side="right") - 1, 0)]
         return np.interp(t, self._times, self._values)
@@ -146,19 +147,31 @@ class Table:
         return f"<Table of {len(self._times):,} rows from t = {first:g} to {last:g}, {kind}>"
 
 
-def next_break(table: Table, time: float) -> float:
-    """The first later time at which a table bends or jumps, or infinity."""
-    return float(table._breaks[table._breaks.searchsorted(time, side="right")])
+def breaks(table: Table) -> NDArray:
+    """The ascending times at which a table bends or jumps."""
+    return table._breaks
 
 
 @contextmanager
-def noting_tables(found: MutableSet[Table], time: float) -> Iterator[None]:
-    """Collect the tables that a block looks up at a time, also inside a user's functions."""
-    token = _WATCH.set((found, time))
+def recording_lookups() -> Iterator[list[tuple[Table, NDArray]]]:
+    """List each table and the times at which a block looks it up, also in a user's functions."""
+    lookups: list[tuple[Table, NDArray]] = []
+    token = _LOOKUPS.set(lookups)
     try:
-        yield
+        yield lookups
     finally:
-        _WATCH.reset(token)
+        _LOOKUPS.reset(token)
+
+
+def check_calendars(tables: Iterable[Table]) -> None:
+    """Raise an InputError if dated tables disagree on the date of t = 0, or on the unit of t."""
+    calendars = sorted({table._calendar for table in tables if table._calendar is not None})
+    if len(calendars) > 1:
+        (start, unit), (other_start, other_unit) = calendars[:2]
+        raise InputError(
+            f"One table counts t in {unit!r} from {start}, and another in {other_unit!r} from "
+            f"{other_start}. Give all dated tables the same start= and unit=."
+        )
 
 
 def _column(name: str, given: Any) -> NDArray:

@@ -8,10 +8,11 @@ from weakref import WeakSet
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.data.snapshot import Input
-from cdmsgfem.data.table import Table, next_break, noting_tables
+from cdmsgfem.data.table import Table, breaks, recording_lookups
 
 Fill = Callable[[float], None]
 
@@ -47,8 +48,7 @@ class Timeline:
 
     def follow(self, fill: Fill) -> None:
         """Call ``fill(t)`` now, and whenever the time is set."""
-        with noting_tables(self._tables, self.time):
-            fill(self.time)
+        self._fill([fill])
         self._fills.append(fill)
 
     def set(self, time: float) -> None:
@@ -56,13 +56,18 @@ class Timeline:
         self.time = time
         if self.clock is not None:
             self.clock.value = time
-        with noting_tables(self._tables, time):
-            for fill in self._fills:
-                fill(time)
+        self._fill(self._fills)
+
+    def _fill(self, fills: list[Fill]) -> None:
+        with recording_lookups() as lookups:
+            for fill in fills:
+                fill(self.time)
+        self._tables.update(table for table, t in lookups if np.any(t == self.time))
 
     def next_break(self, time: float, comm: MPI.Comm) -> float:
         """The first later time at which a Table in the data bends or jumps, or infinity."""
         if not self.varies:
             return math.inf
-        first = min((next_break(table, time) for table in self._tables), default=math.inf)
+        later = (b[b.searchsorted(time, side="right") :] for b in map(breaks, self._tables))
+        first = min((float(b[0]) for b in later if len(b)), default=math.inf)
         return comm.allreduce(first, op=MPI.MIN)

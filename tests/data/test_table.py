@@ -7,16 +7,9 @@ from hypothesis import strategies as st
 from small_problems import SCHEMES, column, final, tank
 
 import cdmsgfem as cd
-from cdmsgfem.data.table import next_break
+from cdmsgfem.data.table import breaks
 
 mpi = pytest.mark.mpi
-
-
-def breaks(table):
-    found = [-np.inf]
-    while (time := next_break(table, found[-1])) < np.inf:
-        found.append(time)
-    return found[1:]
 
 
 def area(times, values, steps, end):
@@ -48,9 +41,9 @@ def test_a_table_keeps_its_own_rows():
 def test_rows_on_a_line_are_no_breaks(origin):
     k = np.arange(1001)
     t = origin + 0.1 * k
-    assert breaks(cd.Table(t, 5 + 0.3 * np.clip(k, 200, 700))) == [t[200], t[700]]
-    assert breaks(cd.Table(t, 0.3 * k)) == [t[0], t[-1]]
-    assert breaks(cd.Table(t, k // 400, steps=True)) == [t[400], t[800]]
+    assert breaks(cd.Table(t, 5 + 0.3 * np.clip(k, 200, 700))).tolist() == [t[200], t[700]]
+    assert breaks(cd.Table(t, 0.3 * k)).tolist() == [t[0], t[-1]]
+    assert breaks(cd.Table(t, k // 400, steps=True)).tolist() == [t[400], t[800]]
 
 
 @pytest.mark.parametrize(
