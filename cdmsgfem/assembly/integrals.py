@@ -12,10 +12,12 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
+from cdmsgfem.assembly.coefficients import prepared
 from cdmsgfem.assembly.compilation import compiled
 from cdmsgfem.assembly.entities import Entities, boundary_faces, cell_facets, interior_faces
-from cdmsgfem.assembly.kernel import Kernel, call, prepared
+from cdmsgfem.assembly.kernel import Kernel, field_on
 from cdmsgfem.assembly.vectors import summed
+from cdmsgfem.runtime.bindings import require
 
 CELLS, BOUNDARY, INTERIOR = range(3)  # as UFCx numbers them
 EVERYWHERE = -1
@@ -50,11 +52,15 @@ class Integrals:
 
     def vector(self, u: fem.Function | None = None) -> la.Vector:
         """The vector of a linear form, or of a bilinear one at u, with its ghosts. Collective."""
-        dofmap = self.form.arguments()[0].ufl_function_space().dofmap
-        vector = la.vector(dofmap.index_map, dofmap.bs)
-        space = [None if u is None else u.x.array, dofmap.list, dofmap.list.shape[1], dofmap.bs]
-        for part in self.parts:
-            part.kernel.run("add_to_vector", part.entities, space, vector.array)
+        arguments = self.form.arguments()
+        V = arguments[0].ufl_function_space()
+        require(len(arguments) == (1 if u is None else 2), "a function for a bilinear form only")
+        require(arguments[-1].ufl_function_space() == V, "the same trial and test space")
+        vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        if self.parts:
+            space = field_on(self.parts[0].kernel.loops, V, None if u is None else u.x.array)
+            for part in self.parts:
+                part.kernel.run("add_to_vector", part.entities, space, vector.array)
         return summed(vector)
 
     def by_entity(self, kind: int, out: NDArray) -> NDArray:
@@ -75,8 +81,8 @@ def integrals(mesh: Mesh, *forms: ufl.Form) -> list[Integrals]:
     bound = []
     for form, address in zip(forms, addresses, strict=True):
         functions = form.coefficients()
-        words = np.empty((1 + len(form.integrals())) * (3 + len(functions)), dtype=np.int64)
-        words = words[: call(loops, "describe_form", address, words)]
+        words = np.empty((1 + _most_kernels(form)) * (3 + len(functions)), dtype=np.int64)
+        words = words[: loops.describe_form(address, words)]
         places, rows = np.split(words[1:], words[:1])
         used, parts = prepared([functions[k] for k in places]), []
         for kind, tag, function, *read in rows.reshape(-1, 3 + len(used)).tolist():
@@ -90,6 +96,11 @@ def integrals(mesh: Mesh, *forms: ufl.Form) -> list[Integrals]:
             parts.append(Integral(kind, kernel, entities, chosen))
         bound.append(Integrals(form, parts))
     return bound
+
+
+def _most_kernels(form: ufl.Form) -> int:
+    """FFCx lists a kernel once for each tag that an integral has."""
+    return sum(np.size(integral.subdomain_id()) for integral in form.integrals())
 
 
 def _entities(mesh: Mesh, form: ufl.Form, kind: int, tag: int) -> tuple[Entities, NDArray | slice]:

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.assembly.compilation import compiled
 from cdmsgfem.assembly.integrals import INTERIOR, Integrals
-from cdmsgfem.assembly.kernel import call
+from cdmsgfem.runtime.bindings import Bindings, Structure, indices, require
 from cdmsgfem.runtime.exchange import Request, owners, ownership, route
 from cdmsgfem.runtime.parallel import destroying
 
@@ -39,6 +39,7 @@ class Pattern:
         self.first = first = int(offsets[self.comm.rank])
 
         faces = [part.entities.cells for f in forms for part in f.parts if part.kind == INTERIOR]
+        self.couples_cells = bool(faces)
         groups = [self.nodes[cells].reshape(-1, 2 * self.nodes.shape[1]) for cells in faces[:1]]
         graph = _graph([self.nodes, *groups], owned + len(self.sent))
         lent, names = graph[owned:].tocoo(), np.append(first + np.arange(owned), self.sent)
@@ -73,6 +74,7 @@ class Matrix:
         self._pattern, block = pattern, pattern.block
         self._values = [np.zeros(len(columns)) for _, columns in pattern.scalar_parts]
         self._diagonal: NDArray | None = None
+        self._scalar_rows: list[Structure] = []
         size = block * pattern.owned
         own, coupling = (
             (start[: size + 1], columns[: start[size]], values[: start[size]])
@@ -86,14 +88,10 @@ class Matrix:
     def assemble(self, form: Integrals) -> None:
         """Take the values of a form."""
         pattern, block = self._pattern, self._pattern.block
-        space, parts = [None, pattern.nodes, pattern.nodes.shape[1], block], []
-        for part, values in zip(pattern.parts, self._values, strict=True):
+        for values in self._values:
             values.fill(0.0)
-            parts += [part.indptr, part.indices, values]
-        for _, kernel, entities, _ in form.parts:
-            kernel.run(
-                "add_to_matrix", entities, space, pattern.owned, pattern.ghost_columns, parts
-            )
+        if form.parts:
+            self._add(form)
         size, rows = block * pattern.owned, _unknowns(pattern.sent, block)
         names = pattern.first + np.arange(pattern.owned if len(rows) else 0), pattern.ghosts
         for (start, columns), values, nodes in zip(
@@ -104,6 +102,33 @@ class Matrix:
                 self.petsc.setValuesIJV(start[size:] - start[size], *sent, addv=True, rowmap=rows)
         self.petsc.assemble()
         self._diagonal = None
+
+    def _add(self, form: Integrals) -> None:
+        pattern, loops = self._pattern, form.parts[0].kernel.loops
+        (cells, count), block = pattern.nodes.shape, pattern.block
+        space = loops.Field(values=None, nodes=pattern.nodes, count=count, block=block)
+        rows = [
+            loops.Rows(start=part.indptr, columns=part.indices, values=values)
+            for part, values in zip(pattern.parts, self._values, strict=True)
+        ]
+        arguments = space, pattern.owned, pattern.ghost_columns, Structure.array("Rows", rows)
+        for _, kernel, entities, _ in form.parts:
+            sides = entities.cells.shape[1]
+            fits = kernel.cell_count == cells and kernel.size == (sides * count * block) ** 2
+            require(fits, "a bilinear form on the space of the pattern")
+            require(sides == 1 or pattern.couples_cells, "a pattern that couples cells, for dS")
+            kernel.run("add_to_matrix", entities, *arguments)
+
+    def scalar_rows(self, loops: Bindings) -> list[Structure]:
+        """The owned and the ghost columns for C, in 32-bit indices however wide PETSc's are."""
+        if not self._scalar_rows:
+            self._scalar_rows = [
+                loops.Rows(start=indices(start), columns=indices(columns), values=values)
+                for (start, columns), values in zip(
+                    self._pattern.scalar_parts, self._values, strict=True
+                )
+            ]
+        return self._scalar_rows
 
     def diagonal(self) -> NDArray:
         """As it was assembled."""
@@ -122,20 +147,30 @@ class BlockedMatrix(Matrix):
         blocked.scalar_parts = [_spread(part, blocked.block) for part in pattern.parts]
         super().__init__(blocked)
         self._base, self._count, self._loops = pattern, count, compiled(pattern.comm)[0]
+        self._block_rows = [
+            self._loops.Rows(start=indices(start), columns=indices(columns), values=values)
+            for (start, columns), values in zip(pattern.scalar_parts, self._values, strict=True)
+        ]
         offsets = pattern.block * ownership(pattern.comm, pattern.owned)
         self._ghosts = Request(pattern.comm, offsets, _unknowns(pattern.ghosts, pattern.block))
 
     def combine(self, terms: Sequence[tuple[int, int, Matrix, NDArray | float]]) -> None:
         """Take the sum of matrices, each for the species i and j, with weights on its columns."""
-        rows = self._base.block * self._base.owned
-        for k, values in enumerate(self._values):
-            table: list = []
+        loops, base = self._loops, self._base
+        rows = base.block * base.owned
+        for i, j, matrix, weight in terms:
+            fits = (matrix._pattern.block, matrix._pattern.owned) == (base.block, base.owned)
+            require(fits and 0 <= min(i, j) <= max(i, j) < self._count, "terms within the blocks")
+            require(not isinstance(weight, np.ndarray) or weight.size >= rows, "column weights")
+        for k, blocks in enumerate(self._block_rows):
+            table = []
             for i, j, matrix, weight in terms:
                 varies, own = isinstance(weight, np.ndarray), np.ascontiguousarray(weight, float)
-                table += [*matrix._pattern.scalar_parts[k], matrix._values[k], i, j]
-                table += [self._ghosts.dense(own) if k and varies else own, varies]
-            blocks = [*self._base.scalar_parts[k], values]
-            call(self._loops, "sum_in_blocks", blocks, self._count, rows, table, len(terms))
+                weights = self._ghosts.dense(own) if k and varies else own
+                scalar = matrix.scalar_rows(loops)[k]
+                table.append(loops.Term(rows=scalar, i=i, j=j, weights=weights, stride=varies))
+            summands = Structure.array("Term", table)
+            loops.sum_in_blocks(blocks, self._count, rows, summands, len(terms))
         self.petsc.assemble()
 
 

@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from cdmsgfem.assembly.coefficients import cell_values, prepared
 from cdmsgfem.assembly.entities import cell_facets
-from cdmsgfem.assembly.kernel import cell_values, prepared
 from cdmsgfem.runtime.compat import cell_nodes
 
 
@@ -61,15 +61,6 @@ def unrolled(V: fem.FunctionSpace, blocks: np.ndarray) -> np.ndarray:
     """Each cell's unknowns, from its blocks of a vector space's components."""
     size = V.dofmap.bs
     return (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])
-
-
-def set_cell_values(function: fem.Function, values: np.ndarray) -> None:
-    """Give a function the values that each cell has recorded."""
-    space, values = prepared([function])[0].function_space, values.copy()
-    if space.element.needs_dof_transformations and len(values):
-        orientations = space.mesh.topology.get_cell_permutation_info()
-        space.element.Tt_inv_apply(values.reshape(-1), orientations, 1)
-    function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
 
 
 def _marks(mesh: Mesh, integral: ufl.Integral) -> np.ndarray:

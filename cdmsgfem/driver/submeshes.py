@@ -17,8 +17,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh
 
+from cdmsgfem.assembly.coefficients import set_cell_values
 from cdmsgfem.assembly.entities import cell_facets
-from cdmsgfem.driver.cell_records import CellRecords, set_cell_values, unrolled
+from cdmsgfem.driver.cell_records import CellRecords, unrolled
 from cdmsgfem.errors import InputError
 from cdmsgfem.runtime.exchange import Request, group_by, ownership
 

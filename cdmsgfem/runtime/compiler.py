@@ -24,6 +24,8 @@ from cdmsgfem.runtime.publishing import publish, scratch_in
 
 # The first that the compiler accepts is used.
 TARGETS: tuple[tuple[str, ...], ...] = (("-march=native",), ("-mcpu=native",), ())
+# Older compilers take an undeclared function to return an int, and so compute nonsense.
+STRICT = "-Werror=implicit-function-declaration"
 
 
 class Build:
@@ -81,7 +83,16 @@ class Build:
             library.with_suffix(".c").write_text(source(), "utf-8")
             source = library.with_suffix(".c")
         for target in self._targets:
-            command = [*_compiler(), *self._flags, *target, str(source), "-o", str(library), "-lm"]
+            command = [
+                *_compiler(),
+                STRICT,
+                *self._flags,
+                *target,
+                str(source),
+                "-o",
+                str(library),
+                "-lm",
+            ]
             result = subprocess.run(command, capture_output=True, text=True)
             if result.returncode == 0:
                 return library

@@ -1,18 +1,23 @@
 """Our loops against DOLFINx's assembler, on the same forms."""
 
+import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
+import scipy.special
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 from ufl import avg, dot, grad, inner, jump
 
+from cdmsgfem.assembly.coefficients import cell_values, set_cell_values
 from cdmsgfem.assembly.entities import Entities, boundary_faces
 from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, integrals
 from cdmsgfem.assembly.kernel import evaluator
-from cdmsgfem.assembly.matrices import Matrix, Pattern
+from cdmsgfem.assembly.matrices import BlockedMatrix, Matrix, Pattern
 from cdmsgfem.assembly.vectors import assembled, filled, owned_part
+from cdmsgfem.errors import InputError
+from cdmsgfem.runtime.compiler import Build
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
@@ -113,6 +118,69 @@ def test_an_expression_has_the_values_of_dolfinx(comm):
     value, centre = dot(b, ufl.FacetNormal(grid)), np.array([[0.5]])
     expected = fem.Expression(value, centre).eval(grid, np.hstack(faces))
     np.testing.assert_allclose(evaluator(value, centre, grid)(faces), expected)
+
+
+def test_the_parts_of_a_mixed_function_have_the_values_of_dolfinx(comm):
+    grid, points = distorted(comm, "triangle"), np.array([[0.2, 0.3]])
+    P, RT, N = (basix.ufl.element(name, "triangle", 2) for name in ("P", "RT", "N1curl"))
+    nested = [basix.ufl.blocked_element(P, (2,)), basix.ufl.mixed_element([P, RT]), N]
+    w, cells = random_function(grid, basix.ufl.mixed_element(nested)), np.arange(6, dtype=np.int32)
+    value = ufl.as_vector([*w, *w.sub(1), *w.sub(2)])
+    expected = fem.Expression(value, points).eval(grid, cells)
+    np.testing.assert_allclose(evaluator(value, points, grid)(Entities(cells[:, None])), expected)
+    copy = fem.Function(w.function_space)
+    set_cell_values(copy, cell_values(w, slice(None)))
+    np.testing.assert_allclose(copy.x.array, w.x.array)
+
+
+def test_bessel_functions_have_the_values_of_scipy_or_are_refused(comm):
+    grid, point = distorted(comm, "triangle"), np.array([[0.2, 0.3]])
+    r, cells = 1 + ufl.SpatialCoordinate(grid)[0], Entities(np.arange(4)[:, None])
+    value = ufl.as_vector([r, ufl.bessel_J(0, r), ufl.bessel_Y(2, r), ufl.bessel_J(1, r).dx(0)])
+    x, *found = evaluator(value, point, grid)(cells)[:, 0].T
+    expected = scipy.special.jv(0, x), scipy.special.yv(2, x), scipy.special.jvp(1, x)
+    np.testing.assert_allclose(found, expected)
+    for value in ufl.bessel_J(0.5, r), ufl.bessel_K(0, r):
+        with pytest.raises(InputError, match="whole orders"):
+            evaluator(value, point, grid)
+
+
+def test_an_undeclared_c_function_does_not_compile(shared_path):
+    source = "double f(double x) { return undeclared(x); }"
+    with pytest.raises(RuntimeError, match="implicit"):
+        Build("undeclared", b"", lambda: source, [], shared_path).load()
+
+
+def test_arrays_that_c_would_misread_are_refused(comm):
+    grid, point = distorted(comm, "triangle"), np.array([[0.2, 0.3]])
+    f = random_function(grid, ("P", 1))
+    evaluate, count = evaluator(f, point, grid), len(f.function_space.dofmap.list)
+    for cell in -1, count:
+        with pytest.raises(ValueError, match="cells in range"):
+            evaluate(Entities(np.array([[cell]])))
+    with pytest.raises(ValueError, match="faces in range"):
+        evaluate(Entities(np.array([[0]]), np.array([[3]])))
+    with pytest.raises(TypeError, match="float64"):
+        evaluator(fem.Function(f.function_space, dtype=np.complex128), point, grid)
+    with pytest.raises(ValueError, match="its own mesh"):
+        evaluator(f, point, mesh.create_unit_square(comm, 12, 12))
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_species_are_summed_in_blocks_however_wide_the_indices(comm, index, monkeypatch):
+    grid = distorted(comm, "triangle")
+    V = fem.functionspace(grid, ("P", 1))
+    (form,) = integrals(grid, ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    pattern = Pattern(V, form)
+    mass, blocked = Matrix(pattern), BlockedMatrix(pattern, 2)
+    mass.assemble(form)
+    wide = [tuple(each.astype(index) for each in part) for part in pattern.scalar_parts]
+    monkeypatch.setattr(pattern, "scalar_parts", wide)
+    with destroying(mass.petsc), destroying(blocked.petsc):
+        blocked.combine([(0, 1, mass, 3.0), (1, 1, mass, np.full(pattern.owned, 4.0))])
+        assert blocked.petsc.norm() == pytest.approx(5 * mass.petsc.norm())
+        with pytest.raises(ValueError, match="column weights"):
+            blocked.combine([(0, 0, mass, np.ones(1))])
 
 
 def test_newton_s_method_converges_on_a_residual_and_its_derivative(comm):

@@ -18,6 +18,7 @@ from cdmsgfem.preconditioner.sparse import block_lu, compiler, kernels
 from cdmsgfem.preconditioner.sparse.block_lu import BlockLU, Dropping, OverBudget, TinyPivot
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, unknowns_of
 from cdmsgfem.preconditioner.sparse.ordering import Ordering, in_whole_tiles, order_nodes
+from cdmsgfem.runtime import bindings
 
 # A node's unknowns, and the nodes of a tile.
 shapes = st.sampled_from([(1, 4), (2, 2), (3, 1), (4, 1)])
@@ -267,7 +268,7 @@ def test_wide_indices_are_converted_with_a_check():
     wide.indices, wide.indptr = wide.indices.astype(np.int64), wide.indptr.astype(np.int64)
     assert np.array_equal(BlockMatrix.of(wide, 1).times(np.arange(16.0)), narrow @ np.arange(16.0))
     with pytest.raises(InputError, match="more ranks"):
-        kernels.indices(np.array([2**31]))
+        bindings.indices(np.array([2**31]))
 
 
 def test_subnormal_numbers_come_back_after_an_error():

@@ -6,6 +6,7 @@ import numpy as np
 
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
+from cdmsgfem.runtime import bindings
 
 
 def laplacian(
@@ -19,9 +20,9 @@ def laplacian(
     size, index = matrix.block_size, matrix.index
     weights = np.empty((index.nnz, size, size))
     work = np.empty(index.shape[0], dtype=np.int32)
-    kernels.require(index.shape[0] == index.shape[1], "a square matrix")
+    bindings.require(index.shape[0] == index.shape[1], "a square matrix")
     symmetric = kernels.library("blocks", B=size).mirrored_weights(matrix.structure, weights, work)
-    kernels.require(symmetric, "a symmetric pattern in sorted rows")
+    bindings.require(symmetric, "a symmetric pattern in sorted rows")
     result = matrix.with_entries(weights)
     own = result.diagonal()
     result.set_diagonal(np.zeros_like(own))

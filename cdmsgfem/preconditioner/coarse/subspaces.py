@@ -11,6 +11,7 @@ from cdmsgfem.preconditioner.decomposition.geometry import Prolongation
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.block_lu import OverBudget
 from cdmsgfem.preconditioner.sparse.petsc_storage import stored_rows
+from cdmsgfem.runtime import bindings
 from cdmsgfem.runtime.exchange import Request, ownership
 from cdmsgfem.runtime.parallel import collective, comm_of, destroying
 
@@ -27,10 +28,10 @@ def constants_on_aggregates(
         owned, rows = stored.owned, stored.owned.shape[0]
         couplings = library.Couplings(
             rows=rows,
-            start=kernels.indices(owned.indptr),
-            columns=kernels.indices(owned.indices),
+            start=bindings.indices(owned.indptr),
+            columns=bindings.indices(owned.indices),
             values=owned.data,
-            kinds=np.zeros(rows, np.int32) if species is None else kernels.indices(species),
+            kinds=np.zeros(rows, np.int32) if species is None else bindings.indices(species),
         )
         labels, queue = np.empty((2, rows), dtype=np.int32)
         count = library.aggregate(couplings, tuning.STRENGTH, size, labels, np.empty(rows), queue)
@@ -100,7 +101,10 @@ class Subspace:
 
 def _compact(matrix: sp.csr_array) -> sp.csr_array:
     """With narrow indices, since a product is as fast as the memory."""
-    matrix.indices, matrix.indptr = kernels.indices(matrix.indices), kernels.indices(matrix.indptr)
+    matrix.indices, matrix.indptr = (
+        bindings.indices(matrix.indices),
+        bindings.indices(matrix.indptr),
+    )
     return matrix
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered
 from cdmsgfem.preconditioner.sparse.ordering import PADDING, Ordering
+from cdmsgfem.runtime import bindings
 
 # A vector load may read this many entries beyond a block.
 SLACK = 16
@@ -73,11 +74,11 @@ class BlockLU:
         ghost_positions: np.ndarray | None = None,
         advance: Callable[[int], object] = lambda rows: None,
     ) -> None:
-        self._order, tile = kernels.indices(ordering.nodes), ordering.tile
-        kernels.require_within(self._order, min(matrix.index.shape), "nodes", least=PADDING)
+        self._order, tile = bindings.indices(ordering.nodes), ordering.tile
+        bindings.require_within(self._order, min(matrix.index.shape), "nodes", least=PADDING)
         self._rows, self._width = len(self._order) // tile, tile * matrix.block_size
         self._eliminated = self._rows if eliminated is None else eliminated
-        kernels.require(0 <= self._eliminated <= self._rows == len(self._order) / tile, "tiles")
+        bindings.require(0 <= self._eliminated <= self._rows == len(self._order) / tile, "tiles")
         self.size = (int(self._order.max(initial=-1)) + 1) * matrix.block_size
         self.dropping = dropping
         self._sizes = {"single": dropping.single, "B": matrix.block_size, "TILE": tile}
@@ -87,9 +88,9 @@ class BlockLU:
         position[self._order] = np.arange(len(self._order), dtype=np.int32)
         position = position[:-1]  # where the padding went
         listed = np.count_nonzero(self._order != PADDING)
-        kernels.require(np.count_nonzero(position >= 0) == listed, "each node once")
+        bindings.require(np.count_nonzero(position >= 0) == listed, "each node once")
         if ghost_positions is not None:
-            kernels.require(np.all(ghost_positions >= len(self._order)), "ghosts after all rows")
+            bindings.require(np.all(ghost_positions >= len(self._order)), "ghosts after all rows")
             position[len(position) - len(ghost_positions) :] = ghost_positions
         self._columns = max(int(position.max(initial=-1)) // tile + 1, self._rows)
         self._diagonal = np.empty((self._rows, self._width, self._width))
@@ -101,11 +102,11 @@ class BlockLU:
 
     def solve(self, b: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """x = B⁻¹b or B⁻ᵀb, for a vector or for columns. x may be b."""
-        kernels.require(self._eliminated == self._columns, "complete factors")
+        bindings.require(self._eliminated == self._columns, "complete factors")
         if b.ndim == 1:
             self.backward(self.forward(b, transposed), x, transposed)
             return
-        kernels.require(b.ndim == 2 and b.shape == x.shape and len(b) == self.size, "equal shapes")
+        bindings.require(b.ndim == 2 and b.shape == x.shape and len(b) == self.size, "equal shapes")
         panel = _aligned(self._rows * self._width * kernels.LANES, self._solves.real)
         if b.size:
             panels = kernels.library("panels", **self._sizes)
@@ -116,14 +117,14 @@ class BlockLU:
 
         The next sweep overwrites it.
         """
-        kernels.require(b.ndim == 1 and len(b) >= self.size, "an entry for each unknown")
+        bindings.require(b.ndim == 1 and len(b) >= self.size, "an entry for each unknown")
         self._solves.forward(self._structure, b, self._sweep, transposed)
         return self._sweep
 
     def backward(self, y: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """The backward sweep, once y ends with the Schur complement's solution."""
-        kernels.require(x.ndim == 1 and len(x) >= self.size, "an entry for each unknown")
-        kernels.require(y.shape == (self._rows * self._width,), "a forward sweep's result")
+        bindings.require(x.ndim == 1 and len(x) >= self.size, "an entry for each unknown")
+        bindings.require(y.shape == (self._rows * self._width,), "a forward sweep's result")
         self._solves.backward(self._structure, y, x, transposed)
 
     def schur_complement(self) -> BlockMatrix:

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.runtime import bindings
 from cdmsgfem.runtime.parallel import collective
 
 
@@ -49,8 +50,8 @@ class BlockMatrix:
 
     def principal(self, nodes: np.ndarray) -> BlockMatrix:
         """The submatrix on some nodes, in their order. Its cost is in proportion to its size."""
-        nodes = kernels.indices(nodes)
-        kernels.require_within(nodes, min(self.index.shape), "nodes")
+        nodes = bindings.indices(nodes)
+        bindings.require_within(nodes, min(self.index.shape), "nodes")
         most = int(self.index.indptr[nodes + 1].sum() - self.index.indptr[nodes].sum())
         start = np.empty(len(nodes) + 1, dtype=np.int32)
         columns, where = (np.empty(most, dtype=np.int32) for _ in range(2))
@@ -66,9 +67,9 @@ class BlockMatrix:
         return np.full(self.index.shape[1], -1, dtype=np.int32)
 
     @cached_property
-    def structure(self) -> kernels.Structure:
+    def structure(self) -> bindings.Structure:
         """This matrix for the kernels."""
-        kernels.require(self.values.shape[1:] == (self.block_size,) * 2, "square blocks")
+        bindings.require(self.values.shape[1:] == (self.block_size,) * 2, "square blocks")
         return graph_structure(self.index, self.values)
 
     def times(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
@@ -80,7 +81,7 @@ class BlockMatrix:
         if weights is None:
             library.multiply(self.structure, *arguments)
         else:
-            kernels.require(self.index.shape == (len(weights),) * 2, "one weight per node")
+            bindings.require(self.index.shape == (len(weights),) * 2, "one weight per node")
             library.multiply_weighted(self.structure, weights, *arguments)
         return y
 
@@ -129,16 +130,16 @@ class BlockMatrix:
             return PETSc.Mat().createAIJ(sizes, self.block_size, csr=csr, comm=plain)
 
 
-def graph_structure(graph: sp.csr_array, values: np.ndarray | None = None) -> kernels.Structure:
+def graph_structure(graph: sp.csr_array, values: np.ndarray | None = None) -> bindings.Structure:
     """A pattern for the kernels; with ``values``, its entries are positions in that array."""
-    start, columns = kernels.indices(graph.indptr), kernels.indices(graph.indices)
-    where = columns[:0] if values is None else kernels.indices(graph.data)
+    start, columns = bindings.indices(graph.indptr), bindings.indices(graph.indices)
+    where = columns[:0] if values is None else bindings.indices(graph.data)
     ordered = start[0] == 0 and start[-1] <= len(columns) and np.all(start[:-1] <= start[1:])
-    kernels.require(ordered and len(start) == graph.shape[0] + 1, "ascending row starts")
-    kernels.require_within(columns, graph.shape[1], "columns")
+    bindings.require(ordered and len(start) == graph.shape[0] + 1, "ascending row starts")
+    bindings.require_within(columns, graph.shape[1], "columns")
     if values is not None:
-        kernels.require(len(where) == len(columns), "a block for each entry")
-        kernels.require_within(where, len(values), "blocks")
+        bindings.require(len(where) == len(columns), "a block for each entry")
+        bindings.require_within(where, len(values), "blocks")
     return kernels.library("graphs").Matrix(
         rows=graph.shape[0],
         start=start,

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, graph_structure
+from cdmsgfem.runtime import bindings
 
 PADDING = -1
 
@@ -38,12 +39,12 @@ def order_nodes(
         graph, shape = matrix.structure, matrix.index.shape
     else:
         graph, shape = graph_structure(matrix), matrix.shape
-    level, position = np.full((2, shape[1]), kernels.LARGEST_INDEX, dtype=np.int32)
+    level, position = np.full((2, shape[1]), bindings.LARGEST_INDEX, dtype=np.int32)
     ordered, separator = [np.empty(0, dtype=np.int32)], 0
     for part in parts:
-        nodes = kernels.indices(part).copy()
-        kernels.require_within(nodes, min(shape), "nodes")
-        kernels.require(np.all(nodes[1:] > nodes[:-1]), "ascending nodes")
+        nodes = bindings.indices(part).copy()
+        bindings.require_within(nodes, min(shape), "nodes")
+        bindings.require(np.all(nodes[1:] > nodes[:-1]), "ascending nodes")
         queue = np.empty_like(nodes)
         if kind == "rcm":
             library.cuthill_mckee(graph, nodes, len(nodes), level, queue)

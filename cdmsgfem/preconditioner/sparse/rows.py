@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered, pattern
 from cdmsgfem.preconditioner.sparse.petsc_storage import StoredRows, stored_rows
+from cdmsgfem.runtime import bindings
 from cdmsgfem.runtime.exchange import ownership
 from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying, together
 
@@ -94,11 +95,11 @@ def _full_blocks(stored: StoredRows, size: int) -> tuple[BlockMatrix, np.ndarray
     if not np.array_equal((size * ghosts[:, None] + np.arange(size)).ravel(), stored.ghosts):
         return None
     count = (stored.owned.nnz + stored.coupling.nnz) // size**2
-    kernels.indices(np.array([count]))
+    bindings.indices(np.array([count]))
     parts = [
         library.Entries(
-            start=kernels.indices(part.indptr),
-            columns=kernels.indices(part.indices),
+            start=bindings.indices(part.indptr),
+            columns=bindings.indices(part.indices),
             values=part.data,
         )
         for part in (stored.owned, stored.coupling)
