@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import check_mesh
+from cdmsgfem.meshes.checks import require_valid
 from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.domain import Domain, Groups
 from cdmsgfem.meshes.fields import distributed
@@ -49,7 +49,7 @@ def from_file(comm: MPI.Comm, contents: Callable[[], MeshFile], notes: list[str]
     points = comm.scatter(np.array_split(whole.points, comm.size) if whole else None)
     repartition = comm.bcast(whole and _can_partition(whole, comm.size))
     mesh = create_mesh(comm, cells, points, shape, degree, repartition=repartition)
-    check_mesh(mesh, comm.bcast(whole and whole.format), notes)
+    require_valid(mesh, comm.bcast(whole and whole.format))
 
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)

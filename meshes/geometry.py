@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import basix
@@ -13,6 +14,27 @@ from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
 COORDINATE_NOISE = 16 * np.finfo(float).eps  # what rounding leaves of a coordinate, over its size
 CHUNK = 20_000  # cells at a time, to bound the memory
+
+
+def location(points: np.ndarray) -> str:
+    """The midpoint of some points, for a message."""
+    return "(" + ", ".join(f"{value:.10g}" for value in points.mean(axis=0)) + ")"
+
+
+@cache
+def outward_sides(shape: str) -> np.ndarray:
+    """The vertices round each facet of a reference cell, in the order that its outer normal gives.
+
+    That is anticlockwise round a 2D cell, and anticlockwise seen from outside a 3D one.
+    """
+    cell = basix.CellType[shape]
+    x, sides = basix.geometry(cell), np.array(basix.topology(cell)[-2])
+    if x.shape[1] == 1:
+        return sides
+    if sides.shape[1] == 4:
+        sides = sides[:, [0, 1, 3, 2]]
+    is_outward = determinant(x[sides[:, : x.shape[1]]] - x.mean(axis=0)) > 0
+    return np.where(is_outward[:, None], sides, sides[:, ::-1])
 
 
 def jacobians(

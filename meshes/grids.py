@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.blocks import grid_mesh
+from cdmsgfem.meshes.checks import mark_valid
 from cdmsgfem.meshes.domain import Domain
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE
 from cdmsgfem.runtime.limits import require_mesh
 
 Corners = Sequence[Sequence[float]]
@@ -114,6 +116,8 @@ def _grid(sizes: dict[str, int], corners: ArrayLike, cell: str, comm: MPI.Comm) 
     require_mesh(comm, size, f"A grid of {size:.3g} cells")
     axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, counts, strict=True)]
     mesh = grid_mesh(comm, axes, cell, simplex)
+    if all(np.all(np.diff(axis) > COORDINATE_NOISE * np.abs(axis).max()) for axis in axes):
+        mark_valid(mesh)
 
     mesh.topology.create_connectivity(dim - 1, dim)
     one_sided = np.flatnonzero(np.diff(mesh.topology.connectivity(dim - 1, dim).offsets) == 1)

@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import location
 from cdmsgfem.meshes.elements import Kind, label_sets, lagrange, topology_of
-from cdmsgfem.meshes.geometry import COORDINATE_NOISE
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE, location
+from cdmsgfem.meshes.remedies import Format, remedy
 
 NEAR = 1e-3  # of the size of an edge or a face; a text file may round each copy of a node its way
 
@@ -32,19 +32,18 @@ def first_at_place(x: np.ndarray) -> np.ndarray:
 
 
 def conforming_nodes(
-    kind: Kind, cells: np.ndarray, points: np.ndarray, given: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """One node for each position on an edge, on a face or in a cell, as DOLFINx assumes.
+    kind: Kind, cells: np.ndarray, points: np.ndarray, given: int, file_format: Format
+) -> np.ndarray:
+    """The cells, with one node for each position on an edge, on a face or in a cell.
 
-    It does not check this, and writes beyond its arrays otherwise. The vertices decide which cells
-    are neighbours. The first ``given`` points are the file's, and the centres that were added
-    after them yield to those. Returns the cells, and the points of which they need a second copy,
-    to be numbered after all others.
+    DOLFINx assumes this without a check, and writes beyond its arrays otherwise. The vertices
+    decide which cells are neighbours. The first ``given`` points are the file's, and are preferred
+    to the centres that were added after them.
     """
     entity_dofs = lagrange(kind.shape, kind.degree).entity_dofs
-    cells, copies = cells.copy(), np.empty(0, int)
-    taken = np.zeros(len(points), bool)
-    taken[cells[:, : kind.vertices]] = True
+    cells = cells.copy()
+    uses = np.zeros(len(points), int)
+    uses[cells[:, : kind.vertices]] = 1
     for dim in range(1, kind.dim + 1):
         columns = np.array(entity_dofs[dim], int)
         if not columns.size:
@@ -55,14 +54,15 @@ def conforming_nodes(
         chosen = np.full(position.max() + 1, len(points))
         np.minimum.at(chosen, position.ravel(), nodes.ravel())
         _check_together(nodes, np.where(nodes < given, chosen[position], nodes), corners, points)
-        again = np.ones(len(chosen), bool)
-        again[np.unique(chosen, return_index=True)[1]] = False
-        again |= taken[chosen]
-        taken[chosen] = True
-        numbers = len(points) + len(copies) + np.arange(again.sum())
-        copies, chosen[again] = np.append(copies, chosen[again]), numbers
+        uses += np.bincount(chosen, minlength=len(points))
         cells[:, columns] = chosen[position]
-    return cells, copies
+    if len(hanging := points[uses > 1]):
+        raise InputError(
+            "The mesh is not conforming: some cells share a node, but not the edge or the face "
+            f"round it. One such hanging node is at {location(hanging[:1])}. "
+            + remedy("not conforming", file_format)
+        )
+    return cells
 
 
 def _positions(kind: Kind, dim: int, corners: np.ndarray, columns: np.ndarray) -> np.ndarray:

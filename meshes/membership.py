@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import location
 from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.elements import Kind, label_sets, topology_of
+from cdmsgfem.meshes.geometry import location
 from cdmsgfem.meshes.remedies import remedy
 from cdmsgfem.meshes.tetrahedra import Splitter
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import location
-from cdmsgfem.meshes.geometry import COORDINATE_NOISE
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE, location
 from cdmsgfem.meshes.remedies import Format, remedy
 
 FLAT = 1e-6  # a plane's greatest thickness over its extent; enough for single precision

@@ -54,6 +54,14 @@ REMEDIES: dict[str, tuple[str, dict[Format, str]]] = {
             "vtk": "apply Clean to Grid in ParaView.",
         },
     ),
+    "not conforming": (
+        "Use a mesh whose neighbours share their nodes, such as one of triangles or tetrahedra.",
+        {
+            "gmsh": "Join the parts with BooleanFragments before you mesh them.",
+            "abaqus": "Merge the instances before you mesh them: ties and other constraints are "
+            "not read.",
+        },
+    ),
     "tangled": (
         "Mesh that place again, more finely or with straight cells.",
         {
@@ -64,6 +72,6 @@ REMEDIES: dict[str, tuple[str, dict[Format, str]]] = {
 }
 
 
-def remedy(fault: str, file_format: Format) -> str:
+def remedy(fault: str, file_format: Format | None) -> str:
     general, special = REMEDIES[fault]
-    return special.get(file_format, general)
+    return special.get(file_format, general) if file_format else general

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.checks import location
 from cdmsgfem.meshes.contents import MeshFile
 from cdmsgfem.meshes.elements import (
     SIMPLICES,
@@ -19,6 +18,7 @@ from cdmsgfem.meshes.elements import (
     to_lagrange,
 )
 from cdmsgfem.meshes.fields import SerialField, serial_fields
+from cdmsgfem.meshes.geometry import location
 from cdmsgfem.meshes.joining import conforming_nodes, first_at_place
 from cdmsgfem.meshes.membership import Membership, element_table, match_facets, merged, named
 from cdmsgfem.meshes.plane import no_cells, spanning_axes
@@ -71,7 +71,12 @@ def serial_mesh(file: MeshFile, notes: list[str]) -> SerialMesh:
     regions = named(table[labels[kept]], tags, file, kind.dim, notes)
     boundaries, has_neighbour = match_facets(file, kind, cells, nodal[:, :3], splitter, notes)
     if kind.degree > 1:
-        cells, nodal = _conforming(kind, cells, nodal, len(place), notes if welded is None else [])
+        joined = conforming_nodes(kind, cells, nodal[:, :3], len(place), file.format)
+        if welded is None:
+            _note_joined(
+                nodal[np.unique(cells[(joined != cells) & (cells < len(place))]), :3], notes
+            )
+        cells = joined
 
     used = np.bincount(cells.ravel(), minlength=len(nodal)) > 0
     axes = spanning_axes(nodal[used, :3], kind.dim, file.format, notes)
@@ -186,22 +191,12 @@ def _plural(kind: Kind) -> str:
     return PLURALS.get(kind.shape, kind.shape + "s")
 
 
-def _conforming(
-    kind: Kind, cells: np.ndarray, nodal: np.ndarray, given: int, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    joined, copies = conforming_nodes(kind, cells, nodal[:, :3], given)
-    if len(twins := np.unique(cells[(joined != cells) & (joined < len(nodal)) & (cells < given)])):
+def _note_joined(twins: np.ndarray, notes: list[str]) -> None:
+    if len(twins):
         notes.append(
             f"{len(twins):,} nodes on edges or faces were joined with those of a neighbour at the "
-            f"same place, one at {location(nodal[twins[:1], :3])}."
+            f"same place, one at {location(twins[:1])}."
         )
-    if len(copies):
-        notes.append(
-            f"{len(copies):,} nodes are shared by cells that do not share the edge or the face "
-            f"around them, one at {location(nodal[copies[:1], :3])}. Such hanging nodes join "
-            "nothing, and act as a crack. Use a conforming mesh."
-        )
-    return joined, np.vstack([nodal, nodal[copies]])
 
 
 def _note_cracks(

@@ -69,9 +69,8 @@ def test_groups_survive_gmshs_exports(shared_path, suffix):
 @pytest.mark.parametrize("subdivision", [0, 2])
 def test_curved_cells_have_gmshs_volume(tmp_path, suffix, subdivision):
     options = {"ElementOrder": 2, "SecondOrderIncomplete": 1, "SubdivisionAlgorithm": subdivision}
-    path, volume = generate(tmp_path, CYLINDER, suffix=suffix, **options)
-    with warnings.catch_warnings(action="ignore"):  # coarse cells may fold at a corner
-        assert read_mesh(path).summary()["measure"] == pytest.approx(volume, rel=1e-9)
+    path, volume = generate(tmp_path, CYLINDER, suffix=suffix, HighOrderOptimize=1, **options)
+    assert read_mesh(path).summary()["measure"] == pytest.approx(volume, rel=1e-9)
 
 
 @pytest.mark.mpi

@@ -211,7 +211,7 @@ def test_nodes_at_one_place_on_an_edge_are_joined_and_others_refused(shared_path
 
 
 @pytest.mark.mpi
-def test_a_vertex_on_a_neighbours_edge_is_a_crack(shared_path):
+def test_a_vertex_on_a_neighbours_edge_is_refused(shared_path):
     points = [
         (0, 0),
         (2, 0),
@@ -226,5 +226,5 @@ def test_a_vertex_on_a_neighbours_edge_is_a_crack(shared_path):
     ]
     cells = [(9, 0, range(1, 7)), (9, 0, (2, 7, 5, 8, 9, 10))]
     text = by_hand([(*point, 0) for point in points], cells)
-    domain = read_noting(write(shared_path / "a.msh", text), r"\(1, 1, 0\). Such hanging nodes")
-    assert domain.summary()["measure"] == pytest.approx(3)
+    with pytest.raises(cd.InputError, match=r"not conforming.*hanging node.*\(1, 1, 0\)"):
+        cd.read_mesh(write(shared_path / "a.msh", text))
