@@ -18,8 +18,11 @@ FIELDS = tuple(field.name for field in fields(Options))
 
 
 def names(prefix: str) -> list[str]:
-    """The database's names that start with the prefix, without it."""
-    found = PETSc.Options().getAll()
+    """The database's names that start with the prefix, without it.
+
+    They are in lower case, since PETSc ignores the case of a name.
+    """
+    found, prefix = map(str.lower, PETSc.Options().getAll()), prefix.lower()
     return [name.removeprefix(prefix) for name in found if name.startswith(prefix)]
 
 

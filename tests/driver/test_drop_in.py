@@ -88,6 +88,18 @@ def test_methods_that_need_symmetry_say_so_and_still_solve(kind):
         assert model.error(model.problem(petsc_options={"ksp_type": kind}).solve()) < 1e-6
 
 
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="needs hypre")
+@pytest.mark.parametrize("name", ["p_max", "P_max"])
+def test_an_option_overrides_ours_in_either_case(name, shared_path):
+    given = {"pc_msgfem_METHOD": "amg", f"pc_msgfem_amg_pc_hypre_boomeramg_{name}": 6}
+    problem = Model(24, "Lagrange", 1).problem(options=None, petsc_options=given)
+    problem.solve()
+    with destroying(PETSc.Viewer().createASCII(str(shared_path / "view"))) as viewer:
+        problem.solver.view(viewer)
+    problem.A.comm.barrier()
+    assert "max elements per row 6" in (shared_path / "view").read_text()
+
+
 def test_no_option_of_ours_is_ignored():
     with distributed(MATRIX) as (A, x, b):
         with ksp_of(A, pc_msgfem_coarse_space="none", **ROUGH) as ksp:

@@ -167,7 +167,8 @@ class _BoomerAmg(Method):
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
         ours = {f"pc_hypre_boomeramg_{name}": value for name, value in tuning.BOOMERAMG.items()}
-        unset = {name: ours[name] for name in ours.keys() - database.names(self._prefix)}
+        given = database.names(self._prefix)
+        unset = {name: value for name, value in ours.items() if name.lower() not in given}
         with (
             self.context.clock("multigrid"),
             database.lent(self._prefix, unset),
