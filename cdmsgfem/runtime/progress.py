@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -19,16 +20,23 @@ QUIET_SECONDS = 2.0
 
 def progress_bar(comm: MPI.Comm, label: str, total: int | None = None, unit: str = "it") -> tqdm:
     """A bar on the first rank's standard error, shown once the phase has proved long."""
-    hidden = comm.rank != 0 or os.environ.get("CDMSGFEM_PROGRESS") == "0"
     return tqdm(
         desc=label,
         total=total,
         unit=unit,
-        disable=hidden,
+        disable=comm.rank != 0 or not _bars_wanted(),
         delay=QUIET_SECONDS,
         mininterval=0.5,
         leave=False,
     )
+
+
+def _bars_wanted() -> bool:
+    """In a terminal or a notebook, but not in a log, unless ``CDMSGFEM_PROGRESS`` decides."""
+    if setting := os.environ.get("CDMSGFEM_PROGRESS"):
+        return setting != "0"
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Clock:
