@@ -1,16 +1,12 @@
-"""The flow round the pipes, and the solution across them.
-
-python demos/pipes_picture.py [--h 0.1165] [--output results/pipes_cutaway.png]
+"""The flow round the pipes, and the solution across them, for pipes_demo.py.
 
 Half of the 25,600 tiles conduct a million times better than the rest, which makes any one section
 look like noise. So the picture shows the median of 40 sections along the pipes.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
-from dolfinx import fem
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
@@ -23,16 +19,12 @@ def draw(pde: cd.ConvectionDiffusion, solution: cd.Solution, path: Path) -> None
     """Save the picture from the first rank. Collective."""
     y, z = np.meshgrid(np.linspace(0.005, 9.995, 200), np.linspace(-0.995, 0.995, 40))
 
-    def section(field: cd.Solution, x: float) -> np.ndarray:
+    def section(x: float) -> np.ndarray:
         points = np.column_stack([np.full(y.size, x), y.ravel(), z.ravel()])
-        return field.at(points).reshape(y.shape)
+        return solution.at(points).reshape(y.shape)
 
-    sections = [section(solution, x) for x in np.linspace(1, 9, 40)]
-    V = fem.functionspace(pde.mesh, ("Lagrange", 2))
-    component, velocity = fem.Function(V), []
-    for axis in (1, 2):
-        component.interpolate(fem.Expression(pde.velocity[axis], V.element.interpolation_points))
-        velocity.append(section(cd.Solution(component, solution.report), 5.0))
+    sections = [section(x) for x in np.linspace(1, 9, 40)]
+    velocity = sum(np.array([-z, y - c]) * np.exp(-((y - c) ** 2 + z**2)) for c in CENTRES)
     if pde.mesh.comm.rank > 0:
         return
     figure = Figure(figsize=(10, 2.4), dpi=120, layout="constrained")
@@ -49,12 +41,3 @@ def draw(pde: cd.ConvectionDiffusion, solution: cd.Solution, path: Path) -> None
     figure.colorbar(shown, ax=ax, shrink=0.8, label="median of u along x", extend="max", pad=0.01)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--h", type=float, default=0.1165, help="cell size")
-    parser.add_argument("--output", type=Path, default=Path("results/pipes_cutaway.png"))
-    args = parser.parse_args()
-    pde = cd.gallery.pipes(args.h)
-    draw(pde, cd.solve(pde), args.output)

@@ -160,12 +160,6 @@ def test_the_pipe_demo_agrees_with_itself_on_two_ranks(tmp_path):
     assert (tmp_path / "pipes.pvd").exists() and (tmp_path / "pipes_solution.png").exists()
 
 
-def test_the_pipes_picture_is_a_script_of_its_own(tmp_path):
-    process = run_python(ROOT / "demos" / "pipes_picture.py", "--h", 0.7, cwd=tmp_path)
-    assert process.returncode == 0, process.stderr
-    assert (tmp_path / "results" / "pipes_cutaway.png").read_bytes().startswith(b"\x89PNG")
-
-
 def test_results_saved_before_the_choice_of_methods_keep_their_key(demo, tmp_path):
     demo("peclet", "--n", 16, "--subdomains", 4, "--peclet", 10)
     assert [path.name for path in (tmp_path / "peclet").iterdir()] == ["a1f4863ce4e60477.json"]
