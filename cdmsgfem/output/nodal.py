@@ -14,6 +14,7 @@ from dolfinx import fem
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import tensors
 from cdmsgfem.runtime.compat import coordinate_element
+from cdmsgfem.runtime.mesh_lifetime import freed_safely
 
 
 def check_function(function: object) -> None:
@@ -23,6 +24,7 @@ def check_function(function: object) -> None:
             f"function must be a DOLFINx Function, not {type(function).__name__}: "
             "interpolate an expression first."
         )
+    freed_safely(function.function_space.mesh)
     if function.ufl_element().is_mixed or function.ufl_element().is_quadrature:
         raise InputError(
             f"The function '{function.name}' lies in a mixed or quadrature space: "

@@ -15,6 +15,8 @@ import scipy.sparse
 import ufl
 from dolfinx.mesh import GhostMode, Mesh
 
+from cdmsgfem.runtime.mesh_lifetime import freed_safely
+
 _cell_nodes: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
@@ -34,7 +36,8 @@ def create_mesh(
     if comm.size > 1:
         method = () if repartition else (_stay_in_place,)
         partitioner = dolfinx.mesh.create_cell_partitioner(*method, GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    return freed_safely(mesh)
 
 
 class Numbering(NamedTuple):
@@ -68,7 +71,7 @@ def mesh_from_parts(
     element = basix.ufl.element("Lagrange", cell, 1, shape=shape)
     mapping = dolfinx.fem.coordinate_element(element.basix_element)._cpp_object
     geometry = cpp.mesh.Geometry_float64(point_map, cells, mapping, points, point_names)
-    return Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))
+    return freed_safely(Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element)))
 
 
 def _stay_in_place(comm: MPI.Comm, parts: int, dual_graph: Any, ghosting: bool) -> Any:
@@ -97,7 +100,8 @@ def partition_graph(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> 
 def cell_nodes(mesh: Mesh) -> np.ndarray:
     """The rows of ``mesh.geometry.x`` that make up each local cell."""
     if mesh not in _cell_nodes:  # DOLFINx copies them at each call
-        _cell_nodes[mesh] = mesh.geometry.dofmaps[0]
+        # Every problem comes here, also one on a mesh that the user built.
+        _cell_nodes[freed_safely(mesh)] = mesh.geometry.dofmaps[0]
     return _cell_nodes[mesh]
 
 
