@@ -3,7 +3,7 @@
 State a ``ConvectionDiffusion``, and ``solve`` or ``evolve`` it. ``LinearProblem`` takes UFL forms.
 """
 
-from importlib import import_module, util
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cdmsgfem import _startup  # noqa: F401
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from cdmsgfem.results.solution import Solution
     from cdmsgfem.results.species import ReactiveSolution
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MSGFEM",
@@ -95,7 +95,7 @@ def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names:
             return globals().setdefault(name, getattr(import_module(f"cdmsgfem.{home}"), name))
-    if name.isidentifier() and not name.startswith("_") and util.find_spec(f"cdmsgfem.{name}"):
+    if name in ("gallery", "meshes"):
         return import_module(f"cdmsgfem.{name}")
     raise AttributeError(f"module 'cdmsgfem' has no attribute {name!r}")
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 OLDEST_DOLFINX = (0, 11)
+OLDEST_PETSC = (3, 24)  # the first with PCMatApplyTranspose
 REMEDY = "Run `make env` in the checkout, or build the conda environment of its environment.yml."
 
 
@@ -34,6 +35,8 @@ def _unmet_need() -> str | None:
 
     if tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])) < OLDEST_DOLFINX:
         return f"DOLFINx 0.11 or later, but this is {dolfinx.__version__}"
+    if (version := PETSc.Sys.getVersion()) < OLDEST_PETSC:
+        return f"PETSc 3.24 or later, but this is {'.'.join(map(str, version))}"
     if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
         return f"a PETSc with real scalars in double precision, but this one has {scalar}"
     if not PETSc.Sys.hasExternalPackage("mumps"):
@@ -62,10 +65,7 @@ def _start() -> None:
         return
     if need := _unmet_need():
         _refuse(need, MPI.COMM_WORLD.rank)
-    from cdmsgfem.runtime import form_cache
-
     _expose_compiler()
-    form_cache.install()
 
 
 _start()

@@ -32,6 +32,7 @@ from mpi4py import MPI
 import dolfinx, numpy, slepc4py
 from petsc4py import PETSc
 assert tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 11)
+assert PETSc.Sys.getVersion() >= (3, 24)
 assert PETSc.ScalarType is numpy.float64 and PETSc.Sys.hasExternalPackage("mumps")
 """
 HAS_COMPILER = """
@@ -74,7 +75,7 @@ def create(folder: Path, stack: str) -> None:
         if lender := next((p for p in interpreters() if passes(p, HAS_DOLFINX)), None):
             print(f"Borrowing the DOLFINx of {lender}", flush=True)
             return create_borrowing(folder, lender)
-        print("Found no DOLFINx 0.11 with real scalars, MUMPS and SLEPc to borrow.", flush=True)
+        print("Found no DOLFINx 0.11 with a real PETSc 3.24, MUMPS and SLEPc.", flush=True)
         stack = "conda" if conda_stack.find_manager() and not os.environ.get("PYTHON") else "wheel"
     if stack != "wheel":
         conda_stack.build(conda, "openmpi" if stack == "openmpi" else "mpich")

@@ -25,6 +25,7 @@ from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.strategy.candidates import check_needs
 from cdmsgfem.report import Report, html_table, text_table
+from cdmsgfem.runtime.form_cache import dolfinx_form
 from cdmsgfem.runtime.limits import require_fit
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.runtime.progress import Clock
@@ -112,7 +113,7 @@ class LinearProblem:
             "jit_options": jit_options,
             "entity_maps": entity_maps,
         }
-        self.L = fem.form(L, **self._compilation)
+        self.L = dolfinx_form(L, **self._compilation)
         with self._clock("assembly"):
             self._operators = [self._operator(form, kind) for form in (a, P) if form is not None]
         self.preconditioner = None if P is None else self._operators[1].form
@@ -181,7 +182,7 @@ class LinearProblem:
         with ExitStack() as cleanup:
             b, x = (cleanup.enter_context(destroying(self.b.duplicate())) for _ in range(2))
             x.zeroEntries()
-            load = fem.form(J, **self._compilation)
+            load = dolfinx_form(J, **self._compilation)
             with self._clock("assembly"):
                 assemble_load(b, load, self.a, [])
                 dolfinx.fem.petsc.set_bc(b, self.bcs or [], alpha=0.0)

@@ -22,6 +22,7 @@ from cdmsgfem.assembly.entities import cell_facets
 from cdmsgfem.driver.cell_records import CellRecords, unrolled
 from cdmsgfem.errors import InputError
 from cdmsgfem.runtime.exchange import Request, group_by, ownership
+from cdmsgfem.runtime.form_cache import precompiled
 
 CELLS_PER_BATCH = 5000
 KINDS = ("cell", "exterior_facet", "interior_facet")
@@ -42,9 +43,8 @@ class FormEnergy:
         # Each integral gets a tag of its own, since a bare ds would take in the cut.
         tagged = [term.reconstruct(subdomain_id=k) for k, term in enumerate(self._integrals)]
         self._form = ufl.Form(tagged)
-        self._compiled = fem.compile_form(
-            V.mesh.comm, self._form, form_compiler_options, jit_options
-        )
+        options = precompiled(V.mesh.comm, self._form, form_compiler_options, jit_options)
+        self._compiled = fem.compile_form(MPI.COMM_SELF, self._form, **options)
 
     def matrices(self, subdomains: Sequence[np.ndarray]) -> Iterator[sp.csr_array]:
         """One matrix for each list of global unknowns. The call is collective; iterating is not."""

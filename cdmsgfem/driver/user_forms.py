@@ -15,6 +15,8 @@ from petsc4py import PETSc
 from cdmsgfem.assembly.entities import has_ghosts
 from cdmsgfem.assembly.vectors import assembled, filled, owned_part
 from cdmsgfem.errors import InputError
+from cdmsgfem.runtime.form_cache import dolfinx_form
+from cdmsgfem.runtime.mesh_lifetime import freed_safely
 from cdmsgfem.runtime.parallel import anywhere, destroying
 
 # A matrix and its form's action add the same terms in different orders.
@@ -30,7 +32,7 @@ class AssembledForm:
 
     def __init__(self, form: ufl.Form, kind: str | None, **compilation: Any) -> None:
         self.ufl_form, self._compilation = form, compilation
-        self.form = fem.form(form, **compilation)
+        self.form = dolfinx_form(form, **compilation)
         self.matrix = dolfinx.fem.petsc.create_matrix(self.form, kind=kind)
         self._V = form.arguments()[0].ufl_function_space()
         self._inputs: list[np.ndarray] = []
@@ -57,7 +59,7 @@ class AssembledForm:
     @cached_property
     def _action(self) -> tuple[fem.Function, fem.Form]:
         probe = fem.Function(self._V)
-        return probe, fem.form(ufl.action(self.ufl_form, probe), **self._compilation)
+        return probe, dolfinx_form(ufl.action(self.ufl_form, probe), **self._compilation)
 
     def _agrees_with_the_form(self, bcs: Sequence[fem.DirichletBC]) -> bool:
         (probe, action), comm = self._action, self._V.mesh.comm
@@ -97,6 +99,7 @@ def checked_space(a: Any, L: Any, u: Any) -> fem.FunctionSpace:
     if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise InputError("a must be a bilinear UFL form, with a trial and a test function.")
     V, trial = (argument.ufl_function_space() for argument in a.arguments())
+    freed_safely(V.mesh)
     if trial != V:
         raise InputError("The trial and test functions of a must come from the same space.")
     if not isinstance(L, ufl.BaseForm) or [v.ufl_function_space() for v in L.arguments()] != [V]:

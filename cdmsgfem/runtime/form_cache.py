@@ -1,73 +1,92 @@
-"""A cache of compiled forms and expressions that has no lock for a dead process to leave behind.
+"""DOLFINx's forms, compiled through a cache that has no lock for a dead process to leave behind.
 
-FFCx claims a form by creating its C file, and everyone else waits for the claim to be honoured. A
-killed compile thus stops every later run, and a slow one stops its neighbours. Here each process
-compiles in a folder of its own, and publishes the finished library in the cache.
+FFCx claims a form by creating its C file, and every other process waits until it is compiled. A
+killed compilation thus stops all later runs. Here each form has a cache folder of its own, which
+is filled under a private name and renamed when it is complete.
 """
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+import atexit
+import shutil
+import sysconfig
+import tempfile
 from contextlib import suppress
-from importlib.machinery import EXTENSION_SUFFIXES
-from importlib.util import module_from_spec, spec_from_file_location
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ffcx.codegeneration import jit
+from mpi4py import MPI
 
-from cdmsgfem.runtime.publishing import SCRATCH_PREFIX, publish, scratch_in
+import ffcx.naming
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+
+from cdmsgfem.runtime.math_functions import require_supported
+from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.publishing import publish_folder, scratch_in
 
 # Apart from FFCx's own entries, which other programs may be writing in place.
 FOLDER = "cdmsgfem"
 
-_ffcx_lookup = jit.get_cached_module
+
+def dolfinx_form(
+    form: ufl.BaseForm,
+    form_compiler_options: dict | None = None,
+    jit_options: dict | None = None,
+    entity_maps: Any = None,
+) -> fem.Form:
+    """``dolfinx.fem.form``, through this cache. Collective."""
+    if not isinstance(form, ufl.Form):  # a zero form has no code
+        return fem.form(form)
+    comm = form.integrals()[0].ufl_domain().ufl_cargo().comm
+    options = precompiled(comm, form, form_compiler_options, jit_options)
+    return fem.form(form, **options, jit_comm=MPI.COMM_SELF, entity_maps=entity_maps)
 
 
-def install() -> None:
-    """Put this cache under all of DOLFINx's compiles, the user's too: FFCx has no hook for it."""
-    jit.get_cached_module = _lookup
-    jit.compile_forms = _in_private(jit.compile_forms)
-    jit.compile_expressions = _in_private(jit.compile_expressions)
+def precompiled(
+    comm: MPI.Comm, form: ufl.Form, form_compiler_options: dict | None, jit_options: dict | None
+) -> dict[str, dict]:
+    """Compile a form, and return the options with which DOLFINx finds it. Collective."""
+    options = ffcx.get_options({**(form_compiler_options or {}), "scalar_type": np.float64})
+    settings = jit.get_options(jit_options)
+    for my_turn in comm.rank == 0, comm.rank > 0:  # the others then find it in a shared cache
+        with together(comm):
+            if my_turn:
+                folder = _entry(form, options, settings)
+    return {"form_compiler_options": options, "jit_options": settings | {"cache_dir": folder}}
 
 
-def _in_private(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(compile_objects)
-    def compile_and_publish(*arguments: Any, **options: Any) -> Any:
-        if options.get("cache_dir") is None:
-            return compile_objects(*arguments, **options)
-        cache = Path(options["cache_dir"]).absolute() / FOLDER
-        with scratch_in(cache) as scratch:  # FFCx creates it on a miss
-            objects, module, code = compile_objects(*arguments, **options | {"cache_dir": scratch})
-            if scratch.exists():
-                publish(scratch / f"{module.__name__}.c", cache)
-                publish(Path(module.__file__), cache)
-            return objects, module, code
+def _entry(form: ufl.Form, options: dict, settings: dict) -> Path:
+    """A folder in which FFCx has finished the form. Its name depends on all that FFCx's does."""
+    require_supported(form)
+    flags = [settings[name] for name in ("cffi_extra_compile_args", "cffi_debug")]
+    tag = f"{sorted(options.items())}{flags}{sysconfig.get_config_vars('CFLAGS', 'SOABI')}"
+    name = f"dolfinx-{ffcx.naming.compute_signature([form], tag)}"
 
-    return compile_and_publish
+    def compile_in(folder: Path) -> None:
+        jit.ffcx_jit(MPI.COMM_SELF, form, options, settings | {"cache_dir": folder, "timeout": 1})
 
+    def filled(entry: Path) -> Path:
+        if entry.exists():
+            with suppress(ImportError, OSError):
+                compile_in(entry)  # which only loads it
+                return entry
+            shutil.rmtree(entry)  # it is damaged
+        with scratch_in(entry.parent) as scratch:
+            compile_in(scratch)
+            publish_folder(scratch, entry)
+        return entry
 
-def _lookup(module_name: str, object_names: list[str], cache_dir: Any, timeout: int) -> Any:
-    """The objects and the module of a finished compile, or ``None, None`` to have it compiled."""
-    if not Path(cache_dir).name.startswith(SCRATCH_PREFIX):
-        return _ffcx_lookup(module_name, object_names, cache_dir, timeout)
-    cache = Path(cache_dir).parent
-    library = cache / f"{module_name}{EXTENSION_SUFFIXES[0]}"
-    if library.exists():
-        try:
-            return _load(library, module_name, object_names)
-        except ImportError:  # damaged: make room for a new one
-            library.unlink(missing_ok=True)
-    if (cache.parent / f"{module_name}.c.cached").exists():  # FFCx finished it for another program
-        with suppress(ImportError):
-            return _load(cache.parent / library.name, module_name, object_names)
-    return None, None
+    with suppress(ImportError, OSError):
+        return filled(settings["cache_dir"].absolute() / FOLDER / name)
+    return filled(Path(_temporary_cache().name, name))  # the cache is read-only, or runs no code
 
 
-def _load(library: Path, module_name: str, object_names: list[str]) -> tuple[list[Any], Any]:
-    spec = spec_from_file_location(module_name, library)
-    assert spec is not None and spec.loader is not None
-    module = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return [getattr(module.lib, name) for name in object_names], module
+@cache
+def _temporary_cache() -> tempfile.TemporaryDirectory:
+    """A folder that lasts until the process ends."""
+    folder = tempfile.TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    return folder

@@ -40,6 +40,16 @@ def publish(file: Path, cache: Path) -> None:
     _remove_abandoned(cache)
 
 
+def publish_folder(folder: Path, target: Path) -> None:
+    """Rename a finished folder to its name in the cache, unless another process has been faster."""
+    try:
+        folder.rename(target)
+    except OSError:
+        if not target.exists():
+            raise
+    _remove_abandoned(target.parent)
+
+
 def _remove_abandoned(cache: Path) -> None:
     for scratch in cache.glob(f"{SCRATCH_PREFIX}*"):
         with suppress(OSError):

@@ -1,29 +1,37 @@
 """No compile, however it ended, stands in the way of a later one."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 
+from mpi4py import MPI
+
 import pytest
+import ufl
+from dolfinx import fem, mesh
 from launch import ROOT, run_python
 
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.runtime.compiler import Build
+from cdmsgfem.runtime.form_cache import dolfinx_form
 from cdmsgfem.runtime.publishing import publish
 
-INTEGRATE = """
+FORMS = """
 from mpi4py import MPI
 import ufl
 from dolfinx import fem, mesh
-square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
-x = ufl.SpatialCoordinate(square)
-V = fem.functionspace(square, ("P", 1))
-u = fem.Function(V)
-u.interpolate(fem.Expression(6 * x[0], V.element.interpolation_points))
-assert abs(square.comm.allreduce(fem.assemble_scalar(fem.form(u * ufl.dx))) - 3) < 1e-12
+V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("P", 1))
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a, L = u * v * ufl.dx, 3 * v * ufl.dx
 """
-WITH_US = "import cdmsgfem" + INTEGRATE
+PLAIN = FORMS + "fem.form(L)"
+OWN_FORMS = f"""{FORMS}
+import cdmsgfem as cd
+problem = cd.LinearProblem(a, L, petsc_options={{"pc_type": "jacobi"}})
+assert abs(problem.solve().x.array - 3).max() < 1e-6
+"""
 SOLVE = """
 import cdmsgfem as cd
 pde = cd.ConvectionDiffusion(cd.meshes.rectangle(8), diffusion=1.0, dirichlet=2.0)
@@ -34,6 +42,7 @@ assert abs(cd.solve(pde, options=cd.Options(subdomains=4)).u.x.array - 2).max() 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("CDMSGFEM_CFLAGS", "-O0")  # each test compiles all anew
     return tmp_path / "cache"
 
 
@@ -66,19 +75,11 @@ def succeeds(script, ranks=1):
     return result.stderr
 
 
-@pytest.mark.parametrize(
-    ("script", "word", "sent", "ranks"),
-    [
-        (WITH_US, "libffcx_forms", signal.SIGKILL, 2),
-        (WITH_US, "libffcx_expressions", signal.SIGKILL, 1),
-        (WITH_US, "libffcx_forms", signal.SIGSTOP, 1),
-        (INTEGRATE, "libffcx_forms", signal.SIGKILL, 1),
-    ],
-    ids=["form", "expression", "suspended", "plain DOLFINx"],
-)
-def test_a_run_follows_an_interrupted_one(interrupted, script, word, sent, ranks):
-    interrupted(script, word, sent)
-    succeeds(WITH_US, ranks)
+def test_own_forms_follow_interrupted_runs(interrupted):
+    interrupted(PLAIN, "libffcx_forms", signal.SIGKILL)  # which leaves FFCx's lock
+    interrupted(OWN_FORMS, "libffcx_forms", signal.SIGSTOP)
+    interrupted(OWN_FORMS, "libffcx_forms", signal.SIGKILL)
+    succeeds(OWN_FORMS, ranks=2)
 
 
 def test_a_solve_follows_killed_ones_and_says_when_it_compiles(interrupted, monkeypatch):
@@ -89,20 +90,29 @@ def test_a_solve_follows_killed_ones_and_says_when_it_compiles(interrupted, monk
     assert "compiling" not in succeeds(SOLVE, ranks=2)
 
 
-@pytest.mark.parametrize("first", [WITH_US, INTEGRATE], ids=["ours", "plain DOLFINx"])
-def test_what_was_compiled_is_not_compiled_again(cache, monkeypatch, first):
-    succeeds(first)
-    monkeypatch.setenv("CC", "false")
-    succeeds(WITH_US)
+def length(cache_dir):
+    """That of the unit interval, by a form that is kept in a cache."""
+    form = 1.0 * ufl.dx(mesh.create_unit_interval(MPI.COMM_SELF, 2))
+    return fem.assemble_scalar(dolfinx_form(form, jit_options={"cache_dir": cache_dir}))
 
 
-def test_damaged_libraries_and_old_leftovers_are_replaced(cache, interrupted, monkeypatch):
-    interrupted(WITH_US, "libffcx_forms", signal.SIGKILL)
-    (library,), (leftover,) = cache.rglob("*.so"), cache.rglob("building-*")
+def test_a_form_is_compiled_again_only_if_it_is_damaged(tmp_path, monkeypatch):
+    whole, damaged = tmp_path / "whole", tmp_path / "damaged"
+    assert length(whole) == pytest.approx(1)
+    shutil.copytree(whole, damaged)
+    (library,) = damaged.rglob("*.so")
     library.write_bytes(b"")
+    (leftover := damaged / "cdmsgfem/building-0").mkdir()
     os.utime(leftover, (0, 0))
-    succeeds(WITH_US)
-    assert library.stat().st_size > 0 and not list(cache.rglob("building-*"))
+    assert length(damaged) == pytest.approx(1)
+    assert library.stat().st_size > 0 and not leftover.exists()
+    monkeypatch.setenv("CC", "false")
+    assert length(whole) == pytest.approx(1)
+
+
+def test_a_form_needs_no_cache_that_can_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    assert length(tmp_path / "file/cache") == pytest.approx(1)
 
 
 def test_the_first_file_stays_even_if_it_came_after_the_last_look(tmp_path, monkeypatch):
