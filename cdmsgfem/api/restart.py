@@ -1,7 +1,8 @@
-"""Where a run starts: from a value or from a frame, and in a new series or the one it goes on."""
+"""Where a run starts: from a value or from a frame, and which saved frames it keeps."""
 
 from __future__ import annotations
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -35,22 +36,38 @@ def starting_state(
 
 
 def resume(
-    output: TimeSeries, initial: list[Any], start: list[fem.Function], problem: DiscreteProblem
+    output: TimeSeries,
+    initial: list[Any],
+    start: list[fem.Function],
+    problem: DiscreteProblem,
+    end: float = math.inf,
 ) -> None:
-    """If the species' start came from the output, keep its frames up to there. Collective."""
-    comm, time = problem.mesh.comm, problem.timeline.time
+    """Have a run keep the frames of its output that precede its start. Collective.
+
+    The frame at the start is kept too if the run starts from it. A run that would ``end`` before
+    the first frame replaces none, and is refused.
+    """
+    comm, time, saved = problem.mesh.comm, problem.timeline.time, output.saved()
+    if saved and saved.before(time):
+        output.resume(saved, time, keep_start=_starts_from(saved, start, problem))
+        return
     for path in (each for each in initial if isinstance(each, str | os.PathLike)):
-        if output.would_replace(saved := SavedSeries(path, comm)):
-            output.resume(saved, time)
+        if output.would_replace(source := SavedSeries(path, comm)):
+            output.resume(source, time, keep_start=True)
             return
-    if all(isinstance(each, Solution | fem.Function) for each in initial):
-        with suppress(InputError):  # there is no such frame, so this is a new run
-            saved = SavedSeries(output.path, comm)
-            is_first = (frame := saved.frame_at(time)) == next(iter(saved.frames))
-            if not is_first and all(
-                _same(u, u.x.array, restored(frame, u.name, problem).x.array) for u in start
-            ):
-                output.resume(saved, time)
+    if saved and saved.after(end) == saved.frames:
+        raise InputError(
+            f"The series '{output.path}' begins at t = {min(saved.frames.values()):.12g}, after "
+            "the end of this run, and would lose its frames. Choose another output, or delete it."
+        )
+
+
+def _starts_from(saved: SavedSeries, start: list[fem.Function], problem: DiscreteProblem) -> bool:
+    """Whether a series has a frame at the present time that holds the starting state."""
+    with suppress(InputError):  # it has none, or that of another mesh or other species
+        frame = saved.frame_at(problem.timeline.time)
+        return all(_same(u, u.x.array, restored(frame, u.name, problem).x.array) for u in start)
+    return False
 
 
 def restored(frame: Path, name: str, problem: DiscreteProblem) -> fem.Function:

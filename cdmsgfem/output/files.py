@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -26,7 +27,7 @@ from cdmsgfem.output.nodal import (
     is_continuous,
     padded,
 )
-from cdmsgfem.output.vtu import write_collection, write_vtu
+from cdmsgfem.output.vtu import read_collection, write_collection, write_vtu
 from cdmsgfem.runtime.compat import coordinate_element
 from cdmsgfem.runtime.parallel import together
 
@@ -39,15 +40,54 @@ def save(functions: fem.Function | Iterable[fem.Function], path: PathName) -> No
     """Write functions on one mesh, under their names, in the format of the suffix. Collective.
 
     Missing folders are made. An earlier file is replaced only once the new one is complete.
+    A time series, or one of its frames, is never replaced.
 
     Args:
         functions: One DOLFINx Function, or several.
         path: It ends in ``.pvd``, ``.vtu``, ``.bp`` or ``.xdmf``.
 
     Raises:
-        InputError: If the path cannot be written, or its format cannot hold the values.
+        InputError: If the path cannot be written or belongs to a time series, or if its format
+            cannot hold the values.
     """
     named = _by_name(functions)
+    check_outside_series(path, next(iter(named.values())).function_space.mesh.comm)
+    _write(named, path)
+
+
+def save_frame(functions: fem.Function | Iterable[fem.Function], path: Path) -> None:
+    """``save`` for a time series, which itself decides which frames it replaces. Collective."""
+    _write(_by_name(functions), path)
+
+
+def check_outside_series(path: PathName, comm: MPI.Comm) -> None:
+    """Raise InputError if a single result at a path would cost a series its frames. Collective."""
+    with together(comm):
+        target = checked_path(path, WRITERS)
+        if comm.rank == 0 and (series := _series_of(target)):
+            raise InputError(
+                f"Saving to '{path}' would destroy frames of the time series '{series}'. Choose "
+                "another path, or delete that series first."
+            )
+
+
+def _series_of(path: Path) -> Path | None:
+    """The time series that a file is, or is a frame of. One result has no time but zero."""
+    suffix, (stem, _, number) = path.suffix.lower(), path.stem.rpartition("_")
+    with suppress(OSError, ValueError, ElementTree.ParseError):  # there is none
+        if suffix == ".pvd" and any(time for _, time in read_collection(path)):
+            return path
+        if suffix == ".vtu" and number.isdigit():
+            frames = read_collection(series := path.with_name(f"{stem}.pvd"))
+            if path.name in dict(frames) and any(time for _, time in frames):
+                return series
+        if suffix == ".xdmf":  # DOLFINx writes such series
+            times = {each.get("Value") for each in ElementTree.parse(path).iter("Time")}
+            return path if len(times) > 1 else None
+    return None
+
+
+def _write(named: dict[str, fem.Function], path: PathName) -> None:
     mesh = next(iter(named.values())).function_space.mesh
     target = check_writable(path, mesh.comm)
     for function in named.values():

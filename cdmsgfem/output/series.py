@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -16,7 +15,7 @@ from dolfinx import fem
 from cdmsgfem.errors import InputError
 from cdmsgfem.output import files
 from cdmsgfem.output.atomic_write import PathName, written_aside
-from cdmsgfem.output.vtu import write_collection
+from cdmsgfem.output.vtu import read_collection, write_collection
 from cdmsgfem.runtime.parallel import anywhere, together
 
 SAME_TIME = 1e-13  # of the largest time: 0.3 names the frame at 0.1 + 0.2
@@ -33,16 +32,29 @@ class TimeSeries:
         self._kept_until = -math.inf
         self._lists_others = anywhere(comm, self.path.exists())
 
+    def saved(self) -> SavedSeries | None:
+        """The series that the path holds already, if it lists any frames."""
+        with together(self._comm):
+            lists_frames = (
+                self._comm.rank == 0 and self.path.exists() and read_collection(self.path)
+            )
+        return SavedSeries(self.path, self._comm) if anywhere(self._comm, lists_frames) else None
+
     def would_replace(self, saved: SavedSeries) -> bool:
         """Whether this is that series, or writes to the files of its frames, as a copy's does."""
         same = self.path.resolve() == saved.path.resolve()
         return anywhere(self._comm, same or any(is_frame_of(self.path, f) for f in saved.frames))
 
-    def resume(self, saved: SavedSeries, time: float) -> None:
-        """Go on after the frame at a time. Later ones stay listed until a new one is complete."""
-        last, folder = saved.frames[saved.frame_at(time)], self.path.parent.resolve()
-        self._frames = {os.path.relpath(f, folder): t for f, t in saved.frames.items() if t <= last}
-        self._kept_until = time
+    def resume(self, saved: SavedSeries, time: float, keep_start: bool) -> None:
+        """Keep the frames before a time, and with ``keep_start`` the one at that time too.
+
+        The others stay listed until the first new frame is complete.
+        """
+        kept, folder = saved.before(time), self.path.parent.resolve()
+        if keep_start:
+            start = saved.frame_at(time)
+            kept[start], self._kept_until = saved.frames[start], time
+        self._frames = {os.path.relpath(frame, folder): t for frame, t in kept.items()}
 
     def write(self, functions: fem.Function | Iterable[fem.Function], time: float) -> None:
         """Add a frame, unless it was kept. Then replace the list, in one step."""
@@ -54,10 +66,10 @@ class TimeSeries:
         frame = self.path.with_name(name)
         if self._lists_others:  # the old list must not give its own time to the new frame
             with written_aside(files.check_writable(frame, self._comm), self._comm) as aside:
-                files.save(functions, aside)
+                files.save_frame(functions, aside)
                 self._write_list()
         else:
-            files.save(functions, frame)
+            files.save_frame(functions, frame)
         self._frames[name], self._lists_others = time, False
         self._write_list()
 
@@ -79,12 +91,21 @@ class SavedSeries:
                 )
             frames = self._read() if comm.rank == 0 else None
         self.frames: dict[Path, float] = comm.bcast(frames)
+        self._rounding = SAME_TIME * max(map(abs, self.frames.values()))
+
+    def before(self, time: float) -> dict[Path, float]:
+        """The frames that precede a time by more than rounding."""
+        return {frame: t for frame, t in self.frames.items() if t < time - self._rounding}
+
+    def after(self, time: float) -> dict[Path, float]:
+        """The frames that follow a time by more than rounding."""
+        return {frame: t for frame, t in self.frames.items() if t > time + self._rounding}
 
     def frame_at(self, time: float) -> Path:
         """The file of the frame at a time, rounding aside."""
         times = list(self.frames.values())
         frame, nearest = min(self.frames.items(), key=lambda item: abs(item[1] - time))
-        if abs(nearest - time) > SAME_TIME * max(map(abs, times)):
+        if abs(nearest - time) > self._rounding:
             raise InputError(
                 f"The series '{self.path}' has no frame at t = {time!r}, where the run starts. Its "
                 f"frames run from {times[0]!r} to {times[-1]!r}, and the nearest is at {nearest!r}."
@@ -94,14 +115,11 @@ class SavedSeries:
     def _read(self) -> dict[Path, float]:
         try:
             folder = self.path.resolve().parent
-            entries = [each.attrib for each in ElementTree.parse(self.path).iter("DataSet")]
-            frames = [(folder / each["file"], float(each["timestep"])) for each in entries]
+            frames = [(folder / name, time) for name, time in read_collection(self.path)]
         except OSError as error:
             raise InputError(
                 f"The series '{self.path}' cannot be read: {error.strerror}."
             ) from None
-        except (ElementTree.ParseError, LookupError, ValueError):
-            frames = []
         times = {time for _, time in frames if math.isfinite(time)}
         if not 0 < len(times) == len(frames) == len(dict(frames)):
             raise InputError(

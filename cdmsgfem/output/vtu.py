@@ -8,6 +8,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Mapping
 from pathlib import Path
+from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 from mpi4py import MPI
@@ -103,6 +104,15 @@ def write_collection(path: Path, frames: Mapping[str, float]) -> None:
         f"{''.join(entries)}</Collection>\n</VTKFile>\n",
         encoding="utf-8",
     )
+
+
+def read_collection(path: Path) -> list[tuple[str, float]]:
+    """The files and times that a ``.pvd`` file lists, or none if it is no such list."""
+    try:
+        entries = [each.attrib for each in ElementTree.parse(path).iter("DataSet")]
+        return [(each["file"], float(each["timestep"])) for each in entries]
+    except (ElementTree.ParseError, LookupError, ValueError):
+        return []
 
 
 def _points(space: fem.FunctionSpace) -> np.ndarray:

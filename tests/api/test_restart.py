@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -20,7 +21,11 @@ from small_problems import SCHEMES, column, final, tank
 
 import cdmsgfem as cd
 from cdmsgfem import meshes
+from cdmsgfem.api.restart import resume
+from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.output.frames import read_field
+from cdmsgfem.output.series import TimeSeries
 from cdmsgfem.runtime.compat import cell_nodes
 
 mpi = pytest.mark.mpi
@@ -40,6 +45,17 @@ def contents(comm, folder):
     found = {path.name: path.read_bytes() for path in folder.iterdir()}
     comm.barrier()
     return found
+
+
+def means(series):
+    """The mean of u in each frame, by its time."""
+    MPI.COMM_WORLD.barrier()
+    found = {
+        float(each.get("timestep")): meshio.read(series.with_name(each.get("file")))
+        for each in ElementTree.parse(series).iter("DataSet")
+    }
+    MPI.COMM_WORLD.barrier()
+    return {time: frame.point_data["u"].mean() for time, frame in found.items()}
 
 
 def first(pde, initial, time, **keywords):
@@ -155,13 +171,44 @@ def test_a_restart_in_the_middle_replaces_the_later_frames(source, comm, shared_
 
 
 @mpi
-def test_another_output_or_another_state_begins_a_new_series(shared_path):
+def test_another_output_or_the_same_start_begins_a_new_series(shared_path):
     out, new = shared_path / "u.pvd", shared_path / "new.pvd"
-    last = final(tank(source=1.0), 0.0, [0, 1, 2], output=out)
+    final(tank(source=1.0), 0.0, [0, 1, 2], output=out)
     final(tank(), out, [1, 3], output=new)
     assert (cd.frame_times(out), cd.frame_times(new)) == ([0, 1, 2], [1, 3])
-    final(tank(last.u.function_space.mesh), last, [1, 4], output=out)
-    assert cd.frame_times(out) == [1, 4]
+    final(tank(), 5.0, [1, 2], output=new)
+    assert means(new) == pytest.approx({1: 5, 2: 5})
+
+
+@mpi
+@pytest.mark.parametrize("start", [1, 1.5, 2, 3])
+def test_a_later_start_keeps_the_earlier_frames(start, shared_path):
+    out = shared_path / "u.pvd"
+    final(tank(source=1.0), 0.0, [0, 1, 2], output=out)
+    for cells in 6, 7:  # a second time, and on another mesh
+        final(tank(meshes.interval(cells)), 9.0, [start, 4], output=out)
+        assert means(out) == pytest.approx({t: t for t in range(3) if t < start} | {start: 9, 4: 9})
+
+
+@mpi
+def test_nothing_else_takes_the_place_of_a_series(comm, shared_path):
+    out, xdmf = shared_path / "u.pvd", shared_path / "u.xdmf"
+    last = final(tank(source=1.0), 0.0, [5, 6], output=out, scheme="cg")
+    with dolfinx.io.XDMFFile(comm, xdmf, "w") as file:
+        file.write_mesh(last.u.function_space.mesh)
+        for time in 5, 6:
+            file.write_function(last.u, time)
+    before = contents(comm, shared_path)
+    for name in "u.pvd", "u_0.vtu", "u_1.vtu", "u.xdmf":
+        with pytest.raises(cd.InputError, match="would destroy frames"):
+            last.save(shared_path / name)
+    problem = DiscreteProblem(tank(), "dg", 1, 3.0, Timeline(0.0, None))
+    with pytest.raises(cd.InputError, match="after the end of this run"):
+        resume(TimeSeries(out, comm), [0.0], [], problem, end=4.0)
+    assert contents(comm, shared_path) == before
+    for name in 2 * ["u_2.vtu", "u.vtu", "v.pvd", "v_0.vtu", "v.xdmf"]:
+        last.save(shared_path / name)
+    assert means(out) == pytest.approx({5: 0, 6: 1})
 
 
 @mpi
