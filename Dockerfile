@@ -1,7 +1,10 @@
 FROM condaforge/miniforge3:latest
 
+# MPI stays inside the container, and aborts if UCX probes a host's network card that it cannot open.
+ENV UCX_TLS=self,sm,tcp
+
 WORKDIR /opt/cdmsgfem
-COPY environment.yml pyproject.toml README.md ./
+COPY environment.yml pyproject.toml setup.py README.md ./
 COPY scripts scripts
 COPY cdmsgfem cdmsgfem
 COPY forms forms
@@ -22,6 +25,8 @@ RUN sed -i '/conda activate base/d' ~/.bashrc
 # The demos write to ./results, which is the folder to mount.
 WORKDIR /work
 RUN ln -s /opt/cdmsgfem/demos demos
+# The build fails unless the finished image can mesh and solve.
+RUN cdmsgfem run pipes --h 0.9
 EXPOSE 8888
 # `docker run --init` takes the place of the base image's tini.
 ENTRYPOINT []

@@ -1,4 +1,4 @@
-"""Install the sdist, the wheel and the git URL outside the checkout, and solve with each."""
+"""Install the sdist, the wheel, a zip and the git URL outside the checkout, and solve with each."""
 
 import os
 import shlex
@@ -66,7 +66,8 @@ def main(stack: str = "auto") -> None:
         python = prefix / "bin/python"
         run(python, *PIP, "uninstall", "--yes", "cdmsgfem", cwd=work)
         run(python, *PIP, "install", f"{wheel}[{','.join(extras)}]" if extras else wheel, cwd=work)
-        for source in (wheel, sdist, f"git+{ROOT.as_uri()}"):
+        run("git", "archive", "--prefix=cdmsgfem/", "-o", work / "main.zip", "HEAD", cwd=ROOT)
+        for source in (wheel, sdist, work / "main.zip", f"git+{ROOT.as_uri()}"):
             check(source, prefix, work)
 
 

@@ -157,7 +157,8 @@ def prepare(folder: Path, stack: str) -> list[str]:
 def install(folder: Path, stack: str, extra: str) -> None:
     """Install the checkout into the environment, unless nothing has changed since the last time."""
     python, stamp = folder / "bin/python", folder / "installed.sha256"
-    inputs = [ROOT / "pyproject.toml", ROOT / "environment.yml", *sorted(ROOT.glob("scripts/*.py"))]
+    inputs = [ROOT / name for name in ("pyproject.toml", "setup.py", "environment.yml")]
+    inputs += sorted(ROOT.glob("scripts/*.py"))
     state = b"".join(map(Path.read_bytes, inputs)) + f"{ROOT} {stack} {extra}".encode()
     wanted = hashlib.sha256(state).hexdigest()
     if python.exists() and stamp.exists() and stamp.read_text() == wanted:
@@ -175,7 +176,7 @@ def install(folder: Path, stack: str, extra: str) -> None:
     print("Compiling the usual kernels", flush=True)
     ahead = [python, ROOT / "scripts/compile_ahead.py"]
     if subprocess.run(ahead, env={**os.environ, "CDMSGFEM_PROGRESS": "0"}).returncode:
-        print("That failed, so they will be compiled at first use.", flush=True)
+        sys.exit("The installation cannot solve small problems: see the error above.")
     stamp.write_text(wanted)
 
 

@@ -12,6 +12,10 @@ concurrency:
   group: ${{ github.workflow }}-${{ github.ref }}
   cancel-in-progress: true
 
+env:
+  # Some runners have a network card that UCX finds but cannot open, and MPI then aborts at its start.
+  UCX_TLS: self,sm,tcp
+
 jobs:
   test:
     runs-on: ubuntu-latest

@@ -1,13 +1,17 @@
-"""Which stack `make env` chooses. A script that records its call stands in for conda."""
+"""What `make env` and the build install. A script that records its call stands in for conda."""
 
 import importlib
 import re
+import shutil
 import sys
 import tomllib
+import zipfile
+from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
-from launch import ROOT
+from launch import ROOT, run_python
 
 MANAGER = """#!/bin/sh
 while [ "$1" != --prefix ]; do shift; done
@@ -101,4 +105,35 @@ def test_conda_supplies_every_requirement():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     required = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"]}
     supplied = re.findall(r"- (?:python-)?([\w-]+)", (ROOT / "environment.yml").read_text("utf-8"))
-    assert required <= set(supplied)
+    assert required <= {name.removesuffix("-base") for name in supplied}
+
+
+def test_an_installation_that_cannot_solve_fails(environment, monkeypatch, tmp_path):
+    """So does the build of the Docker image, which runs this script."""
+    python = tmp_path / "bin/python"
+    python.parent.mkdir()
+    python.write_text('#!/bin/sh\ncase "$1" in *compile_ahead.py) exit 1;; esac\n')
+    python.chmod(0o755)
+    monkeypatch.setattr(environment, "prepare", lambda *_: [])
+    with pytest.raises(SystemExit, match="cannot solve"):
+        environment.install(tmp_path, "conda", "notebook")
+    assert not (tmp_path / "installed.sha256").exists()
+
+
+def test_the_files_of_the_image_give_a_whole_package_without_links(environment, tmp_path):
+    lines = (ROOT / "Dockerfile").read_text("utf-8").splitlines()
+    copied = {name for line in lines if line.startswith("COPY") for name in line.split()[1:-1]}
+    assert {f"!{name}" for name in copied} <= set((ROOT / ".dockerignore").read_text().split())
+    for name in copied - {"demos"}:
+        copy = partial(shutil.copytree, symlinks=True) if (ROOT / name).is_dir() else shutil.copy
+        copy(ROOT / name, tmp_path / name)
+    for link in tmp_path / "cdmsgfem/forms", tmp_path / "cdmsgfem/meshes":  # as a zip unpacks them
+        link.unlink()
+        link.write_text(f"../{link.name}")
+    build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
+    result = run_python("-c", build, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        found = {Path(name) for name in wheel.namelist() if ".dist-info/" not in name}
+    shipped = importlib.import_module("check_package").shipped(ROOT / "cdmsgfem")
+    assert found == {"cdmsgfem" / path for path in shipped}
