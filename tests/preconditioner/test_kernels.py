@@ -252,6 +252,7 @@ def test_a_wrong_array_raises():
         lambda: stray.times(good),
         lambda: blocks.times(good, weights=good[:15]),
         lambda: blocks.principal(np.array([16])),
+        lambda: ball_sizes(blocks, np.array([16]), 1),
         lambda: order_nodes(blocks, [np.array([1, 1])], "rcm", 1),
         lambda: BlockLU(blocks, Ordering(np.array([0, 1, 2, 99]), 4), Dropping()),
         lambda: BlockLU(blocks, Ordering(np.array([0, 1, 2, 2]), 4), Dropping()),

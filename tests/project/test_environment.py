@@ -3,6 +3,7 @@
 import importlib
 import re
 import shutil
+import subprocess
 import sys
 import tomllib
 import zipfile
@@ -95,6 +96,8 @@ def test_a_stack_is_rebuilt_when_it_changes_and_survives_a_failure(environment, 
 @pytest.mark.skipif(bool(find_spec("dolfinx_solver")), reason="the wheel cannot be borrowed")
 def test_a_borrowed_dolfinx_comes_with_its_launcher(environment, monkeypatch, tmp_path):
     monkeypatch.setenv("PYTHON", sys.executable)
+    venv = [sys.executable, "-m", "venv", "--without-pip", tmp_path]  # pip is slow to install
+    monkeypatch.setattr(environment, "create_empty", lambda *_: subprocess.run(venv, check=True))
     assert environment.prepare(tmp_path, "auto") == []
     count = "import dolfinx; from mpi4py import MPI; print(MPI.COMM_WORLD.size, end='')"
     ranks = (tmp_path / "bin/mpiexec", "-n", "2", tmp_path / "bin/python", "-c", count)

@@ -26,6 +26,7 @@ def constants_on_aggregates(
     comm, library = comm_of(matrix), kernels.library("aggregates")
     with stored_rows(matrix) as stored:
         owned, rows = stored.owned, stored.owned.shape[0]
+        bindings.require(species is None or len(species) == rows, "the species of each row")
         couplings = library.Couplings(
             rows=rows,
             start=bindings.indices(owned.indptr),

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse.petsc_storage import linked_library
+from cdmsgfem.runtime.bindings import require, require_within
 
 METIS_OK = 1
 # With many more parts METIS leaves some empty, and complains on standard output.
@@ -21,6 +22,8 @@ def metis_labels(offsets: np.ndarray, neighbours: np.ndarray, count: int) -> np.
     k_way = _k_way()
     if k_way is None or count > MOST_PARTS:
         return None
+    require(offsets[-1] == len(neighbours), "a neighbour for each edge")
+    require_within(neighbours, len(offsets) - 1, "neighbours")
     # PETSc accepts only a METIS whose integers are as wide as its own.
     nodes, constraints, offsets, neighbours, parts, cut = (
         np.array(values, dtype=PETSc.IntType)

@@ -16,6 +16,7 @@ from cdmsgfem.preconditioner.settings import Overlap
 from cdmsgfem.preconditioner.sparse import kernels
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, graph_structure
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
+from cdmsgfem.runtime import bindings
 from cdmsgfem.runtime.exchange import owners, ownership, route
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.runtime.progress import Clock
@@ -89,6 +90,7 @@ def _grown(
     if vertices is None:
         joints, members = matrix.structure, sp.csr_array((0, 0))
     else:
+        bindings.require(len(vertices) == matrix.index.shape[0], "the vertices of each node")
         numbers = np.unique(vertices, return_inverse=True)[1].ravel()
         starts = vertices.shape[1] * np.arange(len(vertices) + 1)
         shape = (len(vertices), numbers.max(initial=-1) + 1)
@@ -100,6 +102,7 @@ def _grown(
     rim = np.empty(size, dtype=np.uint8)
     widths = layout.overlap, layout.oversampling
     for core in cores:
+        bindings.require_within(core, min(matrix.index.shape), "a core")
         nodes[: len(core)] = core
         arguments = nodes, len(core), *widths, depth, rim, level, queue
         order = np.argsort(

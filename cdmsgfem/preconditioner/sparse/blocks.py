@@ -81,7 +81,7 @@ class BlockMatrix:
         if weights is None:
             library.multiply(self.structure, *arguments)
         else:
-            bindings.require(self.index.shape == (len(weights),) * 2, "one weight per node")
+            bindings.require(self.index.shape == weights.shape * 2, "one weight per node")
             library.multiply_weighted(self.structure, weights, *arguments)
         return y
 

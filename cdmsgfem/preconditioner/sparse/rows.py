@@ -71,6 +71,7 @@ class BlockRows:
 
     @cached_property
     def _sums(self) -> list[int]:
+        bindings.require(len(self.names) == self.blocks.index.shape[1], "a number for each column")
         sums = np.empty(3, dtype=np.uint64)
         kernels.library("graphs").pattern_sums(self.blocks.structure, self.names, sums)
         return sums.tolist()

@@ -116,7 +116,7 @@ def _has_floating_piece(rows: BlockRows, leaks: list[np.ndarray]) -> bool:
     Rounding can leave a single row with a larger sum than a faint reaction does, but not the mean.
     Stored zeros link nothing: a layer without diffusion cuts off what lies behind it.
     """
-    comm, columns = rows.comm, len(rows.names)
+    comm, columns = rows.comm, rows.blocks.index.shape[1]
     piece = np.empty(columns, dtype=np.int32)
     kernels.library("graphs").connected_pieces(
         rows.blocks.structure, rows.block_size**2, columns, piece
