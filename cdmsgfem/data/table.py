@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import date
+from itertools import combinations
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cdmsgfem.data.records.reader import read_record
+from cdmsgfem.data.calendar import UNITS, Calendar, checked_start, elapsed
+from cdmsgfem.data.rows import GAP_RULES, Rows
 from cdmsgfem.errors import InputError
 
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 STRAIGHT = 4 * np.finfo(float).eps  # how far rounding moves a row off the line of its neighbours
 _LOOKUPS: ContextVar[list[tuple[Table, NDArray]] | None] = ContextVar("lookups", default=None)
 
@@ -27,9 +31,15 @@ class Table:
     the others.
 
     Args:
-        times: Increasing numbers. NumPy's dates count in days from the first.
-        values: A number for each of the times.
+        times: Increasing numbers, or the dates or durations of NumPy or pandas. Or a pandas
+            Series, whose index holds the times.
+        values: A number for each of the times, unless ``times`` is such a Series.
         steps: Whether each value is held until the next row.
+        start: The date of t = 0, such as ``"2024-01-31"``; by default that of the first row.
+        unit: The unit in which dates and durations count: "s", "min", "h" or "d". Times that are
+            numbers are t as they stand.
+        gaps: What to do at NaN, or at a usual code for a gap such as −9999: "refuse" it, or "skip"
+            the row. With "keep", codes are numbers like any other.
 
     Raises:
         InputError: For a gap, a time out of order, or columns of different lengths.
@@ -41,45 +51,71 @@ class Table:
         5.0
     """
 
-    def __init__(self, times: ArrayLike, values: ArrayLike, steps: bool = False) -> None:
+    def __init__(
+        self,
+        times: ArrayLike,
+        values: ArrayLike | None = None,
+        steps: bool = False,
+        *,
+        start: str | date | np.datetime64 | None = None,
+        unit: str = "d",
+        gaps: str = "refuse",
+    ) -> None:
         if not isinstance(steps, bool | np.bool_):
             raise InputError(f"steps must be True or False, not {steps!r:.60}.")
-        self._times, self._values = t, v = _column("times", times), _column("values", values)
-        if len(t) != len(v):
-            raise InputError(f"A Table needs a value for each time, not {len(v)} for {len(t)}.")
-        if len(wrong := np.flatnonzero(np.diff(t) <= 0)):
-            k = wrong[0] + 1
-            raise InputError(
-                f"A Table's times must increase, but times[{k}] = {t[k]:.12g} follows "
-                f"{t[k - 1]:.12g}. For jumps, give steps=True."
-            )
+        _check_choice("unit", unit, UNITS)
+        _check_choice("gaps", gaps, GAP_RULES)
+        origin = checked_start(start)
+        rows = times if isinstance(times, Rows) else Rows.of(times, values)
+        kept, t = rows.kept(gaps), rows.times
+        self._calendar: Calendar | None = None
+        if t.dtype.kind == "M":
+            t, self._calendar = elapsed(t, rows.zone, origin, unit)
+        elif t.dtype.kind == "m":
+            t = t / UNITS[unit]
+        self._times, self._values = t, v = t[kept], rows.values[kept]
         self._steps = bool(steps)
         self._breaks = t[1:][np.diff(v) != 0] if steps else t[_bends(t, v)]
         self._breaks.flags.writeable = False
-        self._calendar: tuple[np.datetime64, str] | None = None
 
     @classmethod
     def read(
-        cls, path: str | os.PathLike[str], column: str | int | None = None, steps: bool = False
+        cls,
+        path: str | os.PathLike[str],
+        column: str | int | None = None,
+        steps: bool = False,
+        *,
+        time: str | int | None = None,
+        start: str | date | np.datetime64 | None = None,
+        unit: str = "d",
+        gaps: str = "refuse",
+        date_order: str | None = None,
     ) -> Table:
-        """Read a text file, as a spreadsheet or a logger saves it.
+        """Read a text file, as a spreadsheet, a logger or an agency saves it.
 
-        The first column is the time. The rest is told from the file:
+        The time is the column that holds dates; else the one headed as a time; else the first that
+        is no row counter or station. The rest is told from the file too:
 
         - It is UTF-8, UTF-16 or Windows-1252, or with a byte-order mark also UTF-32.
         - Cells may be quoted, and are parted by commas, semicolons, tabs, ``|`` or blanks.
-        - Titles and headers above the rows are skipped, as are empty rows and lines that begin
-          with ``#``, ``%``, ``!`` or ``//``.
+        - Titles, legends, units and footers round the rows are skipped, as are empty rows and
+          lines that begin with ``#``, ``%``, ``!`` or ``//``.
         - Numbers have a decimal point or comma, and marks for thousands if those leave no doubt.
-        - Dates count in days from the first row: ``2024-01-31``, ``31 Jan 2024``, or
-          ``31.01.2024`` and ``1/31/2024`` if only one order of day and month fits all rows. A time
-          such as ``14:30``, ``14:30:05+01:00`` or ``2:30 PM`` may follow, also in the next column.
+        - Dates are as ``2024-01-31``, ``20240131`` or ``31 Jan 2024``, or as ``31.01.2024`` and
+          ``1/31/24`` if only one order fits all rows. A time such as ``14:30``, ``14:30:05+01:00``
+          or ``2:30 PM`` may follow, also in the next column.
 
         Args:
             path: The file, of at most 5,000,000 lines and 250 MB. Each rank reads it.
             column: The name of the values' column, or its number, which is 1 for the first after
                 the time. It is needed only if there are several.
             steps: Whether each value is held until the next row.
+            time: The name of the time's column, or its number, which is 1 for the file's first.
+            start: The date of t = 0; by default that of the first row.
+            unit: The unit in which dates count: "s", "min", "h" or "d".
+            gaps: What to do at an empty cell, a word, or a usual code for a gap such as −9999:
+                "refuse" it, or "skip" the row. With "keep", codes are numbers like any other.
+            date_order: "dmy", "mdy" or "ymd", for dates such as ``01/02/24``.
 
         Returns:
             The table.
@@ -94,13 +130,14 @@ class Table:
             >>> float(cd.Table.read("river.csv", column="nitrate").at(1))
             6.25
         """
+        from cdmsgfem.data.records.reader import read_record  # which loads pandas
+
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"path must be a file name, not {path!r:.60}.")
-        if isinstance(column, bool) or not isinstance(column, str | Integral | None):
-            raise InputError(f"column must be a name or a whole number, not {column!r:.60}.")
-        return cls(
-            *read_record(path, int(column) if isinstance(column, Integral) else column), steps
-        )
+        if date_order is not None:
+            _check_choice("date_order", date_order, DATE_ORDERS)
+        rows = read_record(path, _column("column", column), _column("time", time), date_order)
+        return cls(cast(ArrayLike, rows), None, steps, start=start, unit=unit, gaps=gaps)
 
     @property
     def times(self) -> NDArray:
@@ -165,32 +202,24 @@ def recording_lookups() -> Iterator[list[tuple[Table, NDArray]]]:
 
 def check_calendars(tables: Iterable[Table]) -> None:
     """Raise an InputError if dated tables disagree on the date of t = 0, or on the unit of t."""
-    calendars = sorted({table._calendar for table in tables if table._calendar is not None})
-    if len(calendars) > 1:
-        (start, unit), (other_start, other_unit) = calendars[:2]
-        raise InputError(
-            f"One table counts t in {unit!r} from {start}, and another in {other_unit!r} from "
-            f"{other_start}. Give all dated tables the same start= and unit=."
-        )
+    calendars = {str(table._calendar): table._calendar for table in tables if table._calendar}
+    for first, second in combinations(sorted(calendars), 2):
+        if not calendars[first].agrees_with(calendars[second]):
+            raise InputError(
+                f"One table counts t {first}, and another {second}. Give all dated tables the same "
+                "start= and unit=."
+            )
 
 
-def _column(name: str, given: Any) -> NDArray:
-    try:
-        array = np.asarray(list(given) if isinstance(given, Iterator) else given)
-    except ValueError:
-        array = np.array(None)
-    if array.ndim == 1 and array.dtype.kind == "M" and name == "times":
-        moments = array.astype("datetime64[us]")
-        array = (moments - moments[:1]) / np.timedelta64(1, "D")
-    if array.dtype.kind not in "biuf" or array.ndim != 1 or len(array) == 0:
-        hint = " For a file, use Table.read." * isinstance(given, str | os.PathLike)
-        raise InputError(f"A Table's {name} must be a list of numbers, not {given!r:.60}.{hint}")
-    if len(gaps := np.flatnonzero(~np.isfinite(array) | np.ma.getmask(given))):
-        raise InputError(
-            f"A Table's {name}[{gaps[0]}] is NaN, infinite or masked. Fill the gap, or remove the "
-            "row."
-        )
-    return array.astype(float)
+def _check_choice(name: str, given: Any, choices: Collection[str]) -> None:
+    if not isinstance(given, str) or given not in choices:
+        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {given!r:.60}.")
+
+
+def _column(name: str, given: Any) -> str | int | None:
+    if isinstance(given, bool) or not isinstance(given, str | Integral | None):
+        raise InputError(f"{name} must be a name or a whole number, not {given!r:.60}.")
+    return int(given) if isinstance(given, Integral) else given
 
 
 def _bends(t: NDArray, v: NDArray) -> NDArray:

@@ -45,13 +45,13 @@ heads.plot("heads.png", title="head (m)")
 # %% [markdown]
 # ## The record
 #
-# A logger's file is read as it is. Its dates count in days from the first row, and the time steps
-# land on each change, so that no spill is missed.
+# A logger's file is read as it is. Its dates count in days from `start`, and the time steps land
+# on each change, so that no spill is missed.
 
 # %%
 log = "Date;Nitrate\n2024-01-01;0\n2024-01-20;50,0\n2024-02-15;0\n2024-07-01;30,5\n2024-09-01;0\n"
 Path("river.csv").write_text(log)
-river = cd.Table.read("river.csv", steps=True)
+river = cd.Table.read("river.csv", steps=True, start="2024-01-01")
 
 # %% [markdown]
 # ## The nitrate

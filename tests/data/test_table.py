@@ -1,13 +1,16 @@
 """Tables, against exact integrals of their rows."""
 
+from datetime import date
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from small_problems import SCHEMES, column, final, tank
 
 import cdmsgfem as cd
-from cdmsgfem.data.table import breaks
+from cdmsgfem.data.table import breaks, check_calendars, recording_lookups
 
 mpi = pytest.mark.mpi
 
@@ -30,6 +33,46 @@ def test_values_between_and_beyond_the_rows():
     assert cd.Table(dates, [0, 1]).times.tolist() == [0, 2.5]
 
 
+@pytest.mark.parametrize(
+    ("index", "keywords", "times"),
+    [
+        ([0.5, 1, 4], {}, [0.5, 4]),
+        (pd.date_range("2024-02-28", periods=3), {"start": "2024-02-27"}, [1, 3]),
+        (pd.period_range("2024-01", periods=3, freq="M"), {}, [0, 60]),
+        (pd.to_timedelta([1, 2, 3], unit="h"), {"unit": "min"}, [60, 180]),
+        (  # The clocks go forward on 31 March.
+            pd.date_range("2024-04-01", periods=3, tz="Europe/Berlin"),
+            {"start": date(2024, 3, 31), "unit": "h"},
+            [23, 71],
+        ),
+    ],
+)
+def test_a_series(index, keywords, times):
+    series = pd.Series([5, None, 7], index, dtype="Float64")
+    table = cd.Table(series, gaps="skip", **keywords)
+    assert (table.times.tolist(), table.values.tolist()) == (times, [5, 7])
+
+
+def test_dated_tables_must_share_a_calendar():
+    def dated(first, zone=None, **keywords):
+        return cd.Table(pd.Series(1.0, pd.date_range(first, periods=2, tz=zone)), **keywords)
+
+    january, berlin = dated("2024-01-01"), dated("2024-01-01", "Europe/Berlin")
+    check_calendars([january, berlin, dated("2024-03-01", start="2024-01-01"), cd.Table([0], [1])])
+    check_calendars([berlin, dated("2023-12-31 23:00", "UTC")])
+    for other in dated("2024-03-01"), dated("2024-01-01", unit="h"), dated("2024-01-01", "UTC"):
+        with pytest.raises(cd.InputError, match="same start= and unit="):
+            check_calendars([january, berlin, other])
+
+
+def test_every_lookup_is_recorded():
+    table = cd.Table([0, 1], [0, 1])
+    with recording_lookups() as lookups:
+        table.at([1, 2]), table(np.zeros((3, 1)), -5)
+    table.at(7)
+    assert [(each, t.tolist()) for each, t in lookups] == [(table, [1, 2]), (table, -5)]
+
+
 def test_a_table_keeps_its_own_rows():
     values = np.array([1.0, 2.0])
     table = cd.Table([0, 1], values)
@@ -50,9 +93,12 @@ def test_rows_on_a_line_are_no_breaks(origin):
     ("arguments", "cause"),
     [
         (([0, 1], [1]), "a value for each time"),
-        (([0, 2, 2], [1, 2, 3]), r"times\[2\] = 2 follows 2"),
-        (([0, 1], [1, np.nan]), r"values\[1\] is NaN"),
-        (([0, 1], np.ma.masked_equal([-99, 1], -99)), r"values\[0\]"),
+        (([0, 2, 2], [1, 2, 3]), "row 2, .* the time 2 is out of order"),
+        (([0, 1], [1, np.nan]), "row 1, .* the value is missing"),
+        (([0, 1], np.ma.masked_equal([-99, 1], -99)), "row 0, .* the value is missing"),
+        (([0, 1], [5, -9999]), "row 1, .* -9999 is a usual code"),
+        ((pd.Series([5.0, 6.0]),), "only counts its rows"),
+        ((pd.DataFrame({"c": [5.0]}),), "one column"),
         (([], []), "list of numbers"),
         (([0, 1], [[1, 2], [3]]), "list of numbers"),
         (("inlet.csv", "c"), "Table.read"),

@@ -13,9 +13,9 @@ from cdmsgfem.data.records import text
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "record.csv"
 
-    def rows(content, column=None):
+    def rows(content, column=None, **keywords):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        table = cd.Table.read(path, column)
+        table = cd.Table.read(path, column, **keywords)
         return table.times.tolist(), table.values.tolist()
 
     return rows
@@ -38,7 +38,7 @@ def test_any_style_gives_the_same_rows(read, rows, style, encoding, newline, tit
         separator.join(quote + cell.replace(".", mark) + quote for cell in row)
         for row in [["t", "µg/L"]] * header + cells
     ]
-    assert read(newline.join(title + lines).encode(encoding)) == (times, values)
+    assert read(newline.join(title + lines).encode(encoding), gaps="keep") == (times, values)
 
 
 @pytest.mark.parametrize(
@@ -57,10 +57,103 @@ def test_any_style_gives_the_same_rows(read, rows, style, encoding, newline, tit
         ("1/12/2024 12:00 AM,1\n1/13/2024 6:00 PM,2", [0, 1.75], [1, 2]),
         ("2024-03-31T00:00+01:00,1\n2024-03-31T13:00+02:00,2", [0, 0.5], [1, 2]),
         ("31-Jan-2024,1\n2024/2/2,2\n2024-03,3", [0, 2, 30], [1, 2, 3]),
+        ("31 Jan 2024 6:00 PM 1\n1 February 2024 12:00 AM 2", [0, 0.25], [1, 2]),
+        ("2024-01-01T00:00-03:30,1\n2024-01-01T09:30Z,2", [0, 0.25], [1, 2]),
+        ("t,c\n20240131,1\n20240201,2", [0, 1], [1, 2]),
+        ("2024013118 1\n2024020100 2", [0, 0.25], [1, 2]),
+        (",date,c\n0,2024-01-01,5\n1,2024-01-08,6", [0, 7], [5, 6]),
+        ('"","time","c"\n"1",0,5\n"2",7,6', [0, 7], [5, 6]),
+        (",x,c\n0,0,5\n1,7,6", [0, 7], [5, 6]),
+        ("station,x,c\n260,0,5\n260,7,6", [0, 7], [5, 6]),
+        ("c,time (d)\n5,0\n6,7", [0, 7], [5, 6]),
+        ("# Well 7, time series\n0,5\n7,6", [0, 7], [5, 6]),
+        ("t,c,remark\nd,mg/L,\n0,5,ok\n7,6,ok\nTotal,11,\n\nExported on 2 May", [0, 7], [5, 6]),
+        ('t,"c\n(mg/L)",remark\n0,5,ok\n7,6,"two\nlines"', [0, 7], [5, 6]),
+        ("t,q\n0,-999\n1,-1000", [0, 1], [-999, -1000]),
     ],
 )
 def test_what_people_save(read, content, times, values):
     assert read(content) == (times, values)
+
+
+USGS = """# Discharge at a made-up gauge
+#    TS   parameter
+#    17   00060     Discharge, cubic feet per second
+agency_cd\tsite_no\tdatetime\ttz_cd\t17_00060\t17_00060_cd
+5s\t15s\t20d\t6s\t14n\t10s
+USGS\t01234567\t2023-11-05 00:30\tEDT\t4.5\tA
+USGS\t01234567\t2023-11-05 01:00\tEDT\tIce\tP
+USGS\t01234567\t2023-11-05 01:30\tEDT\t5\tA
+USGS\t01234567\t2023-11-05 01:30\tEST\t6\tA:e
+"""
+KNMI = """Made up on 2024-03-01, for 1 station
+STN   LON(east)  LAT(north)  NAME
+123   5.180      52.100      Ergens
+RH  = Precipitation (in 0.1 mm) (-1 for <0.05 mm)
+
+# STN,YYYYMMDD,   HH,    T,   RH
+
+  123,20240131,   23,   52,  4.5
+  123,20240131,   24,     ,    5
+  123,20240201,    1,   47,    6
+"""
+SOLINST = """Serial_number:
+1234567
+Location:
+Well 7
+LEVEL
+UNIT: m
+Offset: 0.000000 m
+TEMPERATURE
+UNIT: °C
+Date,Time,ms,LEVEL,TEMPERATURE
+1/31/2024,11:00:00 pm,0,4.500,9.100
+1/31/2024,11:59:59 pm,1000,5.000,9.100
+2/1/2024,01:00:00 am,0,6.000,9.200
+END OF DATA FILE OF DATALOGGER FOR WINDOWS
+"""
+HOBO = """"Plot Title: Well 7"
+"#","Date Time, GMT-07:00","Temp, °F (LGR S/N: 1)","Stopped (LGR S/N: 1)"
+1,12/31/23 11:00:00 PM,4.500,
+2,01/01/24 12:00:00 AM,5.000
+3,01/01/24 01:00:00 AM,6.000,
+4,01/01/24 01:02:17 AM,,Logged
+"""
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [(USGS, None), (KNMI, "RH"), (SOLINST, "level"), (HOBO, "Temp, °F (LGR S/N: 1)")],
+    ids=["USGS", "KNMI", "Solinst", "HOBO"],
+)
+def test_records_of_agencies_and_loggers(read, content, column):
+    found = read(content.encode("cp1252"), column, unit="h", gaps="skip")
+    assert found == ([0, 1, 2], [4.5, 5, 6])
+
+
+@pytest.mark.parametrize(
+    ("content", "keywords", "times"),
+    [
+        ("2024-01-02,1\n2024-01-03,2", {"start": "2024-01-01 12:00", "unit": "min"}, [720, 2160]),
+        ("2024-01-02T01:00+01:00,1\n2024-01-03T00:00Z,2", {"start": "2024-01-01T00:00Z"}, [1, 2]),
+        ("2024-01-01,-999\n2024-01-02,1\n2024-01-03,\n2024-01-04,2", {"gaps": "skip"}, [1, 3]),
+        ("01/02/24,1\n02/02/24,2", {"date_order": "dmy"}, [0, 1]),
+        ("01/02/24,1\n02/02/24,2", {"date_order": "mdy"}, [0, 31]),
+        ("date,age,c\n2024-01-01,5,1\n2024-01-02,9,2", {"time": "age", "column": "c"}, [5, 9]),
+        ("date,c\n45296,1\n45297,2", {"time": 1}, [45296, 45297]),
+    ],
+)
+def test_keywords(read, content, keywords, times):
+    assert read(content, **keywords) == (times, [1, 2])
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize("name", ["°C", "µg/L", "Süd", "débit m³", "‰ é", "Température (°C)"])
+def test_a_short_file_keeps_its_accents(read, name, encoding):
+    for rows in "0;1;2", "0;1;2\n":  # of an even and an odd length
+        assert read(f"t;a;{name}\n{rows}".encode(encoding), name) == ([0], [2])
 
 
 @pytest.mark.parametrize("column", ["Nitrate", " nitrate", "mg/L", 2, "2", np.int64(2)])
@@ -75,22 +168,35 @@ def test_a_column_by_name_or_number(read, column):
         ("t,c\n0,1\n\n1,\n2,3", None, "line 4: the value is missing"),
         ("t,c\n0,NaN\n1,2", None, "line 2: the value is missing"),
         ("t,c\n,1\n1,2", None, "line 2: the time is missing"),
-        ("t,c\nstart,1\n1,2", None, "line 2: the time 'start' is not a number"),
+        ("t,c\nstart,1\n1,2", None, "line 2: the time is missing, or is not a number"),
         ("ca. 0,1\n1,2", None, "line 1: the time 'ca. 0' is not a number"),
-        ("t,c\n0,1\n#DIV/0!,2\n2,3", None, "line 3: the time '#DIV/0!' is not a number"),
+        ("t,c\n0,1\n#DIV/0!,2\n2,3", None, "line 3: the time is missing"),
         ("t,c\n0,1\n1", None, "line 3: the value is missing"),
         ("t a b\n0 1 2\n1 2", "a", "line 3: a cell is missing"),
         ("t,c\n0,1\n1,<0.01", None, "line 3: the value '<0.01' is not a number"),
         ("t,c\n0,1\n1,1e999", None, "line 3: the value 1e999 is out of range"),
         ("t,c\n0,1\n2,1\n1,1", None, "line 4: the time 1 is out of order"),
         ("t,c\n0,1\n0,2", None, "line 3: the time 0 is out of order"),
-        ("t,c\n0,1\n1,2,5", None, "line 3: it has 3 cells"),
+        ("t,c\n0,1\n1,2,5", None, "line 3: '1,2,5' has more cells"),
         ('t,c,note\n0,1,"open\n1,2,', "c", "line 2: its quotation"),
         ("0;1,5\n1;2.5", None, "line 2: other numbers have the decimal mark ','"),
         ("0;500\n1;1.234", None, "line 2: 1.234 is ambiguous"),
         ("t,c\n01/02/2024,1\n02/02/2024,1", None, "line 2: the date 01/02/2024 is ambiguous"),
-        ("t,c\n13/02/24,1", None, "line 2: '13/02/24' is ambiguous"),
-        ("t,c\n20240131,1\n20240201,1", None, "line 2: the time 20240131 is ambiguous"),
+        ("t,c\n13/02/24,1", None, 'line 2: the date 13/02/24 is ambiguous. Give date_order="dmy"'),
+        ("t,c\n20240131,1\n20240231,1", None, "line 3: '20240231' is no date"),
+        ("t,c\n202412,1\n202501,1", None, "line 2: the date 202412 is a plain number"),
+        ("date,c\n45296,1\n45297,1", None, "line 2: the date 45296 is a plain number"),
+        ("t,c\n23:00,1\n23:30,1", None, "line 2: '23:00' is no date"),
+        ("t,c\n0,5\n1,-9999\n2,-9998", None, "line 3: -9999 is a usual code for a gap"),
+        ("t,c\n0,1\nrestart\n1,2\n2,3", None, "line 3: the time is missing"),
+        ("2024-01-30,1\n2024-01-31,1\n2024-O2-01,1", None, "line 3: '2024-O2-01' is no date"),
+        ('t,c,note\n0,1,"\n1,2,"\n2,3,', "c", "line 2: its quotation"),
+        (",c\n0,5\n1,6", None, "no column is clearly the time"),
+        (",x,c\n0,1.5,5\n3,2.5,6", "c", "no column is clearly the time"),
+        ("n,Zeit,c\n1,0,5\n2,7,6", "c", "no column is clearly the time"),
+        ('"time" "c"\n"1" 0 5\n"2" 7 6', None, "line 2: .* has more cells"),
+        ("flow,date,c\n1,2024-01-01,5\n1,2024-01-02,6", None, "several columns"),
+        ("t,a\n0,1", "t", "is the time"),
         ("2024-02-28,1\n2024-02-30,1", None, "line 2: '2024-02-30'"),
         ("2024-02-28T00:00Z,1\n2024-02-29,1", None, "line 2: some dates have a time zone"),
         ("t,a,b\n0,1,2", None, r"several columns .* 1 \('a'\), 2 \('b'\)"),
@@ -124,9 +230,9 @@ def test_a_long_file_and_the_limits(read, monkeypatch, tmp_path):
         read(content + "5000;\n")
     with pytest.raises(cd.InputError, match="No such file"):
         cd.Table.read(tmp_path / "absent.csv")
-    monkeypatch.setattr(text, "MOST_LINES", 4999)
+    monkeypatch.setattr(text, "MAX_LINES", 4999)
     with pytest.raises(cd.InputError, match="limit of 4,999 lines"):
         read(content)
-    monkeypatch.setattr(text, "MOST_BYTES", 100)
+    monkeypatch.setattr(text, "MAX_BYTES", 100)
     with pytest.raises(cd.InputError, match="larger than the limit"):
         read(content)

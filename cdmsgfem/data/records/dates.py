@@ -1,109 +1,77 @@
-"""A column of dates, as days from its first row."""
+"""Columns of dates, with or without a time of day."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import timedelta, timezone
 
-import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from cdmsgfem.data.records.text import Unreadable
+from cdmsgfem.data.records.text import refuse
 
-MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august"]
-MONTHS += ["september", "october", "november", "december"]
-MONTH = "|".join(f"{name}|{name[:3]}" for name in MONTHS)
-CLOCK = re.compile(
-    r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?",
-    re.IGNORECASE,
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+NAMED_DAY = rf"\d\d?[-. ]+{MONTH}[-., ]+\d{{2,4}}|{MONTH}[. ]+\d\d?,? \d{{4}}"
+DAY = rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|{NAMED_DAY}"
+COMPACT_DAY = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+CLOCK_PARTS = re.compile(
+    r"(?i)^(?:(?P<h>\d\d?)(?::?(?P<min>[0-5]\d)(?::?(?P<s>[0-5]\d(?:[.,]\d+)?))?)?)?\s*"
+    r"(?P<half>[ap]m)?\s*(?P<zone>z|utc|gmt|(?P<zone_h>[-+][01]\d):?(?P<zone_min>[0-5]\d)?)?$"
 )
-DATE = re.compile(
-    r"(?P<date>\d{4}-\d\d|\d{1,4}(?P<mark>[-/.])\d\d?(?P=mark)\d{1,4}"
-    rf"|\d\d?[-. ]+(?:{MONTH})[-. ]+\d{{2,4}}|(?:{MONTH})[. ]+\d\d?,? \d{{4}})"
-    rf"(?:(?:T|\s+)(?P<clock>{CLOCK.pattern}))?",
-    re.IGNORECASE,
-)
-COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?")
-DAY = timedelta(days=1)
-ADVICE = "Write dates as 2024-01-31, or 2024-01-31 14:30."
+CLOCK = re.compile(r"(?i)\d\d?:\d\d[\d:.,]*\s*(?:[ap]m)?\s*(?:z|utc|gmt|[-+][\d:]+)?")
+DATE = re.compile(rf"(?i)(?:{DAY}|{COMPACT_DAY}(?:\d\d){{0,3}})(?:(?:T|\s+)\d\d?(?::.*|\d\d\w*)?)?")
+DAY_AND_CLOCK = re.compile(rf"(?im)^({DAY}|\d{{8}}|)[T ]*(.*)")
+FORMATS = ("%Y-%m-%d", "%Y%m%d", "%Y-%m", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y")
+FORMATS_BY_ORDER = {
+    "dmy": ("%d-%m-%Y", "%d-%m-%y"),
+    "mdy": ("%m-%d-%Y", "%m-%d-%y"),
+    "ymd": ("%y-%m-%d",),
+}
+NO_DATE = "{!r} is no date. Write dates as 2024-01-31, or 2024-01-31 14:30."
 
 
-def days(cells: list[str], lines: Sequence[int]) -> NDArray:
-    """ISO dates, or others if only one order of day and month fits all rows."""
-    moments = None
-    if re.match(r"\d{4}-", cells[0]):
-        with suppress(ValueError):
-            moments = list(map(datetime.fromisoformat, cells))
-    moments = moments or _in_the_one_order(cells, lines)
-    first = moments[0]
-    for line, moment in zip(lines, moments, strict=True):
-        if (moment.tzinfo is None) != (first.tzinfo is None):
-            raise Unreadable("some dates have a time zone, and others none. Give all one.", line)
-    return np.array([(moment - first) / DAY for moment in moments])
+def read_dates(cells: pd.Series, order: str | None) -> tuple[pd.Series, timezone | None]:
+    """The dates, and the first one's time zone. If they have zones, they are returned in UTC."""
+    parts = pd.DataFrame(
+        DAY_AND_CLOCK.findall("\n".join(cells.tolist())), cells.index, dtype=object
+    )
+    refuse(cells, parts[0] == "", NO_DATE)
+    # A long record has few distinct days and times of day, so each is parsed once.
+    days, clocks = parts[0].drop_duplicates(), parts[1].drop_duplicates()
+    midnights, (seconds, offsets) = _midnights(days, order), _seconds(clocks, cells)
+    dates = parts[0].map(midnights.set_axis(days))
+    seconds = parts[1].map((seconds - offsets.fillna(0)).set_axis(clocks))
+    zone = timezone(timedelta(seconds=offsets.iloc[0])) if offsets.notna().any() else None
+    return dates + pd.to_timedelta((1e6 * seconds).round().astype("int64"), unit="us"), zone
 
 
-def refuse_compact(cells: list[str], lines: Sequence[int]) -> None:
-    """As numbers, 20240131 and 20240201 would lie 70 days apart."""
-    if all(map(COMPACT.fullmatch, cells)):
-        raise Unreadable(
-            f"the time {cells[0]} is ambiguous: a date or a number. {ADVICE}", lines[0]
-        )
+def _midnights(days: pd.Series, order: str | None) -> pd.Series:
+    """The days in the given order of day, month and year, or in the only one that fits all."""
+    plain = days.str.replace(r"(?i)(?<=[a-z]{3})[a-z]+", "", regex=True)
+    plain = plain.str.replace(r"\W+", "-", regex=True)
+    readings = {}
+    for name in [order] if order else FORMATS_BY_ORDER:
+        found = pd.Series(pd.NaT, index=days.index, dtype="datetime64[us]")
+        for form in FORMATS + FORMATS_BY_ORDER[name]:
+            found = found.fillna(pd.to_datetime(plain, format=form, errors="coerce"))
+        readings[name] = found
+    best = max(readings.values(), key=pd.Series.count)
+    refuse(days, best.isna(), NO_DATE)
+    fitting = {name: found for name, found in readings.items() if found.notna().all()}
+    choices = " or ".join(f'date_order="{name}"' for name in fitting)
+    for found in fitting.values():
+        refuse(days, found != best, f"the date {{}} is ambiguous. Give {choices}.")
+    return best
 
 
-def _in_the_one_order(cells: list[str], lines: Sequence[int]) -> list[datetime]:
-    readings: list[list[datetime]] = [[], []]
-    for day_first, moments in enumerate(readings):
-        midnights: dict[str, datetime] = {}
-        clocks: dict[str | None, tuple] = {None: (timedelta(), None)}
-        with suppress(ValueError, OverflowError):
-            for cell in cells:
-                if not (match := DATE.fullmatch(cell)):
-                    break
-                date, clock = match["date"], match["clock"]
-                if date not in midnights:
-                    midnights[date] = _midnight(date, bool(day_first))
-                if clock not in clocks:
-                    clocks[clock] = _clock(clock)
-                since, zone = clocks[clock]
-                moment = midnights[date] + since
-                moments.append(moment.replace(tzinfo=zone) if zone else moment)
-    worse, better = sorted(readings, key=len)
-    if (row := len(better)) < len(cells):
-        reason = f"{cells[row]!r:.40} is ambiguous or no date" if cells[row] else "it has no date"
-        raise Unreadable(f"{reason}. {ADVICE}", lines[row])
-    if len(worse) == len(cells) and worse != better:
-        row = next(row for row, moment in enumerate(worse) if moment != better[row])
-        reason = f"the date {cells[row]} is ambiguous: the day or the month may come first."
-        raise Unreadable(f"{reason} {ADVICE}", lines[row])
-    return better
-
-
-def _midnight(date: str, day_first: bool) -> datetime:
-    first, second, last = [*re.findall(r"\w+", date.lower()), "1"][:3]
-    if len(first) == 4 and first.isdecimal():
-        year, month, day = first, second, last
-    elif second.isalpha() or (day_first and first.isdecimal()):
-        day, month, year = first, second, last
-    else:
-        month, day, year = first, second, last
-    if len(year) != 4:
-        raise ValueError("any of the three may be the year")
-    number = int(month) if month.isdecimal() else 1 + [m[:3] for m in MONTHS].index(month[:3])
-    return datetime(int(year), number, int(day))
-
-
-def _clock(text: str) -> tuple:
-    """The time since midnight, up to a logger's 24:00, and the zone."""
-    match = CLOCK.fullmatch(text)
-    assert match is not None
-    hours, minutes = int(match[1]), int(match[2])
-    seconds = float((match[3] or "0").replace(",", "."))
-    if match[4]:
-        hours = hours % 12 + 12 * (match[4].lower() == "pm")
-    since = timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    if since > DAY or minutes > 59 or seconds >= 60:
-        raise ValueError("no clock shows this")
-    offset = "Z" if (match[5] or "").isalpha() else match[5] or ""
-    return since, datetime.fromisoformat(f"2000-01-01T00:00{offset}").tzinfo
+def _seconds(clocks: pd.Series, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """The seconds since midnight, up to a logger's 24:00, and those by which a zone leads UTC."""
+    parts = clocks.str.replace(",", ".").str.extract(CLOCK_PARTS)
+    number = parts.drop(columns=["half", "zone"]).astype(float).fillna(0)
+    afternoon = clocks.str.lower().str.contains("pm")
+    hours = number["h"].where(parts["half"].isna(), number["h"] % 12 + 12 * afternoon)
+    seconds = 3600 * hours + 60 * number["min"] + number["s"]
+    refuse(cells, (parts["h"].isna() & (clocks != "")) | (seconds > 86400), NO_DATE)
+    zoned = parts["zone"].notna()
+    refuse(cells, zoned != zoned.iloc[0], "some dates have a time zone, and others none: {}.")
+    sign = 1 - 2 * clocks.str.contains("-")
+    return seconds, (3600 * number["zone_h"] + 60 * sign * number["zone_min"]).where(zoned)

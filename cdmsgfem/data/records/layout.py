@@ -1,169 +1,169 @@
-"""Where in a file the table lies: its separator, its first row, its columns and their names."""
+"""Where the table lies in a file: its separator, its rows and its header.
+
+Lines are alike if their first date, or else their first number, stands in the same column. The
+table runs from the first to the last line of the largest such group. Titles, legends, units and
+footers lie outside it.
+"""
 
 from __future__ import annotations
 
 import csv
+import io
+import math
 import re
-import unicodedata
-from collections.abc import Iterator
-from contextlib import suppress
+from collections import defaultdict
+from itertools import product, takewhile
 
-from cdmsgfem.data.records.dates import CLOCK, DATE
-from cdmsgfem.data.records.numbers import MISSING, NUMBER
-from cdmsgfem.data.records.text import Unreadable
-from cdmsgfem.data.signature import TIME
+import pandas as pd
 
-SEPARATORS = "\t;|, "  # of two that fit equally, the earlier
+from cdmsgfem.data.records.columns import TIME_HEADING
+from cdmsgfem.data.records.dates import CLOCK, DATE, NAMED_DAY
+from cdmsgfem.data.records.numbers import NUMBER
+from cdmsgfem.data.records.text import Unreadable, refuse
+
+SEPARATORS = "\t;|, "  # of two that fit equally, the earlier; a blank stands for any run of them
+SAMPLE = 1000  # lines at the top, from which the layout is told
+EMPTY = re.compile(r'[\s;|,"]*$')
 # A spreadsheet's #N/A, #DIV/0! or ##### is a gap, and no comment.
 COMMENT = re.compile(r'[ "]*(?:[%!]|//|#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t]-?\d))')
-SLIP = re.compile(r".*\d.*|#.*|[-+]?inf(inity)?|[^t]", re.IGNORECASE)  # in place of a time
-SAMPLE = 1000  # lines at the top, from which the layout is told
+SEVERAL_NUMBERS = re.compile(r"[-+.\deE]+[\s;|,][-+.\deE\s;|,]*")  # cut at the wrong separator
+DAMAGED_TIME = re.compile(r"(?i).*\d.*|\W*|#.*|n/?an?|null|none|missing|[-+]?inf\w*")
+DATE_WITH_BLANKS = re.compile(rf"(?i)(?<!\S)(?:{NAMED_DAY}|\d\d?:[\d:.]+ [ap]m)(?!\S)")
 
 
 class Layout:
-    """``start`` is the index of the first row's line, and ``time`` that of the time's column.
+    """The table among the lines of a file.
 
-    ``others`` lists the columns of values. A time of day after a date belongs to the time.
+    ``sample`` has the cells of its first rows, and ``names`` the headings of each column.
     """
 
-    def __init__(self, lines: list[str]) -> None:
-        self.separator = max(SEPARATORS, key=lambda each: _fit(lines[:SAMPLE], each))
-        rows = [split(line, self.separator) for line in lines[:SAMPLE]]
-        self.start = _first_row(_without_titles(rows) if self.separator == " " else rows)
-        body = [row for row in rows[self.start :] if _is_row(row)]
-        self.time = min(next(k for k, cell in enumerate(row) if cell) for row in body)
-        self.has_clock = any(_has_clock(row[self.time :]) for row in body)
-        self.width = max(map(_width, body))
-        self._headers = self._find_headers(lines, rows)
-        if self._headers:  # a wider row is a mistake, as by a decimal comma between commas
-            self.width = max(map(_width, self._headers))
-        self.others = [
-            k
-            for k in range(self.time + 1 + self.has_clock, self.width)
-            if any(row[k : k + 1] not in ([], [""]) for row in (*self._headers, *body))
-        ]
+    def __init__(self, lines: pd.Series) -> None:
+        self._lines = lines[~lines.str.match(f"{EMPTY.pattern}|{COMMENT.pattern}")]
+        self.separator, self._kind, self._width, first = _largest_group(self._lines.iloc[:SAMPLE])
+        last = next(line for line in self._lines.index[::-1] if self._is_row(line))
+        above, below = self._lines.loc[: first - 1].index, self._lines.loc[last + 1 :].index
+        first = min([first, *takewhile(self._is_damaged_row, above[::-1])])
+        last = max([last, *takewhile(self._is_damaged_row, below)])
+        self._rows = self._lines.loc[first:last]
+        sample = [self._cells(line) for line in self._rows.index[:SAMPLE] if self._is_row(line)]
+        header = self._header(lines.loc[: first - 1].iloc[-SAMPLE:], sample)
+        self._width = max(map(_filled, header or sample))
+        self.sample = pd.DataFrame(sample).reindex(columns=range(self._width)).astype(object)
+        self.sample = self.sample.where(self.sample.notna(), "")
+        self.names = [[row[k] for row in header if row[k:] and row[k]] for k in self.sample]
 
-    def column(self, wanted: str | int | None) -> int:
-        """The index of the column with a name, or with a number, which is 1 after the time."""
-        if isinstance(wanted, str):
-            for spelling in str, _folded:
-                found = [
-                    k for k in self.others if spelling(wanted) in map(spelling, self._names(k))
-                ]
-                if len(found) > 1:
-                    raise Unreadable(f"several columns are named {wanted!r}. {self._choices()}")
-                if found:
-                    return found[0]
-            wanted = int(wanted) if wanted.isdecimal() else wanted
-        if wanted is None and len(self.others) == 1:
-            return self.others[0]
-        if isinstance(wanted, int) and 1 <= wanted <= len(self.others):
-            return self.others[wanted - 1]
-        lack = "several columns of values" if wanted is None else f"no column {wanted!r} of values"
-        raise Unreadable(f"it has {lack}. {self._choices()}")
+    def read(self, columns: list[int]) -> pd.DataFrame:
+        """Some columns of all rows, as text, indexed by the line."""
+        rows, width, blanks = self._rows, self._width, self.separator == " "
+        if blanks and self.sample.map(lambda cell: " " in cell).any(axis=None):
+            rows = rows.str.replace(DATE_WITH_BLANKS, r'"\g<0>"', regex=True)
+        try:
+            cells = pd.read_csv(
+                io.StringIO("\n".join([self.separator.join(map(str, range(width + 1))), *rows])),
+                sep=r"\s+" if blanks else self.separator,
+                usecols=sorted({*columns, width - 1, width}),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skipinitialspace=True,
+            ).set_axis(rows.index)
+        except ValueError:  # a quotation has run to the end, or has swallowed rows
+            line = (rows.str.count('"') % 2).idxmax()
+            raise Unreadable("its quotation marks do not enclose a cell.", line) from None
+        cells = cells.rename(columns=int).map(str.strip).astype(object)
+        hint = " With decimal commas, separate the columns by ';'." * (self.separator == ",")
+        refuse(rows, cells[width] != "", f"{{!r}} has more cells than the table's {width}.{hint}")
+        if blanks and width > 2:  # there is no telling which cell a short row lacks
+            refuse(rows, cells[width - 1] == "", "a cell is missing in {!r}. Write NaN for a gap.")
+        return cells
 
-    def _names(self, column: int) -> list[str]:
-        return [row[column] for row in self._headers if column < len(row) and row[column]]
+    def _cells(self, line: int) -> list[str]:
+        return _split(self._lines[line], self.separator)
 
-    def _choices(self) -> str:
-        named = [
-            f"{number} ({', '.join(map(repr, names))})"
-            if (names := self._names(k))
-            else str(number)
-            for number, k in enumerate(self.others[:30], start=1)
-        ]
-        return f"Choose the column by its name or number: {', '.join(named)}."
+    def _is_row(self, line: int) -> bool:
+        return _kind(self._cells(line)) == self._kind
 
-    def _find_headers(self, lines: list[str], rows: list[list[str]]) -> list[list[str]]:
-        """The run of lines, nearest above the rows, that have a cell for the time and a value."""
-        headers: list[list[str]] = []
-        for index in reversed(range(self.start)):
-            line, row = lines[index].strip(), rows[index]
-            if is_comment := COMMENT.match(line):
-                row = split(line.lstrip("#%/! "), self.separator)
-            if self.separator == " " and len(row) != self.width:  # names may hold single spaces
-                row = re.split(r"\s{2,}", line.lstrip("#%/! "))
-            if self.has_clock and self.separator == " " and len(row) == self.width - 1:
-                row.insert(1, "")
-            loose = is_comment or self.separator == " "
-            least = self.width if loose else self.time + 2 + self.has_clock
-            fits = _width(row) == least if loose else _width(row) >= least
-            if headers and (not fits or _width(row) < _width(headers[0])):
+    def _is_damaged_row(self, line: int) -> bool:
+        """Whether a line next to the table has a time, or has values and should have a time."""
+        (k, dated), row = self._kind, self._cells(line)
+        time, others = "".join(row[k : k + 1]) or row[0], row[:k] + row[k + 1 :]
+        if (DATE if dated else NUMBER).fullmatch(time):
+            return len(row) <= self._width or any(map(_is_time, others[: k + 1]))
+        if not any(map(NUMBER.fullmatch, others)) or any(map(TIME_HEADING.fullmatch, row)):
+            return False
+        before = _split("".join(self._lines.loc[: line - 1].iloc[-1:]), self.separator)
+        under_header = _filled(before) == _filled(row) and not any(map(_is_time, before))
+        fits = len(row) == self._width or self.separator != " "
+        return fits and (under_header or DAMAGED_TIME.fullmatch(time) is not None)
+
+    def _header(self, above: pd.Series, sample: list[list[str]]) -> list[list[str]]:
+        """The nearest run of lines above the rows that have cells for a time and a value."""
+        header: list[list[str]] = []
+        least, most, blanks = (
+            max(map(_filled, sample)),
+            max(map(len, sample)),
+            self.separator == " ",
+        )
+        clocks = [k for k, cell in enumerate(sample[0]) if CLOCK.fullmatch(cell)]
+        for line in above[::-1]:
+            row = _split(text := line.lstrip("#%/! "), self.separator)
+            if blanks and clocks and len(row) == least - 1:  # one name for the date and the time
+                row.insert(clocks[0], "")
+            elif blanks and len(row) != least and '"' not in line:  # names hold single blanks
+                row = re.split(r"\s{2,}", text.strip())
+            # Prose is taken for a header only if it has a cell for each column.
+            prose = line[:1] != '"' and (blanks or (COMMENT.match(line) and any(row[:1])))
+            fits = least <= _filled(row) <= most if prose else _filled(row) >= 2 + bool(clocks)
+            if header and not (fits and _filled(row) >= _filled(header[0])):
                 break
             if fits:
-                headers.insert(0, row)
-        return headers
+                header.insert(0, row)
+        return header
 
 
-def split(line: str, separator: str) -> list[str]:
-    """The cells of one line, or none if it cannot be split."""
-    with suppress(csv.Error):
-        return [cell.strip() for cell in next(reader([line], separator, strict=False))]
-    return []
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = DATE_WITH_BLANKS.sub(r'"\g<0>"', " ".join(line.split()))
+    reader = csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=separator != " ")
+    return [cell.strip() for cell in next(reader)]
 
 
-def reader(lines: list[str], separator: str, strict: bool = True) -> Iterator[list[str]]:
-    """Python's CSV reader. A space stands for any run of blanks."""
-    tidy = (" ".join(line.split()) for line in lines) if separator == " " else lines
-    return csv.reader(tidy, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
+def _largest_group(lines: pd.Series) -> tuple[str, tuple[int, bool], int, int]:
+    """The separator, kind, width and first line of the like lines that have the most digits."""
+    groups = defaultdict(list)
+    for separator, (line, text) in product(SEPARATORS, lines.items()):
+        if kind := _kind(row := _split(text, separator)):
+            miscut = any(SEVERAL_NUMBERS.fullmatch(cell) and not _is_time(cell) for cell in row)
+            digits = sum(map(str.isdecimal, text)) / (1 + miscut)
+            groups[separator, kind, separator == " " and len(row)].append((line, len(row), digits))
+    if not groups:
+        raise Unreadable(
+            f"no line among the first {SAMPLE:,} has a time and a number. Save it as CSV, with "
+            "times that are numbers, or dates such as 2024-01-31."
+        )
+
+    def size(key: tuple) -> tuple[float, float]:
+        numbers, _, digits = zip(*groups[key], strict=True)
+        # A single line, which may be a title, yields to any group and to a later line.
+        return math.inf if len(numbers) > 1 else numbers[0], sum(digits)
+
+    best = max(groups, key=size)
+    numbers, widths, _ = zip(*groups[best], strict=True)
+    return best[0], best[1], max(widths), numbers[0]
+
+
+def _kind(row: list[str]) -> tuple[int, bool] | None:
+    """Of a line with a time and a number: the column of its first date or number, and which."""
+    times = [k for k, cell in enumerate(row) if _is_time(cell)]
+    if len(times) < 2 or not any(NUMBER.fullmatch(row[k]) for k in times):
+        return None
+    return next(((k, True) for k in times if DATE.fullmatch(row[k])), (times[0], False))
 
 
 def _is_time(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
 
 
-def _is_row(row: list[str]) -> bool:
-    """Whether a time comes first, and a number later."""
-    cells = [cell for cell in row if cell]
-    return len(cells) > 1 and _is_time(cells[0]) and any(map(NUMBER.fullmatch, cells[1:]))
-
-
-def _has_clock(row: list[str]) -> bool:
-    date = DATE.fullmatch(row[0])
-    return bool(date and not date["clock"] and CLOCK.fullmatch(row[1]))
-
-
-def _width(row: list[str]) -> int:
+def _filled(row: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
     return max((k + 1 for k, cell in enumerate(row) if cell), default=0)
-
-
-def _fit(lines: list[str], separator: str) -> int:
-    return sum(_is_row(split(line, separator)) for line in lines if separator in line)
-
-
-def _without_titles(rows: list[list[str]]) -> list[list[str]]:
-    """Between blanks, "2024 survey of well 7" is cut like a row, but into other cells."""
-    last = next((row for row in reversed(rows) if _is_row(row)), [])
-
-    def is_title(row: list[str]) -> bool:
-        return len(row) > 1 and len(row) != len(last) and not _is_time(row[1])
-
-    return [["title"] if last and _is_time(last[1]) and is_title(row) else row for row in rows]
-
-
-def _first_row(rows: list[list[str]]) -> int:
-    """Rows with a gap or a slip, just above the first sound one, must not pass for a header."""
-    start = next((k for k, row in enumerate(rows) if _is_row(row)), None)
-    if start is None:
-        raise Unreadable(
-            f"no line among the first {SAMPLE:,} has a time and then a number. Put the time, as a "
-            "number or a date such as 2024-01-31, in the first column."
-        )
-    time = next(k for k, cell in enumerate(rows[start]) if cell)
-    for index in reversed(range(start)):
-        if not any(rows[index]) or COMMENT.match(rows[index][0]):
-            continue
-        first, *rest = rows[index][time:] or [""]
-        has_number = any(map(NUMBER.fullmatch, rest)) and not TIME.fullmatch(first.lower())
-        above = rows[index - 1] if index else []
-        under_header = _width(above) == _width(rows[index]) and not any(map(_is_time, above))
-        slipped = MISSING.fullmatch(first) or SLIP.fullmatch(first) or under_header
-        is_title = index == 0 and len(rest) > _width(rows[start])
-        if is_title or not (_is_time(first) or (has_number and slipped)):
-            break
-        start = index
-    return start
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -3,78 +3,57 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from cdmsgfem.data.records.text import Unreadable
+from cdmsgfem.data.records.text import refuse
 
 SPACERS = " '’\u00a0\u2009\u202f"  # between thousands
-NUMBER = re.compile(
-    rf"[-+−–]?(?:\d+|(?=[.,]\d))(?:[.,]\d+|[{SPACERS}]\d{{3}})*[.,]?(?:[eEdD][-+−]?\d+)?"
-)
-PLAIN = str.maketrans("−–dD", "--ee", SPACERS)
-EITHER = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")  # as 1,234, which two countries read apart
-GROUPED = {
-    decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+(?:[{decimal}]\d*)?")
-    for decimal, group in (".,", ",.")
+WITH_MARK = {
+    mark: rf"[-+−–]?(?=[.,]?\d)(?:\d*|[1-9]\d{{0,2}}(?:[{other}{SPACERS}]\d{{3}})+)"
+    rf"(?:[{mark}]\d*)?(?<!,)(?:[eEdD][-+−]?\d+)?"
+    for mark, other in (".,", ",.")
 }
-MISSING = re.compile(r"|-+|\?|na|nan|#?n/a|null|none|missing", re.IGNORECASE)
+NUMBER = re.compile("|".join(WITH_MARK.values()))
+EITHER_MARK = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
+GAP = re.compile(r"\D*|#.*")  # empty, a word such as NaN or Ice, or a spreadsheet's error
+AMBIGUOUS = (
+    "{} is ambiguous: its mark may be a decimal one, or part thousands. Leave out marks for "
+    "thousands, or add a decimal place."
+)
 
 
-def decimal_mark(columns: list[list[str]], lines: Sequence[int], separator: str) -> str:
-    """The mark that the first telling number has. Without one, that of the separator's custom."""
-    doubtful = None
+def decimal_mark(columns: list[pd.Series], separator: str) -> str:
+    """The mark of the first number that leaves no doubt, or else the separator's usual one."""
     for cells in columns:
-        for line, cell in zip(lines, cells, strict=True):
-            if ("," in cell or "." in cell) and NUMBER.fullmatch(cell):
-                if not EITHER.fullmatch(cell):
-                    last = max(".,", key=cell.rfind)
-                    return last if cell.count(last) == 1 else ".,".replace(last, "")
-                doubtful = doubtful or (cell, line, cells)
-    if doubtful is None:
-        return "."
-    cell, line, cells = doubtful
-    mark = cell[-4]
-    fixed_format = mark == "." and all("." in each for each in cells)
-    if fixed_format or mark == ("," if separator == ";" else "."):
-        return mark
-    raise _ambiguous(cell, line)
+        for cell in cells.tolist():
+            if ("," in cell or "." in cell) and not EITHER_MARK.fullmatch(cell):
+                for mark, pattern in WITH_MARK.items():
+                    if re.fullmatch(pattern, cell):
+                        return mark
+    all_have_points = any(all("." in cell for cell in cells) for cells in columns)
+    return "," if separator == ";" and not all_have_points else "."
 
 
-def numbers(cells: list[str], lines: Sequence[int], mark: str, what: str) -> NDArray:
-    """The finite numbers in the cells, which stand on the ``lines``."""
-    group, joined = ".,".replace(mark, ""), "\n".join(cells)
-    if group not in joined and "_" not in joined:
-        with suppress(ValueError):
-            values = np.array(joined.replace(",", ".").split("\n"), dtype=float)
-            if np.isfinite(values).all():
-                return values
-    grouped = GROUPED[mark].fullmatch
-    has_groups = any(grouped(cell) and not EITHER.fullmatch(cell) for cell in cells)
-    values = np.empty(len(cells))
-    for row, (line, cell) in enumerate(zip(lines, cells, strict=True)):
-        if MISSING.fullmatch(cell):
-            raise Unreadable(f"the {what} is missing. Fill the gap, or remove the row.", line)
-        plain = cell.translate(PLAIN)
-        if not NUMBER.fullmatch(cell) or plain.count(mark) > 1:
-            raise Unreadable(f"the {what} {cell!r:.40} is not a number.", line)
-        if group in plain and not grouped(plain):
-            raise Unreadable(f"other numbers have the decimal mark {mark!r}, but not {cell}.", line)
-        if group in plain and not has_groups:
-            raise _ambiguous(cell, line)
-        values[row] = float(plain.replace(group, "").replace(",", "."))
-        if np.isinf(values[row]):
-            raise Unreadable(f"the {what} {cell:.40} is out of range.", line)
-    return values
-
-
-def _ambiguous(cell: str, line: int) -> Unreadable:
-    whole, part = re.split("[.,]", cell, maxsplit=1)
-    return Unreadable(
-        f"{cell} is ambiguous. Write {whole}{part} without a mark for thousands, or "
-        f"{whole}.{part}0 with another decimal place.",
-        line,
-    )
+def read_numbers(cells: pd.Series, mark: str, what: str) -> pd.Series:
+    """The numbers in the cells, with NaN for each gap."""
+    other, text = ".,".replace(mark, ""), "\n".join(cells.tolist())
+    plain = text.translate(str.maketrans("−–dD" + mark, "--ee.", SPACERS + other)).split("\n")
+    numbers = pd.Series(plain, index=cells.index, dtype=object)
+    # Matching each cell is slow, so it is done only where something is unusual.
+    unusual = pd.to_numeric(numbers, errors="coerce").isna()
+    if re.search(rf"[^-+0-9eE{mark}\n]", text):
+        unusual |= cells.str.strip(f"-+0123456789{mark}") != ""
+    valid = cells[unusual].str.fullmatch(WITH_MARK[mark]).astype(bool)
+    rest, grouped = cells[unusual][~valid], cells[unusual][valid]
+    mixed = f"other numbers have the decimal mark {mark!r}, but not {{}}."
+    refuse(rest, rest.str.fullmatch(NUMBER), mixed)
+    refuse(rest, ~rest.str.fullmatch(GAP), f"the {what} {{!r}} is not a number.")
+    grouped = grouped[grouped.str.contains(other, regex=False)]
+    if (doubtful := grouped.str.fullmatch(EITHER_MARK)).all():
+        refuse(grouped, doubtful, AMBIGUOUS)
+    numbers.loc[rest.index] = np.nan
+    numbers = numbers.astype(float)  # which rounds correctly, unlike to_numeric
+    refuse(cells, np.isinf(numbers), f"the {what} {{}} is out of range.")
+    return numbers

@@ -2,81 +2,67 @@
 
 from __future__ import annotations
 
-import csv
 import os
-from array import array
-from collections.abc import Sequence
+from datetime import tzinfo
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from cdmsgfem.data.records import dates
-from cdmsgfem.data.records.layout import COMMENT, Layout, reader
-from cdmsgfem.data.records.numbers import decimal_mark, numbers
-from cdmsgfem.data.records.text import Unreadable, lines_of
+from cdmsgfem.data.records.columns import DATE_HEADING, SUMMER_TIME, Columns
+from cdmsgfem.data.records.dates import read_dates
+from cdmsgfem.data.records.layout import Layout
+from cdmsgfem.data.records.numbers import GAP, decimal_mark, read_numbers
+from cdmsgfem.data.records.text import Unreadable, read_lines, refuse
+from cdmsgfem.data.rows import Rows
 from cdmsgfem.errors import InputError
 
+YEAR_AND_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
+CODED_DATE = (
+    "the date {} is a plain number, perhaps a spreadsheet's count of days. Write dates as "
+    "2024-01-31, or name the column by time= to take its numbers for t."
+)
 
-def read_record(path: str | os.PathLike[str], column: str | int | None) -> tuple[NDArray, NDArray]:
-    """Increasing times and finite values, or an InputError that names the line."""
+
+def read_record(
+    path: str | os.PathLike[str],
+    column: str | int | None,
+    time: str | int | None,
+    order: str | None,
+) -> Rows:
+    """The rows of a file, or an InputError that names the line."""
     try:
-        return _record(lines_of(Path(os.path.expanduser(path))), column)
+        layout = Layout(read_lines(Path(os.path.expanduser(path))))
+        columns = Columns(layout.sample, layout.names, time)
+        chosen = columns.values(column)
+        parts = [columns.time, columns.clock, columns.milliseconds, columns.zone, chosen]
+        cells = layout.read([k for k in parts if k is not None])
+        stamps, values = cells[columns.time], cells[chosen]
+        mark = decimal_mark([values] if columns.dated else [values, stamps], layout.separator)
+        if columns.dated:
+            times, zone = _dates(cells[~stamps.str.fullmatch(GAP)], columns, order)
+        else:
+            times, zone = read_numbers(stamps, mark, "time"), None
+            coded = stamps.str.fullmatch(YEAR_AND_MONTH).all()
+            if time is None and (coded or columns.headed(columns.time, DATE_HEADING)):
+                refuse(stamps, (times > 10_000).cummin(), CODED_DATE)
+        numbers = read_numbers(values, mark, "value").to_numpy()
+        return Rows(times.reindex(cells.index).to_numpy(), numbers, zone, path, cells.index)
     except Unreadable as reason:
         line = f", line {reason.line}" if reason.line else ""
         raise InputError(f"The table '{path}'{line}: {reason}") from None
 
 
-def _record(text: list[str], column: str | int | None) -> tuple[NDArray, NDArray]:
-    layout = Layout(text)
-    stamps, cells, lines = _two_columns(text, layout, layout.column(column))
-    dated = dates.DATE.fullmatch(stamps[0]) or dates.CLOCK.fullmatch(stamps[0])
-    mark = decimal_mark([cells] if dated else [cells, stamps], lines, layout.separator)
-    dates.refuse_compact(stamps, lines)
-    times = dates.days(stamps, lines) if dated else numbers(stamps, lines, mark, "time")
-    values = numbers(cells, lines, mark, "value")
-    if len(wrong := np.flatnonzero(np.diff(times) <= 0)):
-        k = wrong[0]
-        raise Unreadable(
-            f"the time {stamps[k + 1]} is out of order: it must be later than {stamps[k]} on line "
-            f"{lines[k]}. Sort the rows, and give each time once.",
-            lines[k + 1],
-        )
-    return times, values
-
-
-def _two_columns(
-    text: list[str], layout: Layout, column: int
-) -> tuple[list[str], list[str], Sequence[int]]:
-    """The cells of the time and of the column, and their lines."""
-    end, width, time = len(text), layout.width, layout.time
-    while not any(map(str.isdecimal, text[end - 1])):  # a logger's last words
-        end -= 1
-    body = ["" if COMMENT.match(line) else line for line in text[:end]]
-    rows: Any = reader(body[layout.start :], layout.separator)
-    stamps, cells, lines, line = [], [], array("q"), layout.start
-    try:
-        for row in rows:
-            line = layout.start + rows.line_num
-            if not "".join(row).strip():
-                continue
-            if len(row) != width:
-                row = _fitted(row, layout, line)
-            stamp = row[time].strip()
-            stamps.append(f"{stamp} {row[time + 1].strip()}".strip() if layout.has_clock else stamp)
-            cells.append(row[column].strip())
-            lines.append(line)
-    except csv.Error:
-        raise Unreadable("its quotation marks do not enclose a cell.", line + 1) from None
-    return stamps, cells, lines
-
-
-def _fitted(row: list[str], layout: Layout, line: int) -> list[str]:
-    """A row of the table's width. Between blanks, there is no telling which cell it lacks."""
-    if "".join(row[layout.width :]).strip():
-        hint = " With decimal commas, separate the columns by ';'." * (layout.separator == ",")
-        raise Unreadable(f"it has {len(row)} cells, but the table {layout.width}.{hint}", line)
-    if layout.separator == " ":
-        raise Unreadable("a cell is missing. Fill the gap, or remove the row.", line)
-    return row + [""] * (layout.width - len(row))
+def _dates(
+    cells: pd.DataFrame, columns: Columns, order: str | None
+) -> tuple[pd.Series, tzinfo | None]:
+    stamps = cells[columns.time]
+    if columns.clock is not None:
+        stamps = stamps + " " + cells[columns.clock]
+    dates, zone = read_dates(stamps, order)
+    if columns.milliseconds is not None:
+        milliseconds = read_numbers(cells[columns.milliseconds], ".", "time")
+        dates += pd.to_timedelta(milliseconds, unit="ms")
+    if columns.zone is not None and zone is None:  # keep to the clock of the first row
+        summer = cells[columns.zone].str.fullmatch(SUMMER_TIME).astype(int)
+        dates -= pd.to_timedelta(summer - summer.iloc[0], unit="h")
+    return dates, zone

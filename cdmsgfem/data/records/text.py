@@ -1,18 +1,22 @@
-"""The lines of a text file, in whichever encoding it was saved."""
+"""The lines of a text file, and the error that points at one of them."""
 
 from __future__ import annotations
 
-import codecs
+import re
 from pathlib import Path
 
-MOST_BYTES = 250_000_000
-MOST_LINES = 5_000_000
-MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # .xlsx or .ods, .xls, .gz
+import charset_normalizer
+import pandas as pd
+
+MAX_BYTES = 250_000_000
+MAX_LINES = 5_000_000
 TOO_LONG = "Cut it to the time of the run, or average it over longer intervals."
+# A table has too few words to tell the other code pages apart, or to be judged as prose.
+ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# A quoted cell that goes on in lines which cannot be rows, and the rest of its last line.
+WRAPPED_CELL = re.compile(
+    r'"(?<![^\n\t;|,]")[^"\n]*(?:\n(?!\d)(?:(?!\d[\t;|,])[^"\n])*)+"(?![^\n\t;|,]).*'
+)
 
 
 class Unreadable(Exception):
@@ -23,34 +27,29 @@ class Unreadable(Exception):
         self.line = line
 
 
-def lines_of(path: Path) -> list[str]:
-    """The lines, numbered as an editor does."""
+def refuse(cells: pd.Series, wrong: pd.Series, reason: str) -> None:
+    """Raise for the first wrong cell, if any. The reason is a format string for its text."""
+    if wrong.any():
+        line = wrong.idxmax()
+        raise Unreadable(reason.format(cells[line][:40]), line)
+
+
+def read_lines(path: Path) -> pd.Series:
+    """The lines of a file, indexed by the numbers that an editor gives them."""
     try:
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise Unreadable(f"it cannot be read: {error.strerror}.") from None
-    if len(content) > MOST_BYTES:
-        raise Unreadable(f"it is larger than the limit of {MOST_BYTES // 10**6} MB. {TOO_LONG}")
-    text = _decoded(content).rstrip("\x00\x1a")  # with which loggers pad or end a file
-    if content.startswith(PACKED) or "\x00" in text:
-        raise Unreadable("it is not a text file. Save it as CSV.")
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    text = text.replace("\r", "\n").rstrip("\n")
-    if text.count("\n") >= MOST_LINES:
-        raise Unreadable(f"it is longer than the limit of {MOST_LINES:,} lines. {TOO_LONG}")
-    return text.split("\n")
-
-
-def _decoded(content: bytes) -> str:
-    for encoding, marks in MARKS.items():
-        if content.startswith(marks):
-            return content.decode(encoding, "replace")
-    start = content[:2000].rstrip(b"\x00")
-    for encoding, high_bytes in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return content.decode(encoding, "replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+    if len(content) > MAX_BYTES:
+        raise Unreadable(f"it is larger than the limit of {MAX_BYTES // 10**6} MB. {TOO_LONG}")
+    decoded = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=99).best()
+    text = str(decoded).rstrip("\x00\x1a")  # with which loggers pad or end a file
+    if decoded is None or "\x00" in text:
+        raise Unreadable("it holds bytes that are no text, such as NUL. Save it as CSV in UTF-8.")
+    text = re.sub("\r\r?\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\n")
+    if text.count("\n") >= MAX_LINES:
+        raise Unreadable(f"it is longer than the limit of {MAX_LINES:,} lines. {TOO_LONG}")
+    text = WRAPPED_CELL.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
+    lines = text.split("\n")
+    return pd.Series(lines, index=range(1, len(lines) + 1), dtype=object)

@@ -1,0 +1,72 @@
+"""The calendar of a dated table: the date of t = 0, and the unit of t."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, datetime, timezone, tzinfo
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdmsgfem.errors import InputError
+
+UNITS = {
+    "s": np.timedelta64(1, "s"),
+    "min": np.timedelta64(1, "m"),
+    "h": np.timedelta64(1, "h"),
+    "d": np.timedelta64(1, "D"),
+}
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """t counts in a ``unit`` from the date ``start``, which may have a time zone."""
+
+    start: datetime
+    unit: str
+
+    def agrees_with(self, other: Calendar) -> bool:
+        """Whether both give each t the same date. One without a zone follows the other's clock."""
+        starts = [self.start, other.start]
+        if not all(start.tzinfo for start in starts):
+            starts = [start.replace(tzinfo=None) for start in starts]
+        return starts[0] == starts[1] and self.unit == other.unit
+
+    def __str__(self) -> str:
+        return f"in {self.unit!r} from {self.start}"
+
+
+def elapsed(
+    dates: NDArray, zone: tzinfo | None, start: datetime | None, unit: str
+) -> tuple[NDArray, Calendar]:
+    """The time t of each date, and its calendar. Dates that have a ``zone`` are given in UTC."""
+    dates = dates.astype("datetime64[us]")
+    first = dates[~np.isnat(dates)][0].item()
+    if zone is None:
+        start = start or first
+        origin = start.replace(tzinfo=None)
+    else:
+        import pandas as pd  # only its dates have zones
+
+        stamp = pd.Timestamp(start) if start else pd.Timestamp(first, tz="UTC").tz_convert(zone)
+        if stamp.tz is None:
+            stamp = stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        start = stamp.tz_convert(timezone(stamp.utcoffset())).to_pydatetime()
+        origin = stamp.tz_convert(None).to_pydatetime()
+    return (dates - np.datetime64(origin, "us")) / UNITS[unit], Calendar(start, unit)
+
+
+def checked_start(start: Any) -> datetime | None:
+    """The argument ``start`` as a date and time."""
+    if start is None:
+        return None
+    with suppress(ValueError):
+        if isinstance(start, np.datetime64):
+            return datetime.fromisoformat(str(start.astype("datetime64[us]")))
+        if isinstance(start, str | date):
+            return datetime.fromisoformat(str(start).strip())
+    raise InputError(
+        f"start must be a date such as '2024-01-31' or '2024-01-31 14:30', not {start!r:.60}."
+    )

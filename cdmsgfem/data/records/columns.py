@@ -1,0 +1,128 @@
+"""Which columns of a table hold the time, and which the values."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import pandas as pd
+
+from cdmsgfem.data.records.dates import CLOCK, DATE
+from cdmsgfem.data.records.text import Unreadable
+
+DATE_HEADING = r"(?i)(?:date(?:.?time.*)?|timestamp|yy+-?mm.*)(?:\s*[(\[].*)?"
+UNIT = r"(?:sec|second|minute|hour|day|year)s?"
+TIME_HEADING = re.compile(  # a capital T is as often a temperature
+    rf"{DATE_HEADING}|(?:(?-i:t)|(?:\w+[ _])?time|elapsed|{UNIT})"
+    rf"(?:\s*[(\[].*|[ _](?:in )?(?:[shdy]|min|{UNIT}))?"
+)
+LABEL_HEADING = re.compile(
+    r"(?i)#|unnamed: 0|(?:index|row|record|station|stn|site|id|no|nr)[ _.]*(?:id|no|nr|number)?\.?"
+)
+REMARK = r"(?i)(?!(?:n/?an?|null|none|missing)$)[^\W\d]\D*"  # or a flag, but no gap
+SUMMER_TIME = r"[A-Z]{1,2}DT|[CEMW]ES[TZ]|BST"
+
+
+class Columns:
+    """The parts that the columns play, told from their first cells and their headings.
+
+    ``time`` is the time's column. ``clock``, ``milliseconds`` and ``zone`` are the columns that
+    complete a date, or None.
+    """
+
+    def __init__(self, sample: pd.DataFrame, names: list[list[str]], time: str | int | None):
+        self._sample, self._names = sample, names
+        self._all = [k for k in sample if names[k] or (sample[k] != "").any()]
+        self._varying = [k for k in self._all if len(sample) == 1 or sample[k].nunique() > 1]
+        self.time = k = self._find_time() if time is None else self._find(time, self._all, "time")
+        self.dated = any(self._holds(k, pattern) for pattern in (DATE, CLOCK))
+        self.clock = self.milliseconds = self.zone = None
+        if self.dated and not sample[k].str.contains(":").any():
+            self.clock = next((j for j in (k + 1, k - 1) if self._holds(j, CLOCK)), None)
+            if self.headed(k + 1, "(?i)hh?|hour") and not sample[k].is_unique:
+                self.clock = k + 1
+        after = max(k, self.clock or 0) + 1
+        if self.clock is not None and self.headed(after, "ms"):
+            self.milliseconds = after
+        if self.dated and self._holds(after, f"{SUMMER_TIME}|[A-Z]{{2,3}}[TZ]"):
+            self.zone = after
+
+    def values(self, wanted: str | int | None) -> int:
+        """The column with a name, or with a number, which is 1 for the first after the time."""
+        others = [k for k in self._all if k not in (self.time, self.clock)]
+        possible = [
+            k
+            for k in others
+            if not (k < self.time and self._is_label(k)) and not self._holds(k, REMARK, share=1)
+        ]
+        if wanted is None and len(possible) == 1:
+            return possible[0]
+        numbered = sorted(others, key=lambda k: k < self.time)  # those before the time come last
+        if (found := self._find(wanted, numbered, "column")) not in others:
+            raise Unreadable(f"the column {wanted!r} is the time, and holds no values.")
+        return found
+
+    def headed(self, k: int, pattern: str | re.Pattern) -> bool:
+        """Whether a heading of column k matches the pattern."""
+        return k in self._all and any(re.fullmatch(pattern, name) for name in self._names[k])
+
+    def _holds(self, k: int, pattern: str | re.Pattern, share: float = 0.5) -> bool:
+        return k in self._all and self._sample[k].str.fullmatch(pattern).mean() >= share
+
+    def _increments(self, k: int) -> pd.Series:
+        cells = self._sample[k].str.replace(",", ".")
+        return pd.to_numeric(cells, errors="coerce").diff().iloc[1:]
+
+    def _counts(self, k: int) -> bool:
+        return len(self._sample) > 1 and (self._increments(k) == 1).all()
+
+    def _is_label(self, k: int) -> bool:
+        """Whether a column counts the rows, or names the station."""
+        constant, counts = k not in self._varying, self._counts(k)
+        if names := self._names[k]:  # the upper ones may belong to a title
+            return any(map(LABEL_HEADING.fullmatch, names if constant else names[-1:]))
+        return constant or (counts and (any(self._names) or self._holds(k + 1, DATE)))
+
+    def _find_time(self) -> int:
+        """The column of dates; else the one headed as a time; else the first that is no label."""
+        for k in self._all:
+            if self._holds(k, DATE) and (k in self._varying or self._holds(k + 1, CLOCK)):
+                return k
+        first, *later = [k for k in self._varying if not self._is_label(k)] or [0]
+        headed = [k for k in self._all if self.headed(k, TIME_HEADING)]
+        if len(headed) == 1 or (headed and headed[0] <= first):
+            return headed[0]
+        # Whole numbers may be row numbers: those that a filter has left, or a count before a time.
+        doubtful = any(self._names) and len(later) > 1 and self._holds(first, r"\d+", share=1)
+        if doubtful and self._names[first]:
+            doubtful = self._counts(first) and (self._increments(later[0]) > 0).all()
+        if headed or doubtful or first == self._all[-1]:
+            return self._find(None, self._all, "time")
+        return first
+
+    def _find(self, wanted: str | int | None, numbered: list[int], keyword: str) -> int:
+        """The column that a user asks for, or an error that lists the choices."""
+        choices = [
+            f"{number} ({', '.join(map(repr, self._names[k]))})".removesuffix(" ()")
+            for number, k in enumerate(numbered[:30], start=1)
+        ]
+        advice = f"Give {keyword}= as a name or a number: {', '.join(choices) or 'there is none'}."
+        if isinstance(wanted, str):
+            for spelling in str, _folded:
+                found = [k for k in self._all if spelling(wanted) in map(spelling, self._names[k])]
+                if len(found) > 1:
+                    raise Unreadable(f"several columns are named {wanted!r}. {advice}")
+                if found:
+                    return found[0]
+            wanted = int(wanted) if wanted.isdecimal() else wanted
+        if isinstance(wanted, int) and 1 <= wanted <= len(numbered):
+            return numbered[wanted - 1]
+        if wanted is not None:
+            raise Unreadable(f"it has no column {wanted!r}. {advice}")
+        if keyword == "time":
+            raise Unreadable(f"no column is clearly the time. {advice}")
+        raise Unreadable(f"it has several columns of values, or none. {advice}")
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
