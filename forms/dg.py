@@ -61,9 +61,22 @@ def boundary_flux(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
 
 
 def penalty_scale(u: Expr, eq: Equation) -> Expr:
-    """α p(p + d − 1) |F| / |T|."""
+    """α p(p + d − 1) |F| / |T|, where α may differ from cell to cell."""
     mesh, p = eq.dx.ufl_domain(), u.ufl_element().degree
     return eq.penalty * p * (p + mesh.geometric_dimension - 1) * face_over_cell(mesh)
+
+
+def trace_inequality(V: ufl.FunctionSpace, eq: Equation) -> Form:
+    """∫ A∇u·∇v over the cells, and ∫ (A∇u·n)(A∇v·n) / σ over the faces, with σ as on the boundary.
+
+    The scheme is coercive if in each cell the first of these bounds the second.
+    """
+    u, v, A, n = ufl.TrialFunction(V), ufl.TestFunction(V), eq.A, eq.n
+    # The trace of a singular tensor keeps the rounding of nᵀAn out of the quotient.
+    delta = terms.normal_diffusion(A, n) + (1e-15 * ufl.tr(A) if A.ufl_shape else 0)
+    weight = ufl.conditional(delta > 0, 1 / (delta * penalty_scale(u, eq)), 0)
+    on_faces = weight * dot(A * grad(u), n) * dot(A * grad(v), n) * eq.ds
+    return terms.diffusion(u, v, A, eq.dx) + on_faces
 
 
 def consistency(u: Expr, v: Expr, A: Expr, n: FacetNormal, dS: Measure) -> Form:
@@ -74,7 +87,7 @@ def consistency(u: Expr, v: Expr, A: Expr, n: FacetNormal, dS: Measure) -> Form:
 
 
 def jump_penalty(u: Expr, v: Expr, A: Expr, n: FacetNormal, scale: Expr, dS: Measure) -> Form:
-    """∫ σ ⟦u⟧⟦v⟧ over the interior faces, σ = 2δ⁺δ⁻/(δ⁺ + δ⁻) · α p(p + d − 1) |F| / min |T±|."""
+    """∫ σ ⟦u⟧⟦v⟧ over the interior faces, σ = 2δ⁺δ⁻/(δ⁺ + δ⁻) · the larger ``scale``."""
     delta = terms.normal_diffusion(A, n)
     sigma = terms.harmonic_mean(delta("+"), delta("-")) * max_value(scale("+"), scale("-"))
     return sigma * jump(u) * jump(v) * dS

@@ -19,7 +19,7 @@ class Equation:
 
     ``A`` is a scalar or a tensor. ``A_energy`` is A, made definite where it is not. ``f`` includes
     the point sources. If ``advective``, b·∇u takes the place of div(bu). ``penalty`` is the factor
-    α of the penalties on jumps.
+    α of the penalties on jumps, which is constant in each cell.
     """
 
     s: Expr

@@ -28,7 +28,7 @@ class Discretization:
     L: ufl.Form
     bcs: list[fem.DirichletBC]
     energy: ufl.Form
-    m: ufl.Form | None = None
+    m: ufl.Form
 
 
 def discretize(
@@ -42,7 +42,8 @@ def discretize(
             cell-centred finite volumes. "cg" is continuous Galerkin, and "supg" the same with
             streamline stabilisation.
         degree: That of the polynomials.
-        penalty: The factor α of the penalty on jumps. Far below 3, "dg" can be unstable.
+        penalty: The factor α of the penalty on jumps, which distorted cells and a varying A raise
+            further. From 3 up "dg" is stable on any mesh, and below it can be unstable.
 
     Returns:
         The space, the UFL forms and the strong conditions, for any solver of DOLFINx.

@@ -65,7 +65,7 @@ class Coefficient:
         if any(contains(value, ufl.classes.GeometricFacetQuantity) for value in self.symbolic):
             raise InputError(f"{name} is needed inside the cells, so it cannot use a face normal.")
         if check and not self.timed:
-            check(self._joined(0, lambda function: self._fill_cells(function, 0.0, read)))
+            check(self._filled(0, lambda function: self.fill_cells(function, 0.0, read)))
 
     def __str__(self) -> str:
         if self.keys is None:
@@ -82,18 +82,24 @@ class Coefficient:
         gives way to the cell's mean.
         """
         degree *= any(isinstance(value, Formula) for value in self.values)
-        fill = partial(self._project, signed) if degree else self._fill_cells
+        fill = partial(self._project, signed) if degree else self.fill_cells
         follow = (timeline or Timeline()).sample
-        return self._joined(degree, lambda into: follow(into, partial(fill, into), self.timed))
+        return self._filled(degree, lambda into: follow(into, partial(fill, into), self.timed))
 
-    def _joined(self, degree: int, fill: Callable[[fem.Function], None]) -> Expr:
+    def _filled(self, degree: int, fill: Callable[[fem.Function], None]) -> Expr:
         """The values that are UFL, and for the others a Function to ``fill``."""
+        for value in self.symbolic:
+            for function in extract_coefficients(value):
+                function.x.scatter_forward()
+        if self.keys is None and isinstance(self.values[0], Expr):
+            return self.values[0]
+        fill(sampled := fem.Function(self.sampler.space(degree, self.shape)))
+        return self.joined(sampled)
+
+    def joined(self, sampled: Expr) -> Expr:
+        """The values that are UFL, and in the other cells the ``sampled``."""
         live = {k: value for k, value in enumerate(self.values) if isinstance(value, Expr)}
-        for function in (each for value in live.values() for each in extract_coefficients(value)):
-            function.x.scatter_forward()
-        if self.keys is None and live:
-            return live[0]
-        fill(result := fem.Function(self.sampler.space(degree, self.shape)))
+        result = sampled
         owner: Any = self.sampler.cellwise(self.owner) if live else None
         for place, value in live.items():
             if value.ufl_shape != self.shape:
@@ -101,7 +107,7 @@ class Coefficient:
             result = ufl.conditional(abs(owner - place) < 0.5, value, result)
         return result
 
-    def _fill_cells(self, function: fem.Function, t: float, read: list | None = None) -> None:
+    def fill_cells(self, function: fem.Function, t: float, read: list | None = None) -> None:
         """Numbers, and functions of x at the centres, where they may have been ``read`` already."""
         with together(self.sampler.comm):
             for place, value in enumerate(self.values):
@@ -125,14 +131,14 @@ class Coefficient:
                 if isinstance(value, np.ndarray):
                     set_cells(function, self.cells(place), np.multiply.outer(moments.sum(1), value))
                 elif isinstance(value, Formula):
-                    for run in self._runs(value, self.cells(place), X, t):
+                    for run in self.runs(value, self.cells(place), X, t):
                         values = value(self.sampler.points(run, X), t).reshape(-1, len(X))
                         by_component = (values @ moments.T).reshape(-1, len(run) * element.dim)
                         set_cells(function, run, by_component.T)
         if not signed:
             _flatten_undershoots(function)
 
-    def _runs(self, formula: Formula, cells: NDArray, X: NDArray, t: float) -> list[NDArray]:
+    def runs(self, formula: Formula, cells: NDArray, X: NDArray, t: float) -> list[NDArray]:
         """Chunks of the cells, unless a value depends on the other points, as by x.max()."""
         runs = chunks(cells, len(X))
         if len(runs) > 1:

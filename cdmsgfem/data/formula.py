@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cdmsgfem.data.sampling import point_text
 from cdmsgfem.data.signature import OF_U
+from cdmsgfem.data.table import Table
 from cdmsgfem.errors import InputError
 
 FEWEST_POINTS = 10  # more than a tensor has entries, so that the axis of points is unmistakable
@@ -28,6 +29,11 @@ class Formula:
     function: Callable
     shape: tuple[int, ...]
     timed: bool = False
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is known to depend on the time alone."""
+        return isinstance(self.function, Table)
 
     def __call__(self, x: NDArray, t: float = 0.0) -> NDArray:
         """The values at the columns of x, with the axis of points last."""

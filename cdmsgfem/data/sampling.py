@@ -19,20 +19,34 @@ from cdmsgfem.assembly.entities import Entities, boundary_faces
 from cdmsgfem.assembly.kernel import evaluator
 from cdmsgfem.data.points import CellFinder, reference_centre
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.checks import geometry_version
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
 CHUNK = 40_000  # points at a time, whose arrays then stay in the processor's cache
 
 
 class Sampler:
-    """Evaluates expressions on one mesh, and keeps the spaces that hold sampled data."""
+    """Evaluates expressions on one mesh, and keeps the spaces that hold sampled data.
+
+    Construction is collective. A sampler serves the mesh only until that is moved.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
+        self._geometry_version = geometry_version(mesh)
         self.mesh, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
         cells = mesh.topology.index_map(self.dim)
         self.cells = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
         self.owned = cells.size_local
         self._spaces: dict[tuple[int, tuple[int, ...]], fem.FunctionSpace] = {}
+
+    def require_unmoved(self) -> None:
+        """Refuse a mesh that has moved since regions and points were located on it. Collective."""
+        if geometry_version(self.mesh) != self._geometry_version:
+            raise InputError(
+                "The mesh has moved since the problem was stated, so its regions, points and "
+                "solutions are out of date. State the problem again after moving the mesh, and "
+                "read what you need from a Solution before."
+            )
 
     def space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
         """A discontinuous space whose interpolation projects, from inside the cells. Collective."""
@@ -57,9 +71,14 @@ class Sampler:
         runs = [self.points(run, centre) for run in chunks(self.cells, 1)]
         return np.concatenate([np.zeros((3, 0)), *runs], axis=1)
 
-    @cached_property
+    @property
     def finder(self) -> CellFinder:
-        """Finds the cells that hold given points."""
+        """Finds the cells that hold given points. Collective."""
+        self.require_unmoved()
+        return self._finder
+
+    @cached_property
+    def _finder(self) -> CellFinder:
         return CellFinder(self.mesh)
 
     def points(self, cells: NDArray, X: NDArray) -> NDArray:
@@ -133,13 +152,39 @@ def set_cells(function: fem.Function, cells: NDArray, values: NDArray) -> None:
     table[dofmap.list[cells, 0] // count] = values.reshape(-1, table.shape[1])
 
 
+def face_shape(cell: basix.CellType) -> basix.CellType:
+    """The shape of a cell's faces."""
+    return basix.cell.subentity_types(cell)[-2][0]
+
+
 def face_rule(mesh: Mesh, degree: int) -> tuple[NDArray, NDArray]:
-    """Gauss points and weights on the reference face, which in 1D is a point."""
-    d = mesh.topology.dim
-    if d == 1:
+    """A scheme's quadrature on the reference face."""
+    return quadrature(face_shape(mesh.basix_cell()), degree)
+
+
+def quadrature(shape: basix.CellType, degree: int) -> tuple[NDArray, NDArray]:
+    """The points and weights that FFCx takes for a degree, also on the face of an interval."""
+    if shape == basix.CellType.point:
         return np.zeros((1, 0)), np.ones(1)
-    face = basix.cell.subentity_types(mesh.basix_cell())[d - 1][0]
-    return basix.make_quadrature(face, degree, basix.QuadratureType.gauss_jacobi)
+    return basix.make_quadrature(shape, degree)
+
+
+def on_each_face(cell: basix.CellType, points: NDArray) -> list[NDArray]:
+    """Points of the reference face, placed on each face of the reference cell."""
+    sides = [basix.geometry(cell)[corners] for corners in basix.topology(cell)[-2]]
+    return [side[0] + points @ (side[1 : 1 + points.shape[1]] - side[0]) for side in sides]
+
+
+def points_on_faces(cell: basix.CellType, degree: int) -> tuple[list[NDArray], NDArray]:
+    """Quadrature points on each face of the reference cell, and their weights."""
+    points, weights = quadrature(face_shape(cell), degree)
+    return on_each_face(cell, points), weights
+
+
+def legendre(cell: basix.CellType, degree: int, X: NDArray) -> NDArray:
+    """The orthonormal basis of ``Sampler.space`` at reference points, by point and by function."""
+    X = np.ascontiguousarray(X)
+    return basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, X).T
 
 
 def point_text(point: NDArray) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from cdmsgfem.data.formula import Formula
-from cdmsgfem.data.sampling import Sampler, face_rule
+from cdmsgfem.data.sampling import Sampler, points_on_faces
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.forms.geometry import on_own_face
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
@@ -27,7 +27,7 @@ def projected(
     A cell in a corner has different data on each side, so each local face gets a component.
     """
     mesh = sampler.mesh
-    points, weights = _rule(mesh, 2 * degree + 1)
+    points, weights = points_on_faces(mesh.basix_cell(), 2 * degree + 1)
     V = sampler.space(degree, (len(points),))
     function = fem.Function(V)
     table = function.x.array.reshape(-1, len(points))
@@ -52,7 +52,7 @@ def face_points(mesh: Mesh, cells: NDArray, sides: NDArray, degree: int) -> NDAr
     """A rule's points on one side of each of some cells, by face and by point."""
     element = coordinate_element(mesh)
     corners = basix.topology(mesh.basix_cell())[-2]
-    points, weights = _rule(mesh, degree)
+    points, weights = points_on_faces(mesh.basix_cell(), degree)
     x = np.empty((len(cells), len(weights), 3))
     for side, on_side in enumerate(points):
         chosen = sides == side
@@ -63,11 +63,3 @@ def face_points(mesh: Mesh, cells: NDArray, sides: NDArray, degree: int) -> NDAr
         corner = nodes[:, corners[side][:1]]
         x[chosen] = corner + basis @ (nodes - corner)
     return x
-
-
-def _rule(mesh: Mesh, degree: int) -> tuple[list[NDArray], NDArray]:
-    """Quadrature points on each face of the reference cell, and their weights."""
-    cell, d = mesh.basix_cell(), mesh.topology.dim
-    points, weights = face_rule(mesh, degree)
-    sides = [basix.geometry(cell)[corners] for corners in basix.topology(cell)[d - 1]]
-    return [side[0] + points @ (side[1:d] - side[0]) for side in sides], weights

@@ -64,6 +64,12 @@ def contains(value: Expr, kind: Any) -> bool:
     return any(isinstance(node, kind) for node in unique_pre_traversal(value))
 
 
+def inputs_of(value: Expr) -> list[fem.Constant | fem.Function]:
+    """The Constants and Functions in an expression, in the same order on all ranks."""
+    nodes = unique_pre_traversal(value)
+    return [node for node in nodes if isinstance(node, fem.Constant | fem.Function)]
+
+
 def describe(value: Any) -> str:
     """A few words on a value, for a table."""
     if isinstance(value, fem.Constant):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
@@ -15,10 +15,13 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
+from cdmsgfem.data.diffusion import SampledDiffusion
+from cdmsgfem.data.sampling import quadrature
 from cdmsgfem.data.snapshot import Input, Snapshot
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.wells import well_terms
 from cdmsgfem.discrete.lumped import Openings
+from cdmsgfem.discrete.penalty import with_coercive_penalty
 from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_freed_faces
 from cdmsgfem.discrete.velocity import SchemeVelocity
 from cdmsgfem.errors import InputError
@@ -59,6 +62,7 @@ class DiscreteProblem:
         penalty = checked_positive("penalty", penalty)
         self.data, self.mesh, self.sampler = pde.data, pde.mesh, pde.data.sampler
         self.timeline = timeline or Timeline()
+        self.timeline.follow(lambda t: pde.data.sampler.require_unmoved())
         continuous = self.scheme.continuous
         if not continuous:
             checks.check_ghosts(self.mesh, f'scheme="{scheme}"')
@@ -74,6 +78,10 @@ class DiscreteProblem:
         if V is None:
             V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
         self.V = V
+        if self.degree and (not continuous or self.equation.dirichlet):
+            self.equation = with_coercive_penalty(
+                self.equation, V, self.data.boundary, self._diffusion, self.timeline
+            )
         self.forms = self.scheme.forms(self.V, self.equation)
         if self.wells and self.degree:
             u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -153,14 +161,18 @@ class DiscreteProblem:
     def _equation(self, penalty: float) -> Equation:
         data, mesh, sampler, boundary = self.data, self.mesh, self.sampler, self.data.boundary
         p, timeline = self.degree, self.timeline
-        A = data.sharp_diffusion(timeline)
-        fill = checks.check_diffusion(A, sampler)
         self._sampled_degree = q = max(p, 1)
         self.velocity = SchemeVelocity(data, self.scheme, p, timeline)
         b = self.velocity.b
         c, f = data.reaction.expression(q, timeline), data.source.expression(q, timeline)
         self._source = f
         self._quadrature_degree = self._choose_quadrature()
+        check = partial(checks.check_diffusion_samples, sampler=sampler)
+        self._diffusion = SampledDiffusion(
+            data.diffusion, p, self._quadrature_degree, timeline, check
+        )
+        A = self._diffusion.A
+        fill = checks.check_diffusion(A, sampler)
         f += data.point_sources.density(p, self._quadrature_degree, timeline)
         self._reaction, self.wells = c, None
         if data.wells.rates:
@@ -206,9 +218,15 @@ class DiscreteProblem:
         )
 
     def _choose_quadrature(self) -> int:
-        """UFL's own estimate grows without need with every quotient and every coefficient."""
+        """UFL's own estimate grows without need with every quotient and every coefficient.
+
+        The weights must be positive for the diffusion's matrix to be semi-definite.
+        """
         p, curvature = self.degree, self.mesh.ufl_domain().ufl_coordinate_element().degree - 1
-        return max(2 * (p + curvature) if p else 1, self.velocity.quadrature_degree)
+        degree = max(2 * (p + curvature) if p else 1, self.velocity.quadrature_degree)
+        while quadrature(self.mesh.basix_cell(), degree)[1].min() <= 0:
+            degree += 1
+        return degree
 
     def _check_coefficients(self) -> None:
         eq = self.equation

@@ -95,16 +95,31 @@ def check_diffusion(A: Expr, sampler: Sampler) -> NDArray | None:
     singular = np.zeros(len(sampler.cells), dtype=bool)
     with together(sampler.comm):
         for cells, values in runs:
-            eigenvalues = np.linalg.eigvalsh(values) if A.ufl_shape else values[..., None]
-            zero = ZERO_EIGENVALUE * np.abs(eigenvalues).max(axis=-1, keepdims=True)
-            message = "diffusion has a negative eigenvalue {}. It must be positive semi-definite."
-            sampler.refuse(eigenvalues < -zero, cells, message)
+            tensors = values if A.ufl_shape else values[..., None, None]
+            eigenvalues, zero = _eigenvalues(cells, tensors, sampler)
             everywhere = isinstance(A, fem.Constant)
             singular[slice(None) if everywhere else cells] = (eigenvalues <= zero).any(axis=(1, 2))
             smallest = np.min(eigenvalues, where=eigenvalues > zero, initial=smallest)
     smallest = sampler.comm.allreduce(float(smallest), op=MPI.MIN)
     fill = singular * (smallest if np.isfinite(smallest) else 1.0)
     return fill if anywhere(sampler.comm, singular.any()) else None
+
+
+def check_diffusion_samples(cells: NDArray, tensors: NDArray, sampler: Sampler) -> None:
+    """Refuse all but symmetric matrices A ≥ 0, given by cell and by point. Not collective."""
+    if tensors.shape[-1] == 1:
+        _size("diffusion", cells, tensors, sampler, signed=False)
+    elif not _are_definite(cells, tensors, sampler).all():
+        _eigenvalues(cells, tensors, sampler)
+
+
+def _eigenvalues(cells: NDArray, tensors: NDArray, sampler: Sampler) -> tuple[NDArray, NDArray]:
+    """The eigenvalues, which must not be negative, and the size below which they count as zero."""
+    eigenvalues = np.linalg.eigvalsh(tensors)
+    zero = ZERO_EIGENVALUE * np.abs(eigenvalues).max(axis=-1, keepdims=True)
+    message = "diffusion has a negative eigenvalue {}. It must be positive semi-definite."
+    sampler.refuse(eigenvalues < -zero, cells, message)
+    return eigenvalues, zero
 
 
 def _are_definite(cells: NDArray, tensors: NDArray, sampler: Sampler) -> NDArray:

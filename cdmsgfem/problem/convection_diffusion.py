@@ -7,6 +7,7 @@ from typing import Any
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
+from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem.data import ProblemData
 from cdmsgfem.report import html_table, text_table
@@ -41,8 +42,9 @@ class ConvectionDiffusion:
         A NumPy function is tried at the centres of all cells or faces at once, to refuse bad data.
         Each solve of degree p then samples it, so that a jump along faces stays sharp:
 
-        - ``diffusion`` at each cell's centre, which also decides the conditions on x of a UFL
-          ``conditional``. Give a smooth A in UFL to keep an order above two.
+        - ``diffusion`` at the scheme's quadrature points. Where it is piecewise constant, or jumps
+          inside a cell, and under "ccfv", it is taken at the cell's centre. That also decides the
+          conditions on x of a UFL ``conditional``.
         - ``velocity`` by projection on degree p, or for the fluxes of "dg" and "ccfv" p + 1. One
           in UFL is not projected, and so is as free of divergence as its formula.
         - ``reaction``, ``source`` and ``storage`` on degree p, and at least 1. A storage that would
@@ -87,8 +89,11 @@ class ConvectionDiffusion:
 
     @property
     def diffusion(self) -> Expr:
-        """A in UFL, a scalar or a tensor. Collective and at t = 0, like the other coefficients."""
-        return self.data.sharp_diffusion()
+        """A in UFL, a scalar or a tensor, with a NumPy function taken at the cells' centres.
+
+        It is collective and at t = 0, like the other coefficients.
+        """
+        return with_sharp_jumps(self.data.diffusion.expression(0), self.data.sampler)
 
     @property
     def velocity(self) -> Expr:

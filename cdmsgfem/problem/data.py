@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.data.boundary import CONDITIONS, Boundary
 from cdmsgfem.data.coefficient import Coefficient, with_sharp_jumps
 from cdmsgfem.data.point_sources import PointSources
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.snapshot import Input
-from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.data.values import contains
+from cdmsgfem.data.values import contains, inputs_of
 from cdmsgfem.data.wells import Wells
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
+from cdmsgfem.meshes.checks import require_valid
 from cdmsgfem.problem import checks
 from cdmsgfem.problem.warnings import warn_of_inflow
 
@@ -33,6 +31,7 @@ class ProblemData:
 
     def __init__(self, domain: Domain, given: Mapping[str, Any]) -> None:
         checks.check_mesh(domain.mesh)
+        require_valid(domain.mesh)
         if not isinstance(advective := given["advective"], bool | np.bool_):
             raise InputError(f"advective must be True or False, not {advective!r:.60}.")
         self.domain, self.advective = domain, bool(advective)
@@ -79,14 +78,4 @@ class ProblemData:
         values = [value for each in coefficients for value in each.values]
         values += self.point_sources.rates + self.wells.rates + self.wells.values
         values += [x for parts in self.boundary.parts.values() for p in parts for x in p.values]
-        return [
-            node
-            for value in values
-            if isinstance(value, Expr)
-            for node in unique_pre_traversal(value)
-            if isinstance(node, fem.Constant | fem.Function)
-        ]
-
-    def sharp_diffusion(self, timeline: Timeline | None = None) -> Expr:
-        """A in UFL, with jumps along the faces kept sharp. Collective."""
-        return with_sharp_jumps(self.diffusion.expression(0, timeline), self.sampler)
+        return [each for value in values if isinstance(value, Expr) for each in inputs_of(value)]

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dolfinx_mesh
 
-from cdmsgfem import ConvectionDiffusion, InputError, discretize, meshes
+from cdmsgfem import ConvectionDiffusion, InputError, discretize, evolve, meshes, solve
 
 
 @pytest.fixture(scope="module")
@@ -212,3 +212,27 @@ def test_two_point_fluxes_are_warned_of_only_where_inconsistent(domain, strict):
             discretize(pde, "ccfv")
     discretize(problem(meshes.rectangle(3, 7), diffusion=np.diag([1, 100])), "ccfv")
     discretize(problem(sheared, diffusion=0.0), "ccfv")
+
+
+@pytest.mark.mpi
+def test_a_mesh_that_moves_leaves_no_stale_data():
+    square = meshes.rectangle(4)
+    data = {"diffusion": lambda x: 1 + 9 * (x[0] > 1), "dirichlet": {"left": 1.0, "right": 0.0}}
+    pde = ConvectionDiffusion(square, **data)
+    solution, frames = solve(pde), evolve(pde, 0.0, [0, 1], dt=1)
+    next(frames)
+    square.mesh.geometry.x[:] *= 2
+    for stale in (lambda: solve(pde), lambda: solution.at([(0.5, 0.5)]), lambda: next(frames)):
+        with pytest.raises(InputError, match="mesh has moved"):
+            stale()
+    assert solve(ConvectionDiffusion(square, **data)).outflow("right") == pytest.approx(2 / 1.1)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("thickness", "fault"), [(-0.2, "tangled"), (0.0, "zero area")])
+def test_layers_that_cross_or_touch_are_refused(thickness, fault):
+    layer = meshes.rectangle(6, 1)
+    x = layer.mesh.geometry.x
+    x[:, 1] *= np.where(abs(x[:, 0] - 0.6) < 0.15, thickness, 1)
+    with pytest.raises(InputError, match=fault):
+        problem(layer)
