@@ -108,7 +108,7 @@ class LinearProblem:
         if energy is not None and options.energy == "form":
             context.neumann = FormEnergy(energy, V, form_compiler_options, jit_options)
 
-        self._compilation = {
+        self._compilation: dict[str, Any] = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
             "entity_maps": entity_maps,
