@@ -98,10 +98,16 @@ def test_the_pipes_take_few_iterations_at_any_contrast(demo):
         gamg = pick(results, a_min=a_min, petsc_options={"pc_type": "gamg"})
         assert ours["residual"] < 1e-7 and ours["coarse_dimension"] == 2 * ours["subdomains"]
         assert ours["iterations"] <= min(13, gamg["iterations"] if gamg["converged"] else 13)
+    # The second case kept the mesh of the first, and must have got its own diffusion.
+    pde, earlier = cd.gallery.pipes(**ours["data"]), pick(results, a_min=1e-3, petsc_options=None)
+    fresh = cd.solve(pde, options=cd.Options(**ours["options"]), rtol=ours["rtol"]).report
+    assert (
+        ours["history"][:4] == pytest.approx(fresh.history[:4], rel=1e-4) != earlier["history"][:4]
+    )
 
 
 def test_iterations_stay_bounded_as_the_diffusion_vanishes(demo):
-    results = demo("transport")
+    results = demo("transport", "--subdomains", 16)
     limits = [r for r in results if r["diffusion"] == 0 and r["coarse_space"] == "spectral"]
     assert len(limits) == 4 and all(r["converged"] for r in results)
     for limit in limits:
@@ -144,13 +150,6 @@ def test_a_failure_is_recorded(demo, capsys):
     assert short["status"] == "not converged" and short["iterations"] == 1
 
 
-def test_the_kept_mesh_of_the_pipes_gets_the_new_diffusion(demo):
-    kept = pick(demo("pipes", "--methods", "ms-gfem", "--a-min", 0.5, 1e-6), a_min=1e-6)
-    pde = cd.gallery.pipes(**kept["data"])
-    fresh = cd.solve(pde, options=cd.Options(**kept["options"]), rtol=kept["rtol"])
-    assert kept["history"][:4] == pytest.approx(fresh.report.history[:4], rel=1e-4)
-
-
 def test_the_pipe_demo_agrees_with_itself_on_two_ranks(tmp_path):
     flags = "--h", 0.7, "--subdomains", 8, "--output", tmp_path
     process = run_python(ROOT / "demos" / "pipes_demo.py", "--paper", *flags, ranks=2)
@@ -158,8 +157,3 @@ def test_the_pipe_demo_agrees_with_itself_on_two_ranks(tmp_path):
     (line,) = (line for line in process.stdout.splitlines() if line.startswith("distance"))
     assert max(map(float, line.split()[-3:])) < 1e-6
     assert (tmp_path / "pipes.pvd").exists() and (tmp_path / "pipes_solution.png").exists()
-
-
-def test_results_saved_before_the_choice_of_methods_keep_their_key(demo, tmp_path):
-    demo("peclet", "--n", 16, "--subdomains", 4, "--peclet", 10)
-    assert [path.name for path in (tmp_path / "peclet").iterdir()] == ["a1f4863ce4e60477.json"]

@@ -22,6 +22,7 @@ def on_two_ranks(tmp_path):
         shutil.copy(ROOT / "tests/conftest.py", tmp_path)
         (tmp_path / "test_it.py").write_text(WAITS_FOR_EVER + source)
         settings = ("-c", ROOT / "pyproject.toml", "-p", "no:cacheprovider", *flags)
+        settings += ("--disable-plugin-autoload",)
         return run_python("-m", "pytest", *settings, tmp_path, ranks=2, timeout=90)
 
     return run
