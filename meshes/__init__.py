@@ -8,11 +8,13 @@ two flat triangles. A straight cell that repeats nodes, as where a layer pinches
 of another shape.
 
 **Repairs**, each with a warning. Neighbours' nodes at one place on their edge or face are joined.
-Other distinct nodes at one place act as a crack, and so does a vertex on the edge of a curved
-neighbour. Periodic boundaries and Abaqus's constraints are not joined. A tilted plane or line gets
-coordinates of its own, which keep its lengths. Tagged facets of no cell and names of no group are
-left out. Tags of one name are joined under the smallest. Names that are not UTF-8 are read as
-Windows-1252. Cells that fold over at a corner only are kept.
+Other distinct nodes at one place act as a crack. Periodic boundaries and Abaqus's constraints are
+not joined. A tilted plane or line gets coordinates of its own, which keep its lengths. Tagged
+facets of no cell and names of no group are left out, and so are elements of a lower dimension than
+facets, and the values of fields on facets. Tags of one name are joined under the smallest. A mesh
+with a concave quadrilateral is split into triangles.
+
+**Text** may be in UTF-8, UTF-16 or Windows-1252.
 
 **Tensors.** Three or nine components are in the mesh's own axes, and on a plane the normal part is
 dropped. Six are xx, yy, zz, xy, yz, xz, but in XDMF's ``Tensor6`` xx, xy, xz, yy, yz, zz. Names
@@ -25,18 +27,20 @@ gives both layouts. Any other number is a vector, as are the long vectors that `
 its own, which Ctrl-C ends. One that calls ``Mesh`` keeps that mesh. Once some cells are in a
 physical group, the others are left out unless ``Mesh.SaveAll = 1``.
 
-**XDMF** is read as DOLFINx or meshio write it: inline or in HDF5, with one kind of cell or a mixed
-topology. Of a time series, the last step gives the fields. Integer arrays become tags. So do whole
-numbers stored as floats, on a grid of tags or under a name such as ``material``, ``region``,
-``zone`` or ``marker``. Tags have no names, but a set with a single value lends it its own.
+**XDMF** is read as DOLFINx, meshio or OpenGeoSys write it: inline or in HDF5, with one kind of cell
+or a mixed topology. Of a time series, the last step gives the fields. Integer arrays become tags.
+So do whole numbers stored as floats, on a grid of tags or under a name such as ``material``,
+``region``, ``zone`` or ``marker``. Tags have no names, but an array with a single value gives that
+tag its name.
 
-**VTK.** A ``.vtu`` file must have one piece, and may be text, binary or appended, with ZLib or
-LZMA. A legacy file, up to version 5.1, may also hold a structured grid or polygonal data. Lagrange
-cells are read up to degree 8, and such prisms up to 2; so are pixels, voxels, strips and polylines.
-Blanked cells and arrays of text are left out. The tags are ``MaterialIDs``, ``CellEntityIds``,
-``gmsh:physical`` or ``medit:ref``; else an integer array with a name such as ``material``; else the
-first that does not just number the cells. If no two cells share a point, as in a DG solution, they
-are joined where they meet, and the point arrays become discontinuous Functions.
+**VTK** reads its own formats, in a separate process. A ``.vtu`` file must have one piece. A legacy
+file may also hold a structured grid or polygonal data. Lagrange cells are read up to degree 8, and
+such prisms up to 2; so are pixels, voxels, strips, polylines, and polyhedra that are boxes, prisms,
+pyramids or tetrahedra. Blanked cells and arrays of text are left out. The tags are ``MaterialIDs``,
+``CellEntityIds``, ``gmsh:physical`` or ``medit:ref``; else an integer array with a name such as
+``material``; else the first that does not just number the cells. If no two cells share a point, as
+in a DG solution, or if every polyhedron has copies of points, as in FloPy's files, the cells are
+joined where they meet, and the point arrays become discontinuous Functions.
 
 **Abaqus and CalculiX.** Continuum, heat-transfer, fluid, flat shell, truss and beam elements are
 read. Instances are moved and turned, and share no nodes. ``*System`` places nodes. ``*Include``

@@ -8,10 +8,12 @@ from weakref import WeakKeyDictionary
 import basix
 import numpy as np
 from dolfinx import la
+from dolfinx.geometry import bb_tree, compute_collisions_points
 from dolfinx.mesh import Mesh
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.geometry import (
+    CHUNK,
     COORDINATE_NOISE,
     determinant,
     facet_measures,
@@ -19,6 +21,8 @@ from cdmsgfem.meshes.geometry import (
     jacobians,
     location,
     outward_sides,
+    pull_back,
+    reference_centre,
 )
 from cdmsgfem.meshes.remedies import Format, remedy
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
@@ -55,6 +59,7 @@ def require_valid(mesh: Mesh, file_format: Format | None = None) -> int:
         _check_nodes(mesh)
         is_positive, heights = _check_cells(mesh, file_format)
         _check_neighbours(mesh, is_positive)
+        _check_overlap(mesh, file_format)
         check_conforming(mesh, is_positive, heights, file_format)
         _valid_versions[mesh] = version
     return version
@@ -170,6 +175,37 @@ def _check_neighbours(mesh: Mesh, is_positive: np.ndarray) -> None:
         raise InputError(
             f"Some cells of the mesh lie on top of a neighbour: {found}. Mesh that place again, "
             "and check that no curves or layers of the geometry cross."
+        )
+
+
+def _check_overlap(mesh: Mesh, file_format: Format | None) -> None:
+    """Where two parts of a mesh overlap, a cell on the boundary of one has its centre in the other.
+
+    Each rank tests its own such centres, and those of other ranks within its bounding box.
+    """
+    comm, dim, x = mesh.comm, mesh.topology.dim, mesh.geometry.x
+    neighbours = _sum_over_cells(mesh, np.ones(_facets_of_owned_cells(mesh).shape))
+    outer = np.flatnonzero(np.any(neighbours == 1, axis=1))
+    weights = coordinate_element(mesh).tabulate(0, reference_centre(mesh))[0, 0, :, 0]
+    centres = weights @ x[cell_nodes(mesh)[outer]]
+    boxes = comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
+    outgoing = [
+        centres[np.all((low <= centres) & (centres <= high), axis=1) & (rank != comm.rank)]
+        for rank, (low, high) in enumerate(boxes)
+    ]
+    centres = np.vstack([centres, *comm.alltoall(outgoing)])
+    own_cell = np.append(outer, np.full(len(centres) - len(outer), -1))
+    covered = np.zeros(len(neighbours), bool)
+    tree = bb_tree(mesh, dim, padding=0.0, entities=np.arange(len(covered), dtype=np.int32))
+    for start in range(0, len(centres) if len(covered) else 0, CHUNK // 10):
+        near = compute_collisions_points(tree, centres[start : start + CHUNK // 10])
+        points = start + np.repeat(np.arange(len(near.offsets) - 1), np.diff(near.offsets))
+        is_other = near.array != own_cell[points]
+        points, cells = points[is_other], near.array[is_other]
+        covered[cells[pull_back(mesh, centres[points, :dim], cells)[1]]] = True
+    if found := _count_and_place(mesh, covered):
+        raise InputError(
+            f"Some cells of the mesh overlap others: {found}. {remedy('overlap', file_format)}"
         )
 
 

@@ -24,7 +24,8 @@ class MeshFile:
 
     The nodes of an element are in Gmsh's order in its format, and otherwise in VTK's. ``groups``
     and ``names`` go by dimension and tag. Arrays have a row for each point or element, and a column
-    for each component. ``components`` has the names that the file or its format gives the columns.
+    for each component. ``components`` has the names that the file or its format gives the columns,
+    and ``tag_arrays`` those of the arrays that the groups came from.
     """
 
     format: Format
@@ -35,6 +36,8 @@ class MeshFile:
     point_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     cell_arrays: dict[str, np.ndarray] = field(default_factory=dict)
     components: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    tag_arrays: set[str] = field(default_factory=set)
+    from_polyhedra: bool = False
 
     @property
     def dim(self) -> int:
@@ -55,6 +58,12 @@ class MeshFile:
     def kinds(self, dim: int) -> list[Kind]:
         """The kinds of element of a dimension."""
         return sorted({block.kind for block in self.blocks if block.kind.dim == dim})
+
+    def name_components(self, *layouts: tuple[str, ...]) -> None:
+        """Give each array whose columns have no names the layout with as many, if there is one."""
+        by_count = {len(layout): layout for layout in layouts}
+        for name, array in (*self.point_arrays.items(), *self.cell_arrays.items()):
+            self.components[name] = self.components.get(name) or by_count.get(array.shape[1], ())
 
     def add_named(self, sets: dict[str, np.ndarray]) -> None:
         """Make groups of named sets of elements, with tags that count from 1."""

@@ -39,7 +39,7 @@ def from_file(comm: MPI.Comm, contents: Callable[[], MeshFile], notes: list[str]
             )
         except Exception as error:
             failure = error
-    _doze_until_all_arrive(comm)
+    _idle_barrier(comm)
     with together(comm):
         if failure is not None:
             raise failure
@@ -71,7 +71,7 @@ def _can_partition(whole: SerialMesh, ranks: int) -> bool:
     return len(whole.cells) > FEW_CELLS * ranks and all(share.any() for share in shares)
 
 
-def _doze_until_all_arrive(comm: MPI.Comm) -> None:
+def _idle_barrier(comm: MPI.Comm) -> None:
     """A barrier that leaves the cores to the rank at work, and that Ctrl-C can interrupt."""
     request = comm.Ibarrier()
     while not request.Test():

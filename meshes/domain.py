@@ -13,9 +13,10 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.checks import local_checksum
 from cdmsgfem.meshes.elements import distinct
 from cdmsgfem.meshes.fields import Fields
-from cdmsgfem.meshes.summary import describe_field, summarize, table_rows
+from cdmsgfem.meshes.summary import describe_field, summarize, table_rows, without_sizes
 from cdmsgfem.report import html_table, text_table
 
 Groups = dict[int, np.ndarray]
@@ -60,6 +61,7 @@ class Domain:
         self._cells = _groups_of(self.mesh, self.cell_tags, self.regions)
         self._facets = _groups_of(self.mesh, self.facet_tags, self.boundaries)
         self._summary: dict[str, Any] | None = None
+        self._summarized_checksum = 0
 
     def __del__(self) -> None:
         # mpi4py deadlocks if a mesh's communicator is freed while an exception is in flight, as
@@ -79,7 +81,11 @@ class Domain:
         Raises:
             InputError: For anything else.
         """
-        return domain if isinstance(domain, Domain) else cls(domain)
+        if not isinstance(domain, Domain):
+            return cls(domain)
+        if domain._summary is not None and domain.mesh.comm.allreduce(domain._has_moved()):
+            domain._take_summary()
+        return domain
 
     @classmethod
     def from_groups(
@@ -150,17 +156,29 @@ class Domain:
     def summary(self) -> dict[str, Any]:
         """Counts, sizes and groups as plain data. The first call is collective.
 
+        Later calls do not communicate, so that one rank can print the domain. In parallel, the
+        sizes of a mesh that has been moved are therefore NaN until ``Domain.of``, or a new problem
+        on the domain, has measured it again.
+
         Returns:
             A dictionary that ``json`` can write.
         """
-        if self._summary is None:
-            self._summary = summarize(self.mesh, self._cells, self._facets)
-        summary = dict(self._summary)
+        if self._summary is None or (self.mesh.comm.size == 1 and self._has_moved()):
+            self._take_summary()
+        assert self._summary is not None
+        summary = without_sizes(self._summary) if self._has_moved() else dict(self._summary)
         for kind, names in ("regions", self.regions), ("boundaries", self.boundaries):
             name_of = {tag: name for name, tag in names.items()}
             summary[kind] = [{"name": name_of.get(row["tag"])} | row for row in summary[kind]]
         summary["fields"] = [describe_field(*pair) for pair in self.fields.items()]
         return summary
+
+    def _take_summary(self) -> None:
+        self._summary = summarize(self.mesh, self._cells, self._facets)
+        self._summarized_checksum = local_checksum(self.mesh)
+
+    def _has_moved(self) -> bool:
+        return local_checksum(self.mesh) != self._summarized_checksum
 
     def __str__(self) -> str:
         """The summary as a table. The first call is collective."""

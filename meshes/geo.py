@@ -6,7 +6,6 @@ ended at any moment, and does not touch a Gmsh session that the user has open.
 
 from __future__ import annotations
 
-import codecs
 import json
 import os
 import subprocess
@@ -18,6 +17,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cdmsgfem.errors import InputError
+from cdmsgfem.meshes.formats.safety import text_of
 from cdmsgfem.runtime.progress import progress_bar
 
 PROGRAM = Path(__file__).with_name("_run_gmsh.py")
@@ -25,12 +25,13 @@ PROGRAM = Path(__file__).with_name("_run_gmsh.py")
 
 def mesh_script(script: Path, numbers: dict[str, float], notes: list[str]) -> bytes:
     """The .msh file that Gmsh makes of a script, given some of its constants. Not collective."""
-    text = script.read_bytes()
-    if not text.strip():
+    data = script.read_bytes()
+    if not data.strip():
         raise InputError("The script is empty. Save or copy it again.")
-    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raise InputError("The script is in UTF-16, which Gmsh cannot read. Save it as UTF-8.")
     with tempfile.TemporaryDirectory() as name:
+        if b"\0" in data:  # Gmsh cannot read wide characters
+            script = Path(name, script.name)
+            script.write_text(text_of(data), "utf-8")
         log, output = Path(name, "log"), Path(name, "mesh.msh")
         status = _run([str(script.absolute()), str(output), json.dumps(numbers)], log)
         lines = log.read_text("utf-8", errors="replace").splitlines()

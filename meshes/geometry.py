@@ -13,6 +13,8 @@ from dolfinx.mesh import Mesh
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 
 COORDINATE_NOISE = 16 * np.finfo(float).eps  # what rounding leaves of a coordinate, over its size
+ON_FACE = 1e-9  # a point this near a cell, relative to its size, lies in it
+NEWTON_STEPS = 12
 CHUNK = 20_000  # cells at a time, to bound the memory
 
 
@@ -58,6 +60,36 @@ def determinant(J: np.ndarray) -> np.ndarray:
         (a, b, c), (d, e, f), (g, h, i) = np.moveaxis(J, (-2, -1), (0, 1))
         return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
     return np.sqrt(np.abs(np.linalg.det(J.swapaxes(-1, -2) @ J)))
+
+
+def pull_back(mesh: Mesh, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's reference coordinates in its cell, by Newton's method, and if it is inside."""
+    d, element = mesh.topology.dim, coordinate_element(mesh)
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells], :d] - x[:, None]
+    rounding = COORDINATE_NOISE * np.abs(x).max(axis=1, initial=0.0)
+    X, slack = np.tile(reference_centre(mesh), (len(cells), 1)), np.zeros(len(cells))
+    moving, affine = np.arange(len(cells)), nodes.shape[1] == d + 1
+    for _ in range(NEWTON_STEPS):
+        if len(moving) == 0:
+            break
+        shapes = element.tabulate(1, X[moving].astype(element.dtype))[..., 0]
+        table = (shapes.transpose(1, 0, 2) @ nodes[moving]).transpose(0, 2, 1)
+        miss, J = table[:, :, 0], table[:, :, 1:]
+        J[np.linalg.det(J) == 0] = np.eye(d)  # only outside a cell
+        inverse = np.linalg.inv(J)
+        step = np.einsum("pij,pj->pi", inverse, miss)
+        X[moving] = np.clip(X[moving] - step, -0.5, 1.5)
+        slack[moving] = ON_FACE + rounding[moving] * np.abs(inverse).sum(axis=(1, 2))
+        moving = moving[(np.abs(step).max(axis=1) > slack[moving]) & (not affine)]
+    farthest = X.sum(axis=1) if mesh.ufl_domain().ufl_cell().is_simplex else X.max(axis=1)
+    inside = (X.min(axis=1) >= -slack) & (farthest <= 1 + slack)
+    inside[moving] = False
+    return X, inside
+
+
+def reference_centre(mesh: Mesh) -> np.ndarray:
+    """The centre of the reference cell, as a set of one point."""
+    return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
 
 
 def cell_measures(mesh: Mesh) -> np.ndarray:

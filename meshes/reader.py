@@ -18,8 +18,7 @@ from cdmsgfem.meshes.formats.med import read_med
 from cdmsgfem.meshes.formats.medit import read_medit
 from cdmsgfem.meshes.formats.msh import parse_msh
 from cdmsgfem.meshes.formats.safety import refusing_damage
-from cdmsgfem.meshes.formats.vtk_legacy import read_legacy
-from cdmsgfem.meshes.formats.vtu import read_vtu
+from cdmsgfem.meshes.formats.vtk_reader import read_legacy, read_vtu
 from cdmsgfem.meshes.formats.xdmf import read_xdmf
 from cdmsgfem.meshes.geo import mesh_script
 from cdmsgfem.runtime.parallel import together, warn

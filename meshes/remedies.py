@@ -60,6 +60,8 @@ REMEDIES: dict[str, tuple[str, dict[Format, str]]] = {
             "gmsh": "Join the parts with BooleanFragments before you mesh them.",
             "abaqus": "Merge the instances before you mesh them: ties and other constraints are "
             "not read.",
+            "vtk": "Use a mesh whose neighbours share their nodes. From FloPy, export a structured "
+            "or a triangular grid with smooth=True.",
         },
     ),
     "tangled": (

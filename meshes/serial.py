@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from cdmsgfem.meshes.elements import (
     to_lagrange,
 )
 from cdmsgfem.meshes.fields import SerialField, serial_fields
+from cdmsgfem.meshes.formats.tags import BOOKKEEPING, lost_values
 from cdmsgfem.meshes.geometry import location
 from cdmsgfem.meshes.joining import conforming_nodes, first_at_place
 from cdmsgfem.meshes.membership import Membership, element_table, match_facets, merged, named
@@ -26,6 +28,7 @@ from cdmsgfem.meshes.remedies import Format, remedy
 from cdmsgfem.meshes.tetrahedra import Splitter
 
 FARTHEST = 1e50  # so that the square of a volume does not overflow
+ELEMENTS = ("point elements", "line elements", "surface elements")
 PLURALS = {"hexahedron": "hexahedra", "tetrahedron": "tetrahedra"}
 
 
@@ -49,6 +52,7 @@ def serial_mesh(file: MeshFile, notes: list[str]) -> SerialMesh:
     if file.dim == 0:
         raise no_cells(file.format)
     _check_points(file)
+    _note_lower_dimensions(file, notes)
     welded = _welded(file)
     place = np.arange(len(file.points)) if welded is None else welded
     kind = _common_kind(file, place)
@@ -109,17 +113,53 @@ def _check_points(file: MeshFile) -> None:
         spanning_axes(file.points[sound], 1, file.format, [])
 
 
+def _note_lower_dimensions(file: MeshFile, notes: list[str]) -> None:
+    """Say which elements of a lower dimension than the cells, and which of their values, are lost.
+
+    Gmsh's elements outside any group only outline the geometry, so they need no word.
+    """
+    dims, top = file.element_dims(), file.dim
+    in_group = np.zeros(len(dims), bool)
+    for members in file.groups.values():
+        in_group[members] = True
+    lost = np.where(in_group, dims < top - 1, (dims < top) & (file.format != "gmsh"))
+    if lost.any():
+        counts = [f"{ELEMENTS[d]} ({n:,})" for d, n in enumerate(np.bincount(dims[lost])) if n]
+        names = sorted({name for (d, _), name in file.names.items() if d < top - 1})
+        notes.append(
+            f"The file's {' and '.join(counts)} were left out"
+            + (f", with the groups {names}" if names else "")
+            + f". Of a {top}D mesh, only the cells and the groups of facets are read."
+        )
+    if arrays := [
+        name
+        for name, values in file.cell_arrays.items()
+        if name not in file.tag_arrays
+        and not re.match(BOOKKEEPING, name)
+        and np.isfinite(values[dims[: len(values)] < top]).any()
+    ]:
+        notes.append(lost_values(arrays))
+
+
 def _welded(file: MeshFile) -> np.ndarray | None:
-    """The point that stands for each, if no two cells share one, as in a DG function's file."""
+    """The point that stands for each, if the cells of a VTK file have their own copies of points.
+
+    That is so if no two cells share a point, as in a DG function's file. FloPy's polyhedra may
+    share points within a column, so for polyhedra it is enough that each has a copied point.
+    """
     dim = file.dim
-    cells = [block for block in file.blocks if block.kind.dim == dim]
-    if file.format != "vtk" or file.kinds(dim - 1) or sum(len(b.nodes) for b in cells) == 1:
+    cells = [nodes[:, : kind.vertices] for kind, nodes in file.blocks if kind.dim == dim]
+    if file.format != "vtk" or file.kinds(dim - 1) or sum(map(len, cells)) == 1:
         return None
-    vertices = np.concatenate([nodes[:, : kind.vertices].ravel() for kind, nodes in cells])
-    if np.bincount(vertices).max() > 1:
+    uses = np.bincount(np.concatenate([nodes.ravel() for nodes in cells]))
+    if uses.max() > 1 and not file.from_polyhedra:
         return None
+    vertices = np.flatnonzero(uses)
     place = np.arange(len(file.points))
     place[vertices] = vertices[first_at_place(file.points[vertices])]
+    is_copied = np.bincount(place)[place] > 1
+    if uses.max() > 1 and not all(is_copied[nodes].any(axis=1).all() for nodes in cells):
+        return None
     return place
 
 
@@ -138,10 +178,22 @@ def _common_kind(file: MeshFile, place: np.ndarray) -> Kind:
         if collapsed.any() and (kind.shape in SIMPLICES or degree > 1):
             raise _collapsed(file.points[vertices[collapsed]])
         split |= bool(collapsed.any())  # as some programs write a triangle, a prism or a pyramid
+        if kind.shape == "quadrilateral" and degree == 1:
+            split |= _any_concave(file.points[vertices])
     shape = SIMPLICES[file.dim - 1] if split else kinds[0].shape
     if shape == "tetrahedron" and split and degree > 2:
         raise InputError("Mixed 3D cells are split up to order 2 only. Use cells of order 1 or 2.")
     return Kind(shape, file.dim, degree, lagrange(shape, degree).dim)
+
+
+def _any_concave(x: np.ndarray) -> bool:
+    """Whether det J of a quadrilateral changes sign at just one corner. Two triangles fill it."""
+    edges = np.roll(x, -1, axis=1) - x
+    normals = np.cross(edges, np.roll(edges, -1, axis=1))
+    total = normals.sum(axis=1)
+    shares = np.einsum("cvi,ci->cv", normals, total)
+    is_reflex = shares < -1e-14 * np.sum(total**2, axis=1, keepdims=True)
+    return bool(np.any(is_reflex.sum(axis=1) == 1))
 
 
 def _collapsed(x: np.ndarray) -> InputError:

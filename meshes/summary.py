@@ -77,6 +77,15 @@ def summarize(
     }
 
 
+def without_sizes(summary: Any) -> Any:
+    """A summary, or a part of one, with NaN for each length, area and volume: its only floats."""
+    if isinstance(summary, dict):
+        return {key: without_sizes(value) for key, value in summary.items()}
+    if isinstance(summary, list):
+        return list(map(without_sizes, summary))
+    return np.nan if isinstance(summary, float) else summary
+
+
 def describe_field(name: str, function: fem.Function) -> dict[str, Any]:
     on_cells = function.ufl_element().embedded_superdegree == 0
     return {

@@ -38,7 +38,6 @@ Physical Curve("left", 1) = {6};
 Physical Curve("ends", 2) = {3, -6};
 Physical Curve("fault", 3) = {7};
 Physical Curve(9) = {1, 2};
-Physical Point("left", 20) = {7};
 """
 OCC = 'SetFactory("OpenCASCADE");\n'
 

@@ -1,15 +1,15 @@
 """Grids that VTK builds, and files that it writes."""
 
 import numpy as np
-import pytest
 from mesh_files import on_first_rank
+from vtkmodules import vtkCommonCore as core
+from vtkmodules import vtkCommonDataModel as model
+from vtkmodules import vtkFiltersSources as sources
+from vtkmodules import vtkIOLegacy as legacy
+from vtkmodules import vtkIOXML as xml
+from vtkmodules.util import numpy_support as support
 
-core = pytest.importorskip("vtkmodules.vtkCommonCore")
-model = pytest.importorskip("vtkmodules.vtkCommonDataModel")
-sources = pytest.importorskip("vtkmodules.vtkFiltersSources")
-legacy = pytest.importorskip("vtkmodules.vtkIOLegacy")
-xml = pytest.importorskip("vtkmodules.vtkIOXML")
-support = pytest.importorskip("vtkmodules.util.numpy_support")
+__all__ = ["core", "model", "sources"]
 
 LEGACY_FORMS = [(42, False), (42, True), (51, False), (51, True)]
 

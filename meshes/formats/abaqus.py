@@ -24,7 +24,7 @@ from cdmsgfem.meshes.formats.abaqus_elements import (
 )
 from cdmsgfem.meshes.formats.abaqus_groups import add_groups
 from cdmsgfem.meshes.formats.abaqus_sets import LEFT_OUT, Scope
-from cdmsgfem.meshes.formats.safety import Numbering, require_room, whole
+from cdmsgfem.meshes.formats.safety import Numbering, require_memory_for, whole
 from cdmsgfem.meshes.remedies import remedy
 
 
@@ -34,7 +34,9 @@ def read_abaqus(path: Path, notes: list[str]) -> MeshFile:
     _check_keywords({card.keyword for card in deck}, notes)
     model, instances = _scopes(deck)
     mesh = _Mesh(notes)
-    require_room(data_bytes=sum(len(card.data) for scope in instances for card in scope.cards))
+    require_memory_for(
+        data_bytes=sum(len(card.data) for scope in instances for card in scope.cards)
+    )
     filled = [scope.name for scope in instances if mesh.add(scope, with_elements=True)]
     # Beside instances, the model's own nodes and elements are reference points and connectors.
     mesh.add(model, with_elements=not filled)

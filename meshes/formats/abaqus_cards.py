@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.formats.safety import decoded, numbers_in, plain
+from cdmsgfem.meshes.formats.safety import numbers_in, text_of, without_editor_marks
 
 COMMENT = re.compile(r"\n[ \t]*\*\*.*")
 KEYWORD_LINE = re.compile(r"\n[ \t]*\*(.*)")
@@ -50,7 +50,7 @@ GENERATORS = (
 CONSTRAINTS = ("EQUATION", "TIE", "MPC", "CONTACT", "CONTACTPAIR", "EMBEDDEDELEMENT")
 CHANGES = ("IMPERFECTION", "MODELCHANGE", "PARAMETERSHAPEVARIATION", "ADJUST")
 KEYWORDS = (*PARAMETERS, *GENERATORS, *CONSTRAINTS, *CHANGES, "PARAMETER")
-MOST_INCLUSIONS = 1000  # of one file; a few that include each other twice would never end
+MAX_INCLUSIONS = 1000  # of one file; a few that include each other twice would never end
 
 
 class Fields(NamedTuple):
@@ -136,7 +136,7 @@ class _Files:
     ) -> Iterator[str | tuple[str, dict[str, str]]]:
         """Keywords with their parameters, and runs of data lines."""
         raw = path.read_bytes()
-        text = decoded(plain(raw), self._notes) if raw.strip() or not parents else ""
+        text = text_of(without_editor_marks(raw)) if raw.strip() or not parents else ""
         first, *rest = KEYWORD_LINE.split(COMMENT.sub("", "\n" + text.rstrip("\x1a")))
         yield first
         for line, data in zip(rest[::2], rest[1::2], strict=True):
@@ -168,9 +168,9 @@ class _Files:
         self._inclusions[file] += 1
         if file in parents:
             raise InputError(f"{file.name} includes itself. Remove that line.")
-        if self._inclusions[file] > MOST_INCLUSIONS:
+        if self._inclusions[file] > MAX_INCLUSIONS:
             raise InputError(
-                f"{file.name} is included over {MOST_INCLUSIONS} times. Join the files."
+                f"{file.name} is included over {MAX_INCLUSIONS} times. Join the files."
             )
         return file
 

@@ -16,7 +16,13 @@ from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.contents import Block, MeshFile
 from cdmsgfem.meshes.elements import kind_with
 from cdmsgfem.meshes.formats import tags
-from cdmsgfem.meshes.formats.safety import damaged, decoded, in_space, point_rows, require_room
+from cdmsgfem.meshes.formats.safety import (
+    damaged,
+    in_space,
+    point_rows,
+    require_memory_for,
+    text_of,
+)
 from cdmsgfem.meshes.formats.sides import Sides
 
 # MED lists the nodes as VTK would list those of the mirrored cell, but for a hexahedron's centres.
@@ -57,10 +63,8 @@ def read_med(path: Path, notes: list[str]) -> MeshFile:
         of_elements = np.concatenate(
             [np.empty(0, int), *(_families(step["MAI"][kind], n) for kind, n in counts.items())]
         )
-        sets = _groups(listed.get("ELEME", {}), of_elements, notes)
-        node_sets = _groups(
-            listed.get("NOEUD", {}), _families(step["NOE"], len(file.points)), notes
-        )
+        sets = _groups(listed.get("ELEME", {}), of_elements)
+        node_sets = _groups(listed.get("NOEUD", {}), _families(step["NOE"], len(file.points)))
     if not sets:
         if of_elements.any():
             tags.add_best(file, [tags.Labels("", np.arange(len(of_elements)), of_elements)], notes)
@@ -77,7 +81,7 @@ def read_med(path: Path, notes: list[str]) -> MeshFile:
 
 
 def _read(dataset: Any) -> np.ndarray:
-    require_room(data_bytes=dataset.nbytes)
+    require_memory_for(data_bytes=dataset.nbytes)
     return dataset[()]
 
 
@@ -100,7 +104,7 @@ def _mesh(step: Any) -> tuple[MeshFile, dict[str, int]]:
     file = MeshFile("med", in_space(_columns(coordinates, int(coordinates.attrs["NBR"]))), [])
     counts = {name: int(cells["NOD"].attrs["NBR"]) for name, cells in step["MAI"].items()}
     counts = {name: count for name, count in counts.items() if count}
-    require_room(sum(counts.values()))
+    require_memory_for(sum(counts.values()))
     for name, count in counts.items():
         nodes = point_rows(_columns(step["MAI"][name]["NOD"], count) - 1, len(file.points))
         kind = kind_with(SHAPES[name], nodes.shape[1])
@@ -112,7 +116,7 @@ def _families(entities: Any, count: int) -> np.ndarray:
     return _columns(entities["FAM"], count)[:, 0] if "FAM" in entities else np.zeros(count, int)
 
 
-def _groups(families: Any, numbers: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
+def _groups(families: Any, numbers: np.ndarray) -> dict[str, np.ndarray]:
     """The members of each group, from the family of each element or point."""
     order = np.argsort(numbers, kind="stable")
     ascending, groups = numbers[order], defaultdict(list)
@@ -120,7 +124,7 @@ def _groups(families: Any, numbers: np.ndarray, notes: list[str]) -> dict[str, n
         number = int(family.attrs["NUM"])
         members = order[slice(*np.searchsorted(ascending, [number, number + 1]))]
         for letters in _read(family["GRO/NOM"]) if "GRO" in family else ():
-            groups[decoded(letters.tobytes().partition(b"\0")[0], notes).strip()].append(members)
+            groups[text_of(letters.tobytes().partition(b"\0")[0]).strip()].append(members)
     return {name: np.concatenate(groups[name]) for name in sorted(groups)}
 
 
@@ -153,7 +157,7 @@ def _values(part: Any, count: int, components: int) -> np.ndarray:
     profile = None if part is None else part.name.rpartition("/")[2]
     if profile == EVERYWHERE:
         return _columns(part["CO"], count)
-    require_room(data_bytes=8.0 * count * components)
+    require_memory_for(data_bytes=8.0 * count * components)
     values = np.full((count, components), np.nan)
     if profile:
         chosen = _read(part.file["PROFILS"][profile]["PFL"]) - 1

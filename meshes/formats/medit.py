@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import re
+import tempfile
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +17,11 @@ from cdmsgfem.meshes.formats.safety import (
     PERIODIC,
     damaged,
     in_space,
-    plain,
     point_rows,
-    require_room,
+    require_memory_for,
+    without_editor_marks,
 )
 from cdmsgfem.meshes.formats.tags import tag_by_arrays
-from cdmsgfem.meshes.formats.through_meshio import parsed, scratch_file
 
 KEYWORD = re.compile(rb"^[ \t]*(?!(?i:nan|inf))([A-Za-z]\w*)", re.MULTILINE)
 CELLS = {b"Edges": 2, b"Triangles": 3, b"Quadrilaterals": 4, b"Tetrahedra": 4, b"Pyramids": 5}
@@ -32,7 +34,7 @@ CURVED = (
 
 def read_medit(path: Path, notes: list[str]) -> MeshFile:
     """The references of the cells and the facets become their tags."""
-    _, *parts = KEYWORD.split(re.sub(rb"#.*", b"", plain(path.read_bytes())))
+    _, *parts = KEYWORD.split(re.sub(rb"#.*", b"", without_editor_marks(path.read_bytes())))
     keywords = parts[::2]
     if b"MeshVersionFormatted" not in keywords:
         raise InputError("This is not a Medit mesh: it has no MeshVersionFormatted. Convert it.")
@@ -50,12 +52,15 @@ def read_medit(path: Path, notes: list[str]) -> MeshFile:
             if keyword != b"Dimension" and not 0 <= int(count) <= len(body):
                 raise damaged(f"{keyword.decode()} is shorter than it declares")
             if keyword in CELLS:
-                require_room(int(count))
+                require_memory_for(int(count))
                 _check_width(keyword, int(count), b"".join(rows))
             lines += [keyword, count, *rows]
-    with scratch_file() as copy:
+    from meshio import medit  # meshio.read would end the process on an error
+
+    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
+        copy = Path(folder, "copy")
         copy.write_bytes(b"\n".join([*lines, b"End\n"]))
-        mesh = parsed("medit", copy)
+        mesh = medit.read(str(copy))
     file = MeshFile("medit", in_space(mesh.points), [])
     for cells in filter(len, mesh.cells):
         kind = kind_with(SHAPES.get(cells.type, cells.type), cells.data.shape[1])

@@ -19,7 +19,13 @@ from cdmsgfem.meshes.formats.msh_sections import (
     read_version_2,
     read_version_4,
 )
-from cdmsgfem.meshes.formats.safety import PERIODIC, Numbering, damaged, decoded, plain
+from cdmsgfem.meshes.formats.safety import (
+    PERIODIC,
+    Numbering,
+    damaged,
+    text_of,
+    without_editor_marks,
+)
 from cdmsgfem.meshes.plane import no_cells
 
 SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
@@ -29,7 +35,7 @@ SAVE_AGAIN = "Save it from Gmsh in format 4.1 or 2.2 (gmsh old.msh -save -format
 
 def parse_msh(data: bytes, notes: list[str]) -> MeshFile:
     """Parse format 2.2 or 4.1, text or binary. What the user should know is added to the notes."""
-    sections = _sections(plain(data))
+    sections = _sections(without_editor_marks(data))
     version, encoding = _format(sections["MeshFormat"])
     if "ParametricNodes" in sections:
         raise InputError("The nodes are parametric. Save the mesh with Mesh.SaveParametric = 0.")
@@ -42,7 +48,7 @@ def parse_msh(data: bytes, notes: list[str]) -> MeshFile:
     read = read_version_2 if version == 2 else read_version_4
     numbers, points, blocks = read(sections, encoding)
     file = _contents(points, Numbering(numbers, "node"), blocks)
-    file.names = _names(sections.get("PhysicalNames", b"0"), notes)
+    file.names = _names(sections.get("PhysicalNames", b"0"))
     if _is_periodic(sections.get("Periodic", b""), version == 4 and encoding.binary):
         notes.append(PERIODIC)
     if file.dim == 1:
@@ -118,8 +124,8 @@ def _format(header: bytes) -> tuple[int, Encoding]:
     return int(version), Encoding(match[2] == b"1", order, int(match[3]))
 
 
-def _names(section: bytes, notes: list[str]) -> dict[tuple[int, int], str]:
-    text = decoded(section, notes)
+def _names(section: bytes) -> dict[tuple[int, int], str]:
+    text = text_of(section)
     names = {}
     for line in filter(str.strip, text.strip().split("\n")[1:]):
         if not (match := NAME.fullmatch(line)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
+import math
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
+from charset_normalizer import from_bytes
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
@@ -48,29 +49,27 @@ def refusing_damage() -> Iterator[None]:
         ) from None
 
 
-def require_room(cells: float = 0, data_bytes: float = 0) -> None:
+def require_memory_for(cells: float = 0, data_bytes: float = 0) -> None:
     """Refuse what a file declares before it is unpacked, since a small file can declare much."""
     require_memory(MPI.COMM_SELF, MESH_BYTES_PER_CELL * cells + data_bytes, "Reading it")
 
 
-def plain(data: bytes) -> bytes:
-    """The file without the marks that editors add."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8)
+def text_of(data: bytes) -> str:
+    """Bytes as text. A mesh has too few letters by which to tell more encodings apart."""
+    encodings = ["utf_8", "utf_16", "cp1252", "latin_1"]
+    text = str(from_bytes(data, cp_isolation=encodings, threshold=math.inf).best())
+    return unicodedata.normalize("NFC", text)
+
+
+def without_editor_marks(data: bytes) -> bytes:
+    """A file that may hold binary data, with its keywords in ASCII and with line feeds.
+
+    Every format begins with a keyword, so any other first byte is the mark of a text editor.
+    """
+    data = data if data[:1].isascii() else text_of(data).encode()
     if not data.strip():
         raise InputError("The file is empty. Save or copy the mesh again.")
     return data if b"\n" in data else data.replace(b"\r", b"\n")
-
-
-def decoded(data: bytes, notes: list[str]) -> str:
-    """Text that holds the names of groups."""
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-        notes.append("The names of the groups are not UTF-8, and were read as Windows-1252.")
-    return unicodedata.normalize("NFC", text)
 
 
 def numbers_in(text: str | bytes, where: str) -> np.ndarray:

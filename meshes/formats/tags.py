@@ -57,6 +57,7 @@ def add_best(file: MeshFile, candidates: list[Labels], notes: list[str]) -> None
         if ranked := _ranked(file, candidates, dim):
             best, *others = ranked
             file.groups |= _groups(best, dim)
+            file.tag_arrays.add(best.name)
             if dim == file.dim and others and not named_like_tags(best.name):
                 notes.append(
                     f"The regions come from {best.name!r}, and not from "
@@ -67,7 +68,7 @@ def add_best(file: MeshFile, candidates: list[Labels], notes: list[str]) -> None
 def add_all(file: MeshFile, candidates: list[Labels], notes: list[str]) -> None:
     """Join the sets of tags that have no value in common. A set of one value gives it its name."""
     for dim in file.dim, file.dim - 1:
-        lent = {}
+        single_tags = {}
         for labels in _ranked(file, candidates, dim):
             new = _groups(labels, dim)
             if file.groups.keys() & new.keys():
@@ -76,9 +77,10 @@ def add_all(file: MeshFile, candidates: list[Labels], notes: list[str]) -> None:
                 )
                 continue
             file.groups |= new
+            file.tag_arrays.add(labels.name)
             if len(new) == 1:
-                lent[labels.name] = next(iter(new))
-        file.names |= {key: name for name, key in lent.items()}
+                single_tags[labels.name] = next(iter(new))
+        file.names |= {key: name for name, key in single_tags.items()}
 
 
 def note_unused(file: MeshFile, names: list[str], notes: list[str]) -> None:
@@ -88,6 +90,14 @@ def note_unused(file: MeshFile, names: list[str], notes: list[str]) -> None:
             f"The arrays {names} hold whole numbers as floats, and were read as fields. If they "
             "are meant as regions, store them as integers."
         )
+
+
+def lost_values(names: list[str]) -> str:
+    """The note on arrays that have values on elements of a lower dimension than the cells."""
+    return (
+        f"The values of {names} on elements of a lower dimension than the cells were left out. "
+        "Nothing flows along a fracture or a well that is meshed so: give it cells of its own."
+    )
 
 
 def _ranked(file: MeshFile, candidates: list[Labels], dim: int) -> list[Labels]:

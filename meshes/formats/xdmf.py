@@ -1,6 +1,6 @@
-"""XDMF files, as DOLFINx and meshio write them.
+"""XDMF files, as DOLFINx, meshio and OpenGeoSys write them.
 
-Neither library's reader is used. DOLFINx's leaves ranks waiting when one of them meets damage,
+No library's reader is used. DOLFINx's leaves ranks waiting when one of them meets damage,
 and reads no Mixed topology. meshio's reads no file of several grids, which DOLFINx's tags are.
 """
 
@@ -18,8 +18,8 @@ from cdmsgfem.meshes import tensors
 from cdmsgfem.meshes.contents import Block, MeshFile
 from cdmsgfem.meshes.elements import label_sets, topology_of
 from cdmsgfem.meshes.formats import tags
-from cdmsgfem.meshes.formats.safety import damaged, plain, point_rows
-from cdmsgfem.meshes.formats.xdmf_grids import Grid, declared_type, read_array, read_grid
+from cdmsgfem.meshes.formats.safety import damaged, point_rows, without_editor_marks
+from cdmsgfem.meshes.formats.xdmf_grids import XdmfGrid, declared_type, read_array, read_grid
 
 Element = ElementTree.Element
 
@@ -42,9 +42,11 @@ def read_xdmf(path: Path, notes: list[str], facets: Path | None = None) -> MeshF
     candidates, unused = _add_arrays(file, main, notes)
     for attribute in [] if others else _last_step(root):
         _add_field(file, main, attribute, notes)
+    if root.find("Domain/Information[@Name='OGS_VERSION']") is not None:
+        file.name_components(tensors.VTK, tensors.OPENGEOSYS)
     for grid in grids + (_grids(facets, _parsed(facets)) if facets else []):
         if grid is not main and not _points_at(grid, set(others) - {main.name}):
-            candidates += _labels_on(grid, file)
+            candidates += _labels_on(grid, file, notes)
     tags.add_all(file, candidates, notes)
     tags.note_unused(file, unused, notes)
     return file
@@ -53,14 +55,16 @@ def read_xdmf(path: Path, notes: list[str], facets: Path | None = None) -> MeshF
 def _parsed(path: Path) -> Element:
     data = path.read_bytes()
     try:
-        return ElementTree.fromstring(data if data.startswith(b"<") else plain(data).lstrip())
+        return ElementTree.fromstring(
+            data if data.startswith(b"<") else without_editor_marks(data).lstrip()
+        )
     except ElementTree.ParseError as error:
         raise InputError(
             f"{path.name} is truncated, or is not XML ({error}). Write or copy it again."
         ) from None
 
 
-def _grids(path: Path, root: Element) -> list[Grid]:
+def _grids(path: Path, root: Element) -> list[XdmfGrid]:
     """The grids that list cells; of a time series that repeats its mesh, the last."""
     found = root.findall("Domain/Grid[Topology]")
     found = found or root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[Topology]")[-1:]
@@ -76,17 +80,17 @@ def _last_step(root: Element) -> list[Element]:
     return attributes
 
 
-def _points_at(grid: Grid, meshes: set[str]) -> bool:
+def _points_at(grid: XdmfGrid, meshes: set[str]) -> bool:
     """Whether the grid borrows the points of one of these meshes."""
     links = " ".join(child.get("xpointer", "") for child in grid.xml)
     return bool(meshes.intersection(re.findall(r"@Name=['\"](.*?)['\"]", links)))
 
 
-def _blocks(grid: Grid, points: np.ndarray) -> list[Block]:
+def _blocks(grid: XdmfGrid, points: np.ndarray) -> list[Block]:
     return [Block(kind, point_rows(nodes, len(points))) for kind, nodes in grid.blocks]
 
 
-def _values(grid: Grid, attribute: Element) -> np.ndarray:
+def _values(grid: XdmfGrid, attribute: Element) -> np.ndarray:
     """A row for each point or element, and a column for each component."""
     items = attribute.findall("DataItem")
     if len(items) != 1:
@@ -98,7 +102,7 @@ def _values(grid: Grid, attribute: Element) -> np.ndarray:
     return array.reshape(len(array), int(np.prod(array.shape[1:])))
 
 
-def _add_field(file: MeshFile, main: Grid, attribute: Element, notes: list[str]) -> None:
+def _add_field(file: MeshFile, main: XdmfGrid, attribute: Element, notes: list[str]) -> None:
     """The mesh is of use without a field, so one that cannot be read is only left out."""
     name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
     if centre not in ("Cell", "Node"):
@@ -150,7 +154,7 @@ def _may_hold_tags(attribute: Element) -> bool:
 
 
 def _add_arrays(
-    file: MeshFile, main: Grid, notes: list[str]
+    file: MeshFile, main: XdmfGrid, notes: list[str]
 ) -> tuple[list[tags.Labels], list[str]]:
     """Add the grid's fields. Returns those that are tags too, and the names of doubtful ones."""
     candidates, unused = [], []
@@ -170,13 +174,13 @@ def _add_arrays(
     return candidates, unused
 
 
-def _by_element(name: str, array: np.ndarray, grid: Grid) -> np.ndarray:
+def _by_element(name: str, array: np.ndarray, grid: XdmfGrid) -> np.ndarray:
     if len(array) != len(grid.order):
         raise damaged(f"the array {name!r} does not have a value for each cell")
     return array[grid.order]
 
 
-def _labels_on(grid: Grid, file: MeshFile) -> list[tags.Labels]:
+def _labels_on(grid: XdmfGrid, file: MeshFile, notes: list[str]) -> list[tags.Labels]:
     """The tags on a grid of some of the mesh's cells, or of facets, which join its elements."""
     if grid.dim == file.dim and not grid.has_points and len(grid.blocks) == 1:
         elements = _same_cells(grid, file)
@@ -184,16 +188,20 @@ def _labels_on(grid: Grid, file: MeshFile) -> list[tags.Labels]:
         elements = len(file.element_dims()) + np.arange(len(grid.order))
         file.blocks += _on_the_mesh(grid, file.points)
     else:
+        if grid.blocks and grid.dim < file.dim:
+            notes.append(f"The grid {grid.name!r}, of dimension {grid.dim}, was left out.")
         return []
     found, labels = elements >= 0, []
     for attribute in grid.xml.findall("Attribute[@Center='Cell']"):
         name, array = attribute.get("Name", ""), _values(grid, attribute)
         if tags.is_labelling(name, array):
             labels.append(tags.Labels(name, elements[found], _by_element(name, array, grid)[found]))
+        elif grid.dim < file.dim and not re.match(tags.BOOKKEEPING, name):
+            notes.append(tags.lost_values([name]))
     return labels
 
 
-def _same_cells(grid: Grid, file: MeshFile) -> np.ndarray:
+def _same_cells(grid: XdmfGrid, file: MeshFile) -> np.ndarray:
     """The number in the mesh of each cell of the grid, or −1."""
     ((kind, nodes),) = _blocks(grid, file.points)
     own = [other for other in file.kinds(file.dim) if other.shape == kind.shape]
@@ -205,7 +213,7 @@ def _same_cells(grid: Grid, file: MeshFile) -> np.ndarray:
     return np.append(numbers, np.full(len(nodes), -1))[first[labels[len(cells) :]]]
 
 
-def _on_the_mesh(grid: Grid, points: np.ndarray) -> list[Block]:
+def _on_the_mesh(grid: XdmfGrid, points: np.ndarray) -> list[Block]:
     """The grid's elements as rows of the mesh's points, also if it has fewer points of its own."""
     own = grid.points() if grid.has_points else points
     if len(own) == len(points):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -17,7 +18,7 @@ from cdmsgfem.meshes.formats.safety import (
     in_space,
     numbers_in,
     record_starts,
-    require_room,
+    require_memory_for,
     whole,
 )
 
@@ -46,7 +47,7 @@ MIXED = {
 }
 
 
-class Grid(NamedTuple):
+class XdmfGrid(NamedTuple):
     """``order`` lists the file's elements as the blocks hold them."""
 
     file: Path
@@ -76,7 +77,7 @@ class Grid(NamedTuple):
         return in_space(np.column_stack(arrays))
 
 
-def read_grid(file: Path, xml: ElementTree.Element) -> Grid:
+def read_grid(file: Path, xml: ElementTree.Element) -> XdmfGrid:
     topology = xml.findall("Topology")[0]
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
     item = topology.find("DataItem")
@@ -100,7 +101,7 @@ def read_grid(file: Path, xml: ElementTree.Element) -> Grid:
     if int(topology.get("NumberOfElements", len(order))) != len(order):
         raise damaged(f"the grid {xml.get('Name')!r} does not hold as many cells as it declares")
     offset = int(topology.get("BaseOffset", 0))
-    return Grid(file, xml, [Block(kind, rows - offset) for kind, rows in blocks], order)
+    return XdmfGrid(file, xml, [Block(kind, rows - offset) for kind, rows in blocks], order)
 
 
 def read_array(file: Path, item: ElementTree.Element) -> np.ndarray:
@@ -112,14 +113,24 @@ def read_array(file: Path, item: ElementTree.Element) -> np.ndarray:
             "files. Open the file in ParaView, and save it as .vtu."
         )
     if storage == "HDF":
-        name, _, dataset = text.rpartition(":")
-        return _stored(file.parent / name, dataset)
+        # OpenGeoSys selects a time step by "file:dataset|starts:strides:counts:shape".
+        address, *selection = re.split(r"\|(?=[\d\s]+(?::[\d\s]+){3}$)", text)
+        name, _, dataset = address.rpartition(":")
+        if not selection:
+            return _stored(file.parent / name, dataset, ())
+        starts, strides, counts = (map(int, part.split()) for part in selection[0].split(":")[:3])
+        slices = [slice(a, a + k * n, k) for a, k, n in zip(starts, strides, counts, strict=True)]
+        return _shaped(_stored(file.parent / name, dataset, tuple(slices)).ravel(), item)
     values = numbers_in(text, "a DataItem")
+    if declared_type(item) in ("Int", "UInt", "Char", "UChar"):
+        values = whole(values, "a DataItem")
+    return _shaped(values, item)
+
+
+def _shaped(values: np.ndarray, item: ElementTree.Element) -> np.ndarray:
     shape = [int(size) for size in item.get("Dimensions", "").split()] or [len(values)]
     if math.prod(shape) != len(values):
         raise damaged("a DataItem does not hold as many numbers as it declares")
-    if declared_type(item) in ("Int", "UInt", "Char", "UChar"):
-        values = whole(values, "a DataItem")
     return values.reshape(shape)
 
 
@@ -127,7 +138,7 @@ def declared_type(item: ElementTree.Element) -> str | None:
     return item.get("DataType") or item.get("NumberType")
 
 
-def _stored(store: Path, dataset: str) -> np.ndarray:
+def _stored(store: Path, dataset: str, selection: tuple[slice, ...]) -> np.ndarray:
     import h5py
 
     if not store.is_file():
@@ -136,8 +147,11 @@ def _stored(store: Path, dataset: str) -> np.ndarray:
         with h5py.File(store, "r") as opened:
             if dataset not in opened:
                 raise InputError(f"{store.name} has no data set {dataset}. Write both files again.")
-            require_room(data_bytes=opened[dataset].nbytes)
-            array = opened[dataset][()]
+            stored = opened[dataset]
+            sizes = [len(range(n)[part]) for n, part in zip(stored.shape, selection, strict=False)]
+            count = math.prod([*sizes, *stored.shape[len(sizes) :]])
+            require_memory_for(data_bytes=count * stored.dtype.itemsize)
+            array = stored[selection]
     except (OSError, KeyError) as error:
         raise InputError(
             f"{store.name} is truncated or damaged, or is open for writing (HDF5: {error}). "

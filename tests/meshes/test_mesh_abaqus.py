@@ -46,7 +46,8 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_a_spelling_changes_nothing(tmp_path, spelling):
-    domain = read_noting(write(tmp_path / "a.inp", SPELLINGS[spelling]))
+    notes = [r"line elements \(2\) were left out"] if "B21" in SPELLINGS[spelling] else []
+    domain = read_noting(write(tmp_path / "a.inp", SPELLINGS[spelling]), *notes)
     assert measures(domain, "regions") == pytest.approx({"all": 3})
     assert domain.summary()["bounding_box"] == [[0, 3], [0, 1]]
 

@@ -21,10 +21,12 @@ from mesh_files import (
     generate,
     measures,
     on_first_rank,
+    read_noting,
     slope,
     write,
 )
 from scipy.spatial.transform import Rotation
+from vtkmodules import vtkIOXML as xml
 
 from cdmsgfem import InputError, plot, save
 from cdmsgfem.cli.main import main
@@ -69,8 +71,15 @@ def test_groups_survive_gmshs_exports(shared_path, suffix):
 @pytest.mark.parametrize("subdivision", [0, 2])
 def test_curved_cells_have_gmshs_volume(tmp_path, suffix, subdivision):
     options = {"ElementOrder": 2, "SecondOrderIncomplete": 1, "SubdivisionAlgorithm": subdivision}
-    path, volume = generate(tmp_path, CYLINDER, suffix=suffix, HighOrderOptimize=1, **options)
+    sector = CYLINDER.replace("1, 1};", "1, 1, 0.5};")
+    path, volume = generate(tmp_path, sector, suffix=suffix, **options)
     assert read_mesh(path).summary()["measure"] == pytest.approx(volume, rel=1e-9)
+
+
+def test_curved_cells_that_fold_at_a_corner_are_refused(tmp_path):
+    options = {"ElementOrder": 2, "SecondOrderIncomplete": 1, "SubdivisionAlgorithm": 2}
+    with pytest.raises(InputError, match="tangled.*HighOrderOptimize"):
+        read_mesh(generate(tmp_path, CYLINDER, **options)[0])
 
 
 @pytest.mark.mpi
@@ -84,13 +93,12 @@ def test_regions_and_fields_of_meshios_files(shared_path, suffix):
 
 
 def test_every_encoding_of_vtks_own_writer(tmp_path):
-    xml = pytest.importorskip("vtkmodules.vtkIOXML")
     reader, writer = xml.vtkXMLUnstructuredGridReader(), xml.vtkXMLUnstructuredGridWriter()
     reader.SetFileName(str(on_first_rank(strip(3).write, tmp_path / "source.vtu")))
     writer.SetInputConnection(reader.GetOutputPort())
     writer.SetFileName(str(tmp_path / "a.vtu"))
     modes = [(writer.Ascii, 0), (writer.Binary, 0), (writer.Appended, 0), (writer.Appended, 1)]
-    compressors = writer.NONE, writer.ZLIB, writer.LZMA
+    compressors = writer.NONE, writer.ZLIB, writer.LZMA, writer.LZ4
     for (mode, encode), compressor, big in itertools.product(modes, compressors, (0, 1)):
         writer.SetDataMode(mode)
         writer.SetEncodeAppendedData(encode)
@@ -273,11 +281,12 @@ def test_medit_keeps_all_digits_and_structured_vtk_is_read(tmp_path):
             ".vtu",
             '<VTKFile><UnstructuredGrid><Piece NumberOfCells="1000000000000" NumberOfPoints="3"/>'
             "</UnstructuredGrid></VTKFile>",
-            "GiB of memory",
+            "missing its Points",
         ),
         (".vtk", POINTS.replace("3 4 1", "99999 99999 99999"), "GiB of memory"),
         (".vtk", LEGACY + "MULTIBLOCK\n", "MULTIBLOCK, and not a grid"),
-        (".vtk", CELLS.replace("5 5", "5 42"), "polyhedra.*Tetrahedralize"),
+        (".vtk", CELLS.replace("5 5", "5 42"), "damaged"),
+        (".vtk", CELLS.replace("POINTS 4", "POINTS 4000000000"), "damaged"),
         (".vtk", CELLS.replace("3 0 2 3", "3 0 2 -1"), "point that the file lacks"),
         (".vtk", CELLS.replace("3 0 2 3", "3 0 2 1"), "listed twice"),
         (".mesh", "MFEM mesh v1.0\n", "not a Medit mesh"),
@@ -378,3 +387,14 @@ def test_the_command_line_takes_fields_and_negative_tags(tmp_path, capfd):
     assert field_error(read_mesh(tmp_path / "u.vtu").fields["u"], lambda x: 2 + x[0]) < 1e-7
     assert main([*words, "--velocity", "@wind"]) == 2
     assert "--velocity: Unknown field 'wind'" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf", ".med"])
+def test_the_values_of_a_fracture_are_not_dropped_in_silence(tmp_path, suffix):
+    grid = strip(2)
+    grid.cells.append(meshio.CellBlock("line", [(2, 3)]))
+    grid.cell_data["MaterialIDs"].append(np.array([7], np.int32))
+    grid.cell_data["k"].append(np.array([100.0]))
+    path = on_first_rank(grid.write, tmp_path / f"a{suffix}")
+    domain = read_noting(path, r"values of \['k'\] on elements of a lower dimension")
+    assert domain.facets(7).tolist() == entities_where(domain.mesh, 1, lambda x: x[0] == 1)

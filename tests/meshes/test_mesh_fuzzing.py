@@ -2,12 +2,10 @@
 
 import re
 
-import pytest
 from launch import ROOT, run_python
 
 
 def test_each_damaged_file_gives_a_mesh_or_an_input_error(tmp_path):
-    pytest.importorskip("vtkmodules")
     done = run_python(ROOT / "benchmarks" / "fuzz_meshes.py", "--inputs", 12, "--folder", tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
     counts = re.findall(r"(\.\w+): (\d+) read, (\d+) refused", done.stdout)

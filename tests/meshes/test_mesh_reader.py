@@ -99,10 +99,10 @@ def test_editors_change_nothing(tmp_path, version, save):
     assert_two_squares(read_mesh(write(tmp_path / "é b.MSH", save(path.read_text("utf-8")))))
 
 
-def test_names_in_a_windows_code_page(tmp_path, comm):
+def test_names_in_a_windows_code_page(tmp_path):
     path, _ = generate(tmp_path, TWO_SQUARES + GROUPS)
     write(path, path.read_text("utf-8").encode("cp1252"))
-    assert_two_squares(read_with_note(path, "Windows-1252", comm))
+    assert_two_squares(read_mesh(path))
 
 
 @pytest.mark.mpi
@@ -220,3 +220,18 @@ def test_numbering_orientation_and_units_do_not_matter(
 def test_what_may_surprise_is_said(tmp_path, comm, points, elements, names, note, boundaries):
     domain = read_with_note(write(tmp_path / "a.msh", by_hand(points, elements, names)), note, comm)
     assert measures(domain, "boundaries") == pytest.approx(boundaries)
+
+
+def test_a_concave_quadrilateral_becomes_two_triangles(tmp_path, comm):
+    text = by_hand([*SQUARE[:2], (0.3, 0.3, 0), SQUARE[3]], [(3, 0, (1, 2, 3, 4))])
+    domain = read_with_note(write(tmp_path / "a.msh", text), "split into triangles", comm)
+    assert domain.summary()["measure"] == pytest.approx(0.3)
+
+
+def test_a_named_point_is_not_dropped_in_silence(tmp_path, comm):
+    names = [(0, 7, "well"), (1, 7, "well")]
+    path = write(
+        tmp_path / "a.msh", by_hand(SQUARE, [*HALVES, (15, 7, (3,)), (1, 7, (1, 2))], names)
+    )
+    domain = read_with_note(path, r"point elements \(1\).*\['well'\]", comm)
+    assert measures(domain, "boundaries") == pytest.approx({"well": 1})

@@ -42,10 +42,11 @@ def test_a_mistake_in_a_script_is_reported_with_its_line(shared_path):
         read_mesh(write(shared_path / "a.geo", "h = 1;\nPoint(1) = {0, 0, 0;\n"))
 
 
-@pytest.mark.parametrize("script, message", [("", "empty"), ("h = 1;".encode("utf-16"), "UTF-16")])
-def test_a_script_that_gmsh_cannot_parse(tmp_path, script, message):
-    with pytest.raises(InputError, match=f"script is.*{message}"):
-        read_mesh(write(tmp_path / "a.geo", script))
+def test_an_empty_script_and_one_in_wide_characters(tmp_path):
+    with pytest.raises(InputError, match="script is empty"):
+        read_mesh(write(tmp_path / "a.geo", ""))
+    domain = read_mesh(write(tmp_path / "a.geo", TWO_SQUARES.encode("utf-16")))
+    assert domain.summary()["measure"] == pytest.approx(2)
 
 
 def test_an_open_gmsh_session_is_left_alone(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from dolfinx.mesh import GhostMode, create_unit_square
 
 from cdmsgfem import InputError
-from cdmsgfem.meshes import box, interval, rectangle
+from cdmsgfem.meshes import Domain, box, interval, rectangle
 from cdmsgfem.meshes.checks import require_valid
 from cdmsgfem.runtime.compat import create_mesh
 
@@ -129,3 +129,39 @@ def test_ranks_must_agree_on_a_node():
         pytest.skip("needs two ranks")
     with pytest.raises(InputError, match="two ranks put at different places"):
         require_valid(mesh)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_part_that_lies_inside_another_is_refused(shape):
+    outer, inner = ([axis] * SHAPES[shape] for axis in (range(5), [2.1, 2.4]))
+    with pytest.raises(InputError, match=r"overlap others.*near \(2\."):
+        require_valid(boxes(shape, [outer, inner]))
+
+
+def test_a_moved_mesh_has_no_stale_summary():
+    domain = rectangle(4)
+    assert domain.summary()["measure"] == pytest.approx(1)
+    domain.mesh.geometry.x[:] *= 3
+    if domain.mesh.comm.rank == 0:  # alone, so it must not communicate
+        expected = 9 if domain.mesh.comm.size == 1 else np.nan
+        assert domain.summary()["measure"] == pytest.approx(expected, nan_ok=True)
+        assert "16" in str(domain)
+    summary = Domain.of(domain).summary()
+    assert (summary["measure"], summary["boundaries"][0]["measure"]) == pytest.approx((9, 3))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_ugly_but_valid_meshes_are_accepted(seed):
+    """Graded columns, under layers that are steep, warped, and from 1 mm to 10 m thick."""
+    rng, shape = np.random.default_rng(seed), list(SHAPES)[seed % 4]
+    dim, layers = SHAPES[shape], rng.integers(1, 4)
+    counts = (*[5] * (dim - 1), layers)
+    mesh = (rectangle if dim == 2 else box)(*counts, corners=([0] * dim, counts), cell=shape).mesh
+    x = mesh.geometry.x
+    index = np.rint(x[:, :dim]).astype(int).T
+    surfaces = np.cumsum(10 ** rng.uniform(-3, 1, np.add(counts, 1)), axis=-1)
+    lines = np.cumsum(10 ** rng.uniform(0, 2, 6))
+    x[:, : dim - 1] = lines[index[:-1]].T
+    x[:, dim - 1] = surfaces[tuple(index)] + rng.uniform(-1, 1) * x[:, 0]
+    x[:, :2] += rng.choice([0, 5e6])
+    require_valid(mesh)

@@ -6,6 +6,7 @@ from mesh_files import field_error, measures, outer_measure, read_noting, slope,
 from vtk_files import LEGACY_FORMS, array, block_of, core, model, points_of, sources, written
 
 from cdmsgfem import InputError, read_mesh
+from cdmsgfem.meshes.formats import vtk_reader
 
 # VTK's number of each type, with its dimension and its degree.
 CELL_TYPES = {3: (1, 1), 21: (1, 2), 35: (1, 3), 68: (1, 3), 5: (2, 1), 9: (2, 1), 22: (2, 2)}
@@ -30,7 +31,9 @@ def test_each_type_of_cell_holds_a_polynomial_of_its_degree(tmp_path, cell_type)
     x, shear = points_of(grid), np.eye(dim) + rng.uniform(-0.2, 0.2, (dim, dim))
     x[:, :dim] = x[:, :dim] @ shear
     grid.GetPointData().AddArray(array("u", slope(x.T) ** degree))
-    for name, form in ("a.vtu", ()), ("a.vtk", LEGACY_FORMS[rng.integers(4)]):
+    # In format 4.2, VTK writes a Lagrange hexahedron in another node order than it reads.
+    legacy = LEGACY_FORMS[rng.integers(2 if cell_type == 72 else 0, 4)]
+    for name, form in ("a.vtu", ()), ("a.vtk", legacy):
         domain = read_mesh(written(grid, tmp_path / name, *form))
         summary = domain.summary()
         assert summary["measure"] == pytest.approx(2**dim * np.linalg.det(shear), rel=1e-6)
@@ -57,7 +60,7 @@ def test_each_type_of_array_and_each_section(tmp_path, version, binary):
     for name, target, values in [
         ("bits", bits, expected["bits"].tolist()),
         ("texts", texts, ["", "POINTS 1", "a\nb", "é" * 40, "x" * 20_000, "1", "2", "3"]),
-        ("variants", variants, map(core.vtkVariant, ["", 1, 2.5, "a b"] * 2)),
+        ("variants", variants, map(core.vtkVariant, ["x", 1, 2.5, "a b"] * 2)),
     ]:
         target.SetName(name)
         for value in values:
@@ -136,7 +139,8 @@ def test_polygonal_data_with_strips_and_lines(tmp_path, version, binary):
     for cell_type, nodes in (2, [0, 5]), (4, [0, 1, 2]), (9, [0, 1, 4, 3]), (6, [1, 2, 4, 5]):
         grid.InsertNextCell(cell_type, len(nodes), nodes)
     grid.GetCellData().AddArray(array("zone", [1, 2, 3, 4], 6))
-    domain = read_noting(written(grid, tmp_path / "a.vtk", version, binary), "split into triangles")
+    path = written(grid, tmp_path / "a.vtk", version, binary)
+    domain = read_noting(path, "split into triangles", r"point elements \(2\) were left out")
     assert measures(domain, "regions") == pytest.approx({3: 0.5, 4: 0.5})
     assert measures(domain, "boundaries") == pytest.approx({2: 1})
     assert outer_measure(domain) == pytest.approx(4)
@@ -163,7 +167,86 @@ def test_a_long_has_four_bytes_on_windows(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.vtu", "a.vtk"])
-@pytest.mark.parametrize("cell_type, what", [(42, "polyhedra"), (76, "Bézier"), (16, "type 16")])
+@pytest.mark.parametrize("cell_type, what", [(76, "Bézier"), (16, "type 16")])
 def test_a_valid_file_that_we_cannot_use_is_not_called_damaged(tmp_path, name, cell_type, what):
     with pytest.raises(InputError, match=f"{what}.*not supported. In ParaView"):
         read_mesh(written(block_of(cell_type), tmp_path / name))
+
+
+def columns_of_polyhedra(outlines, surfaces):
+    """As FloPy stores a grid: a cell has a top, a bottom and sides, and a column its own points."""
+    grid, points = model.vtkUnstructuredGrid(), []
+    polyhedra = []
+    for outline, levels in zip(outlines, surfaces, strict=True):
+        n, first = len(outline), len(points)
+        points += [(x, y, z) for z in levels for x, y in outline]
+        for top in first + np.arange(n * (len(levels) - 1)).reshape(-1, n):
+            sides = [(b, a, a + n, b + n) for a, b in zip(top, np.roll(top, -1), strict=True)]
+            polyhedra.append([top, top + n, *sides])
+    grid.SetPoints(core.vtkPoints())
+    grid.GetPoints().SetData(array("points", np.array(points, float)))
+    for faces in polyhedra:
+        stream = core.vtkIdList()
+        for number in [len(faces), *(i for face in faces for i in (len(face), *face))]:
+            stream.InsertNextId(int(number))
+        grid.InsertNextCell(42, stream)
+    grid.GetCellData().AddArray(array("k", np.arange(len(polyhedra)) + 0.5))
+    return grid
+
+
+BOXES = [[(i, 1), (i + 1, 1), (i + 1, 0), (i, 0)] for i in range(3)]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name, form", [("a.vtu", ()), ("a.vtk", (42, False)), ("a.vtk", ())])
+def test_boxes_and_prisms_stored_as_polyhedra_are_joined(shared_path, name, form):
+    grid = columns_of_polyhedra(BOXES, [(5, 2, 0)] * 3)
+    domain = read_noting(written(grid, shared_path / name, *form))
+    summary = domain.summary()
+    assert (summary["cell_type"], summary["vertices"]) == ("hexahedron", 24)
+    assert (summary["measure"], summary["untagged_boundary_facets"]) == (pytest.approx(15), 22)
+    assert field_error(domain.fields["k"], lambda x: 2 * x[0] - 0.5 + (x[2] < 2)) < 1e-12
+
+    halves = [BOXES[0][:3], [*BOXES[0][2:], BOXES[0][0]]]
+    grid = columns_of_polyhedra([*halves, BOXES[1]], [(5, 0)] * 3)
+    summary = read_noting(written(grid, shared_path / name, *form), "split into").summary()
+    assert (summary["measure"], summary["untagged_boundary_facets"]) == (pytest.approx(10), 20)
+
+
+@pytest.mark.mpi
+def test_staggered_columns_and_other_polyhedra_are_refused(shared_path):
+    staggered = columns_of_polyhedra(BOXES, [(5, 2, 0), (4.5, 1.5, 0), (4, 1, 0)])
+    with pytest.raises(InputError, match="staggered columns.*smooth=True"):
+        read_mesh(written(staggered, shared_path / "a.vtk"))
+    pentagon = columns_of_polyhedra([[*BOXES[0], (-1, 0.5)]], [(1, 0)])
+    with pytest.raises(InputError, match="polyhedra other than.*Tetrahedralize"):
+        read_mesh(written(pentagon, shared_path / "a.vtu"))
+
+
+@pytest.mark.parametrize("version, binary", LEGACY_FORMS)
+def test_a_file_that_ends_inside_an_array_is_refused(tmp_path, version, binary):
+    grid = block_of(5)
+    grid.GetPointData().AddArray(array("u", np.arange(9.0) % 7))
+    data = written(grid, tmp_path / "a.vtk", version, binary).read_bytes().rstrip(b" \n")
+    for missing in 1, 2, 5, 16:
+        with pytest.raises(InputError, match="truncated"):
+            read_mesh(write(tmp_path / "a.vtk", data[:-missing]))
+
+
+def test_text_keeps_its_digits_and_its_gaps(tmp_path):
+    text = (
+        "# vtk DataFile Version 3.0\nmap\nASCII\nDATASET POLYDATA\nPOINTS 3 float\n"
+        "0 5000000.1 0 1 5000000.1 0 0 5000000.3 0\nPOLYGONS 1 4\n3 0 1 2\n"
+        "POINT_DATA 3\nSCALARS u float 1\nLOOKUP_TABLE default\n0.1 nan 0.1"
+    )
+    domain = read_noting(write(tmp_path / "a.vtk", text))
+    assert domain.summary()["measure"] == pytest.approx(0.1)
+    np.testing.assert_array_equal(np.sort(domain.fields["u"].x.array), [0.1, 0.1, np.nan])
+
+
+def test_a_file_is_read_after_vtks_process_has_ended(tmp_path):
+    path = written(block_of(5), tmp_path / "a.vtu")
+    for _ in range(2):
+        assert read_mesh(path).summary()["cells"] == 8
+        vtk_reader._process().kill()
+        vtk_reader._process().wait()

@@ -1,5 +1,7 @@
 """XDMF files, as DOLFINx and as meshio lay them out."""
 
+import warnings
+
 import h5py
 import meshio
 import numpy as np
@@ -81,7 +83,9 @@ def test_a_planar_mesh_with_its_facets_in_a_second_file(shared_path):
     cells = one_grid("Triangle", SQUARE, [(0, 1, 2), (0, 2, 3)], [1, 2])
     facets = one_grid("Polyline", SQUARE, [(0, 1), (2, 3), (0, 2)], [5, 5, 6])
     cells, facets = write(shared_path / "a.xdmf", cells), write(shared_path / "b.xdmf", facets)
-    domain = read_mesh(cells, facets=facets)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        domain = read_mesh(cells, facets=facets)
+    assert domain.mesh.comm.rank or "values of ['porosity']" in str(caught[0].message)
     assert domain.mesh.geometry.dim == 2
     assert measures(domain, "regions") == pytest.approx({1: 0.5, 2: 0.5})
     assert measures(domain, "boundaries") == pytest.approx({5: 2, 6: 2**0.5})
@@ -223,3 +227,38 @@ def test_a_field_that_cannot_be_read_does_not_cost_the_mesh(tmp_path):
     with pytest.warns(UserWarning, match="'porosity' was left out"):
         domain = read_mesh(write(tmp_path / "a.xdmf", text))
     assert (domain.region_tags, domain.fields) == ([1, 2], {})
+
+
+def test_opengeosys_selects_a_time_step_in_the_path(tmp_path):
+    """The first axis of each data set counts the steps, and the mesh is stored once."""
+
+    def item(name, kind, step, *shape):
+        sizes, ones = " ".join(map(str, shape)), " 1" * len(shape)
+        selection = f"{step}{' 0' * len(shape)}:1{ones}:1 {sizes}:2 {sizes}"
+        return (
+            f'<DataItem DataType="{kind}" Dimensions="{sizes}" Format="HDF">'
+            f"a.h5:/meshes/m/{name}|{selection}</DataItem>"
+        )
+
+    x = np.array([(0.0, 0, 0), (3, 0, 0), (3, 2, 0), (0, 2, 0)])
+    with h5py.File(tmp_path / "a.h5", "w") as store:
+        store["meshes/m/geometry"], store["meshes/m/topology"] = [x], [[4, 0, 1, 2, 4, 0, 2, 3]]
+        store["meshes/m/head"], store["meshes/m/zone"] = [0 * x[:, 0], x[:, 0]], [[3, 4]]
+    mesh = (
+        f'<Geometry Origin="" Type="XYZ">{item("geometry", "Float", 0, 4, 3)}</Geometry>'
+        f'<Topology Dimensions="8" Type="Mixed">{item("topology", "Int", 0, 8)}</Topology>'
+        f'<Attribute Center="Cell" Name="zone">{item("zone", "Int", 0, 2)}</Attribute>'
+    )
+    links = "".join(f'<xi:include xpointer="element(/1/1/2/1/{i})"/>' for i in (2, 3, 4))
+    steps = "".join(
+        f'<Grid Name="m"><Time Value="{step}"/>{links if step else mesh}<Attribute Center="Node" '
+        f'Name="head" Type="None">{item("head", "Float", step, 4)}</Attribute></Grid>'
+        for step in (0, 1)
+    )
+    text = (
+        '<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain><Information Name="OGS_VERSION"/>'
+        f'<Grid CollectionType="Temporal">{steps}</Grid></Domain></Xdmf>'
+    )
+    domain = read_mesh(write(tmp_path / "a.xdmf", text))
+    assert measures(domain, "regions") == pytest.approx({3: 3, 4: 3})
+    assert field_error(domain.fields["head"], lambda x: x[0]) < 1e-14
