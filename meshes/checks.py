@@ -13,7 +13,6 @@ from dolfinx.mesh import Mesh
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.geometry import (
-    CHUNK,
     COORDINATE_NOISE,
     determinant,
     facet_measures,
@@ -26,6 +25,8 @@ from cdmsgfem.meshes.geometry import (
 )
 from cdmsgfem.meshes.remedies import Format, remedy
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
+
+SAMPLE = 500  # cells from each connected piece of the boundary, in the search for overlaps
 
 _valid_versions: WeakKeyDictionary[Mesh, int] = WeakKeyDictionary()
 
@@ -181,11 +182,11 @@ def _check_neighbours(mesh: Mesh, is_positive: np.ndarray) -> None:
 def _check_overlap(mesh: Mesh, file_format: Format | None) -> None:
     """Where two parts of a mesh overlap, a cell on the boundary of one has its centre in the other.
 
-    Each rank tests its own such centres, and those of other ranks within its bounding box.
+    Each rank tests a sample of its own such centres, and those of other ranks in its bounding box.
     """
     comm, dim, x = mesh.comm, mesh.topology.dim, mesh.geometry.x
     neighbours = _sum_over_cells(mesh, np.ones(_facets_of_owned_cells(mesh).shape))
-    outer = np.flatnonzero(np.any(neighbours == 1, axis=1))
+    outer = _sample_of_each_piece(mesh, np.flatnonzero(np.any(neighbours == 1, axis=1)))
     weights = coordinate_element(mesh).tabulate(0, reference_centre(mesh))[0, 0, :, 0]
     centres = weights @ x[cell_nodes(mesh)[outer]]
     boxes = comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
@@ -197,8 +198,8 @@ def _check_overlap(mesh: Mesh, file_format: Format | None) -> None:
     own_cell = np.append(outer, np.full(len(centres) - len(outer), -1))
     covered = np.zeros(len(neighbours), bool)
     tree = bb_tree(mesh, dim, padding=0.0, entities=np.arange(len(covered), dtype=np.int32))
-    for start in range(0, len(centres) if len(covered) else 0, CHUNK // 10):
-        near = compute_collisions_points(tree, centres[start : start + CHUNK // 10])
+    for start in range(0, len(centres) if len(covered) else 0, SAMPLE):
+        near = compute_collisions_points(tree, centres[start : start + SAMPLE])
         points = start + np.repeat(np.arange(len(near.offsets) - 1), np.diff(near.offsets))
         is_other = near.array != own_cell[points]
         points, cells = points[is_other], near.array[is_other]
@@ -207,6 +208,20 @@ def _check_overlap(mesh: Mesh, file_format: Format | None) -> None:
         raise InputError(
             f"Some cells of the mesh overlap others: {found}. {remedy('overlap', file_format)}"
         )
+
+
+def _sample_of_each_piece(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    """Evenly spaced cells from each connected set of these, and all cells of a small set."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    nodes, count = cell_nodes(mesh)[cells], len(mesh.geometry.x)
+    links = np.repeat(nodes[:, 0], nodes.shape[1]), nodes.ravel()
+    graph = coo_array((np.ones(nodes.size, bool), links), (count, count))
+    pieces = connected_components(graph, directed=False)[1][nodes[:, 0]]
+    order = np.argsort(pieces, kind="stable")
+    strides = -(-np.bincount(pieces)[pieces[order]] // SAMPLE)
+    return cells[order[np.arange(len(cells)) % strides == 0]]
 
 
 def _facets_of_owned_cells(mesh: Mesh) -> np.ndarray:

@@ -124,13 +124,14 @@ def _opposed_pairs(own: Facets, known: Facets) -> tuple[np.ndarray, np.ndarray]:
     The search is in the space of positions and normals, so a smooth boundary gives no pairs. It is
     made once for each size of facet, so that a graded mesh costs no more than a uniform one.
     """
-    levels, centres = np.ceil(np.log2(own.radii)), own.centres
+    levels, centres = np.ceil(2 * np.log2(own.radii)) / 2, own.centres
     other_radii, other_centres = known.radii, known.centres
+    warps = np.ptp(np.einsum("pcd,pd->pc", own.corners, own.normals), axis=1)
     found = [np.zeros((2, 0), int)]
     for level in np.unique(levels):
         radius = 2.0**level
-        first, second = np.flatnonzero(levels == level), np.flatnonzero(other_radii <= 2 * radius)
-        reach = 3 * radius
+        first, second = np.flatnonzero(levels == level), np.flatnonzero(other_radii <= 1.2 * radius)
+        reach = 2.2 * radius
         weight = reach / OPPOSED
         here = KDTree(np.hstack([centres[first], weight * own.normals[first]]))
         there = KDTree(np.hstack([other_centres[second], -weight * known.normals[second]]))
@@ -139,9 +140,8 @@ def _opposed_pairs(own: Facets, known: Facets) -> tuple[np.ndarray, np.ndarray]:
         # Leave out facets that stand back to back, across a layer of cells, or far apart.
         offsets = other_centres[j] - centres[i]
         gaps = np.einsum("pd,pd->p", offsets, own.normals[i])
-        warps = np.ptp(np.einsum("pcd,pd->pc", own.corners[i], own.normals[i]), axis=1)
         thinner = np.minimum(own.heights[i], known.heights[j])
-        near = (gaps > -thinner / 2 - 2 * warps) & (gaps < 2 * SLIVER * radius + 2 * warps)
+        near = (gaps > -thinner / 2 - 2 * warps[i]) & (gaps < 2 * SLIVER * radius + 2 * warps[i])
         found.append(np.array([i[near], j[near]]))
     first, second = np.hstack(found)
     return first, second
