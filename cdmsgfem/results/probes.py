@@ -166,7 +166,10 @@ def _rows_before(times: np.ndarray, path: Path, header: list[str]) -> list[list[
     """The rows of an earlier file. One that holds anything else is not to be replaced."""
     if not path.exists():
         return []
-    found, *rows = [*csv.reader(path.read_text("utf-8-sig", "replace").splitlines())] or [header]
+    from charset_normalizer import from_path
+
+    text = str(from_path(path, cp_isolation=["utf_8", "utf_16"], threshold=np.inf).best())
+    found, *rows = [*csv.reader(text.splitlines())] or [header]
     start = times.min(initial=np.inf)
     with suppress(ValueError):
         if found == header:
