@@ -204,7 +204,23 @@ def test_json_has_no_nan(monkeypatch, capfd):
 def test_wells_and_bounds_reach_the_run(mesh_file, capfd):
     """The pump takes what is injected, so that u rises from 0 towards 3."""
     flags = ["--diffusion", "1e4", "--well", "0.2, 0.5=2, 3", "--well", "0.8, 0.5=-2"]
-    assert main(["solve", mesh_file, *flags, "--until", "1", "--bounds", "0,", "--json"]) == 0
+    assert (
+        main(
+            [
+                "solve",
+                mesh_file,
+                *flags,
+                "--until",
+                "1",
+                "--frames",
+                "1",
+                "--bounds",
+                "0,",
+                "--json",
+            ]
+        )
+        == 0
+    )
     last = json.loads(capfd.readouterr().out)["frames"][-1]
     assert last["integral"] == pytest.approx(3 * (1 - np.exp(-2)), rel=1e-3)
     assert main(["solve", mesh_file, *flags, "--bounds", "-1, 2"]) != 0

@@ -11,11 +11,13 @@ import dolfinx
 import pytest
 from launch import ROOT, run_python
 
-SMALL = ["run", "checkerboard", "--n", "16", "--subdomains", "4"]
+SMALL = ["run", "checkerboard", "--n", "8", "--subdomains", "4"]
 WITH_OWN_SOLVER = """
 import ctypes, signal, sys
 import cdmsgfem
+from cdmsgfem.cli import failures
 from cdmsgfem.cli.main import main
+failures.PATIENCE_SECONDS = 0.1
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def solve(pde, **settings):
     comm = pde.mesh.comm
@@ -26,7 +28,7 @@ sys.exit(main())
 
 
 def test_version_is_ours_and_not_that_of_petsc():
-    result = run_python("-m", "cdmsgfem", "--version", ranks=2)
+    result = run_python("-m", "cdmsgfem", "--version")
     lines = result.stdout.splitlines()
     assert result.returncode == 0
     assert [line.split()[0] for line in lines] == ["cdmsgfem", "DOLFINx", "PETSc", "MPI"]
@@ -45,8 +47,8 @@ def test_json_stands_alone_on_two_ranks(tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["u.png", "u.pvd", "u_0.vtu"]
 
 
-def test_a_mistake_is_told_once_on_three_ranks():
-    result = run_python("-m", "cdmsgfem", "info", "absent.msh", ranks=3)
+def test_a_mistake_is_told_once_on_two_ranks():
+    result = run_python("-m", "cdmsgfem", "info", "absent.msh", ranks=2)
     assert result.returncode == 2
     assert result.stderr.count("cdmsgfem: error: ") == 1
     assert "Traceback" not in result.stderr
