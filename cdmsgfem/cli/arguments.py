@@ -34,6 +34,13 @@ DATA = {
     "total_flux": "q in (-A grad u + b u) . n = q on a boundary",
     "robin": "'h, g' in -A grad u . n = h (u - g) on a boundary",
 }
+TABLE_KEYWORDS = {
+    "start": "the date of t = 0, such as 2024-01-31 (default: that of the first row)",
+    "unit": "the unit of t, in which dates count: s, min, h or d (default d)",
+    "time": "the name or number of the time's column",
+    "gaps": "refuse (default) or skip missing values, or keep codes such as -9999 as numbers",
+    "date_order": "dmy, mdy or ymd, for dates such as 01/02/24",
+}
 SWITCHES = ("--json", "--paper", "--advective", "--budget")
 OPTION_HELP = {
     "method": "the preconditioner",
@@ -159,6 +166,11 @@ def _parser() -> argparse.ArgumentParser:
         help="fluid injected at U, as in '0.3, 0.5=2, 1', or pumped if RATE < 0; repeat it",
     )
     group.add_argument("--advective", action="store_true", help="b . grad u in place of div(b u)")
+    group = solve.add_argument_group("tables", "A value without a FILE holds for all others.")
+    for name, text in TABLE_KEYWORDS.items():
+        group.add_argument(
+            _flag(f"table_{name}"), action="append", metavar="[FILE=]VALUE", help=text
+        )
     _add_solver_flags(solve)
 
     info = commands.add_parser("info", help="list a mesh's cells, size, regions and boundaries")

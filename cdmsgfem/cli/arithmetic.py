@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -29,7 +31,6 @@ Program = tuple[float | Coordinate | Operation, ...]
 TIME = 3
 NAMES: dict[str, float | Coordinate] = {
     **{name: Coordinate(axis) for axis, name in enumerate("xyz")},
-    **{f"x[{axis}]": Coordinate(axis) for axis in range(3)},
     "t": Coordinate(TIME),
     "pi": math.pi,
     "e": math.e,
@@ -70,35 +71,46 @@ def _unless_nan(result: Any, *operands: Any) -> Any:
     return result
 
 
-def _test(function: Callable[..., Any], arity: int = 2) -> Operation:
+def _logical(function: Callable[..., Any], arity: int) -> Operation:
     return Operation(lambda *operands: _unless_nan(function(*operands), *operands), arity)
 
 
-COMPARISONS = {
-    "<": _test(np.less),
-    "<=": _test(np.less_equal),
-    ">": _test(np.greater),
-    ">=": _test(np.greater_equal),
-    "==": _test(np.equal),
-    "!=": _test(np.not_equal),
+COMPARISONS: dict[type, np.ufunc] = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
 }
-OPERATORS = COMPARISONS | {
-    "+": Operation(np.add, 2),
-    "-": Operation(np.subtract, 2),
-    "*": Operation(np.multiply, 2),
-    "/": Operation(np.divide, 2),
-    "%": Operation(np.mod, 2),
-    "^": Operation(np.power, 2),
-    "and": _test(np.logical_and),
-    "or": _test(np.logical_or),
-    "not": _test(np.logical_not, 1),
-    "negate": Operation(np.negative, 1),
+OPERATORS: dict[type, Operation] = {
+    ast.Add: Operation(np.add, 2),
+    ast.Sub: Operation(np.subtract, 2),
+    ast.Mult: Operation(np.multiply, 2),
+    ast.Div: Operation(np.divide, 2),
+    ast.Mod: Operation(np.mod, 2),
+    ast.Pow: Operation(np.power, 2),
+    ast.UAdd: Operation(np.positive, 1),
+    ast.USub: Operation(np.negative, 1),
+    ast.And: _logical(np.logical_and, 2),
+    ast.Or: _logical(np.logical_or, 2),
+    ast.Not: _logical(np.logical_not, 1),
 }
+
+
+def chain(signs: list[ast.cmpop]) -> Operation:
+    """The test a < b <= c ..., which holds if each of its comparisons does."""
+
+    def holds(*values: Any) -> Any:
+        links = zip(signs, values, values[1:], strict=False)
+        return reduce(np.logical_and, (COMPARISONS[type(sign)](a, b) for sign, a, b in links))
+
+    return _logical(holds, len(signs) + 1)
 
 
 @dataclass(frozen=True)
-class Formula:
-    """A scalar, vector or tensor: one program for each entry, row by row."""
+class Expression:
+    """A parsed formula: a scalar, vector or tensor, with one program for each entry, by rows."""
 
     shape: tuple[int, ...]
     programs: tuple[Program, ...]

@@ -14,8 +14,9 @@ from mpi4py import MPI
 import cdmsgfem
 from cdmsgfem import gallery
 from cdmsgfem.cli import data
-from cdmsgfem.cli.arguments import case_parameters
+from cdmsgfem.cli.arguments import TABLE_KEYWORDS, case_parameters
 from cdmsgfem.cli.outcome import Frame, Outcome
+from cdmsgfem.cli.tables import TableFiles
 from cdmsgfem.discrete.problem import choose_scheme
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain, read_mesh
@@ -30,7 +31,7 @@ from cdmsgfem.runtime.parallel import together
 from cdmsgfem.solvers.bounds import checked_bounds
 
 FRAMES = 10
-MOST_FRAMES = 1_000_000
+MAX_FRAMES = 1_000_000
 ONLY_IN_TIME = ("initial", "start", "frames", "dt", "time_tolerance", "probe_plot")
 SAVES = 100  # of the probes during a run, so that an interrupted one keeps its curves
 
@@ -53,10 +54,12 @@ def solve(arguments: Namespace) -> Outcome:
     saved = _saved_series(arguments)
     times = _times(arguments, saved)
     words = [] if saved else arguments.initial or []
-    initial = [data.read_entry("initial", word, True) for word in words]
+    tables = TableFiles({k: getattr(arguments, f"table_{k}", None) or [] for k in TABLE_KEYWORDS})
+    initial = [data.read_entry("initial", word, True, tables) for word in words]
     output = _check_results(arguments)
-    entries = _entries(arguments)
-    _spare_inputs(arguments, saved, [initial, *entries.values()])
+    entries = _entries(arguments, tables)
+    tables.check()
+    _protect_inputs(arguments, saved, tables)
 
     pde = _problem(arguments, entries)
     if output:
@@ -127,8 +130,8 @@ def _times(arguments: Namespace, saved: SavedSeries | None) -> list[float] | Non
     for name, value in _given(arguments, ("dt", "time_tolerance")).items():
         checked_positive(f"--{name.replace('_', '-')}", value)
     frames = checked_count("--frames", FRAMES if arguments.frames is None else arguments.frames, 1)
-    if frames > MOST_FRAMES:
-        raise InputError(f"--frames must be at most {MOST_FRAMES:,}, not {frames:,}.")
+    if frames > MAX_FRAMES:
+        raise InputError(f"--frames must be at most {MAX_FRAMES:,}, not {frames:,}.")
     return [start + (until - start) * k / frames for k in range(frames)] + [until]
 
 
@@ -156,11 +159,9 @@ def _check_results(arguments: Namespace) -> Path | None:
     return output
 
 
-def _spare_inputs(
-    arguments: Namespace, saved: SavedSeries | None, entries: list[list[data.Entry]]
-) -> None:
+def _protect_inputs(arguments: Namespace, saved: SavedSeries | None, tables: TableFiles) -> None:
     """Refuse a result that would take the place of a table, or of one frame of the series."""
-    inputs = [path for flag in entries for entry in flag for path in entry.files]
+    inputs = [path for path, _ in tables.read]
     inputs += map(str, saved.frames if saved else [])
     with together(MPI.COMM_WORLD):
         taken = {os.path.realpath(os.path.expanduser(path)) for path in inputs}
@@ -170,11 +171,12 @@ def _spare_inputs(
                 raise InputError(f"{flag} '{path}' is an input of this run: choose another path.")
 
 
-def _entries(arguments: Namespace) -> dict[str, list[data.Entry]]:
+def _entries(arguments: Namespace, tables: TableFiles) -> dict[str, list[data.Entry]]:
     """The data of ``solve``, by argument. Those of ``run`` are the gallery's."""
     names = (*data.RANKS, "point_source", "well") if arguments.command == "solve" else ()
+    timed = arguments.until is not None
     return {
-        argument: [data.read_entry(argument, word, arguments.until is not None) for word in words]
+        argument: [data.read_entry(argument, word, timed, tables) for word in words]
         for argument, words in _given(arguments, names).items()
     }
 

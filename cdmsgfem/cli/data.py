@@ -5,14 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
-from cdmsgfem.cli.arithmetic import Formula
+from cdmsgfem.cli.arithmetic import Expression
 from cdmsgfem.cli.formula import decimal_comma_hint, parse
-from cdmsgfem.cli.tables import parse_with_tables, table_files
+from cdmsgfem.cli.tables import TableFiles
 from cdmsgfem.data.boundary import CONDITIONS
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
@@ -30,6 +31,7 @@ RANKS = {
     "total_flux": (0,),
     "robin": (1,),
 }
+Parser = Callable[[str, str, tuple[int, ...]], Expression]  # of a text, its flag, and the ranks
 # A formula has no lone "=", so the last one ends the name.
 NAME_AND_VALUE = re.compile(r"(.*[^<>=!]|)=(?!=)(.*)", re.DOTALL)
 
@@ -44,26 +46,23 @@ class Entry:
     flag: str
     where: str | None
     text: str
-    formula: Formula | None
+    formula: Expression | None
     pair: tuple[Entry, ...] = ()
 
-    @property
-    def files(self) -> list[str]:
-        """The tables that it has read."""
-        formulas = [each.formula for each in (self, *self.pair) if each.formula]
-        return [path for formula in formulas for path in table_files(formula)]
 
-
-def read_entry(argument: str, word: str, timed: bool = False) -> Entry:
+def read_entry(
+    argument: str, word: str, timed: bool = False, tables: TableFiles | None = None
+) -> Entry:
     """Split and parse what follows a flag, in which t may be allowed. This needs no mesh."""
     flag, where, text = "--" + argument.replace("_", "-"), None, word
     if match := NAME_AND_VALUE.fullmatch(word):
         where, text = match[1].strip(), match[2]
         if not where:
             raise InputError(f"{flag} {word[:60]!r} has no name before '=': write NAME=VALUE.")
-    if argument == "robin" or (argument == "well" and _is_pair(flag, text, timed)):
-        return Entry(flag, where, text, None, _pair(flag, text, timed))
-    return _entry(flag, where, text, RANKS.get(argument, (0,)), timed)
+    parser = partial((tables or TableFiles()).parse, timed=timed)
+    if argument == "robin" or (argument == "well" and _is_pair(flag, text, parser)):
+        return Entry(flag, where, text, None, _pair(flag, text, parser))
+    return _entry(flag, where, text, RANKS.get(argument, (0,)), parser)
 
 
 def read_point(flag: str, text: str) -> tuple[float, ...]:
@@ -145,24 +144,26 @@ def _at_points(flag: str, entries: list[Entry], domain: Domain) -> list[tuple]:
     ]
 
 
-def _entry(flag: str, where: str | None, text: str, ranks: tuple[int, ...], timed: bool) -> Entry:
+def _entry(
+    flag: str, where: str | None, text: str, ranks: tuple[int, ...], parser: Parser
+) -> Entry:
     if text.lstrip().startswith("@"):
         return Entry(flag, where, text.strip(), None)
-    return Entry(flag, where, text, parse_with_tables(text, flag, ranks, timed))
+    return Entry(flag, where, text, parser(text, flag, ranks))
 
 
-def _is_pair(flag: str, text: str, timed: bool) -> bool:
-    return "," in text and ("@" in text or bool(parse_with_tables(text, flag, (0, 1), timed).shape))
+def _is_pair(flag: str, text: str, parser: Parser) -> bool:
+    return "," in text and ("@" in text or bool(parser(text, flag, (0, 1)).shape))
 
 
-def _pair(flag: str, text: str, timed: bool) -> tuple[Entry, ...]:
+def _pair(flag: str, text: str, parser: Parser) -> tuple[Entry, ...]:
     if match := re.fullmatch(r"(\s*@[^,]*),(.*)", text) or re.fullmatch(r"(.*),(\s*@[^,]*)", text):
-        return tuple(_entry(flag, None, half, (0,), timed) for half in match.groups())
-    formula = None if "@" in text else parse_with_tables(text, flag, (0, 1, 2), timed)
+        return tuple(_entry(flag, None, half, (0,), parser) for half in match.groups())
+    formula = None if "@" in text else parser(text, flag, (0, 1, 2))
     if formula is None or formula.shape != (2,):
         pair = "'RATE, U'" if flag == "--well" else "'h, g'"
         raise InputError(f"{flag} {text[:60]!r} is no pair {pair}.{decimal_comma_hint(text)}")
-    return tuple(Entry(flag, None, text, Formula((), (each,))) for each in formula.programs)
+    return tuple(Entry(flag, None, text, Expression((), (each,))) for each in formula.programs)
 
 
 def _by_key(entries: list[Entry], names: dict[str, int], domain: Domain) -> dict[Any, Any]:
@@ -194,7 +195,7 @@ def _key(entry: Entry, names: dict[str, int]) -> Any:
     return where
 
 
-def _locator(name: str, condition: Formula) -> Callable[[np.ndarray], np.ndarray]:
+def _locator(name: str, condition: Expression) -> Callable[[np.ndarray], np.ndarray]:
     def holds(x: np.ndarray) -> np.ndarray:
         return np.abs(condition(x)) > 0
 
@@ -214,7 +215,9 @@ def _value(entry: Entry, domain: Domain) -> Any:
     if entry.flag == "--velocity" and not formula.shape and dim > 1:
         if not formula.axes and formula.value == 0:
             return (0.0,) * dim
-        parse_with_tables(entry.text, entry.flag, (1,), timed=True)  # refuses it
+        raise InputError(
+            f"--velocity {entry.text[:60]!r}: this is a scalar; give a vector, such as '1, 0.5'."
+        )
     if formula.shape[:1] not in ((), (dim,)):
         parts = "components" if len(formula.shape) == 1 else "rows"
         raise InputError(

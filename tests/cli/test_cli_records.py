@@ -1,6 +1,7 @@
 """Table files, restarts and the totals of each frame, on the command line."""
 
 import json
+import re
 from pathlib import Path
 
 import meshio
@@ -23,6 +24,8 @@ def files(comm, shared_path, monkeypatch):
         points, lines = np.outer(np.linspace(0, 1, 7), [1, 0, 0]), np.arange(6)[:, None] + [0, 1]
         meshio.write_points_cells("rod.vtu", points, [("line", lines)])
         Path("spill.csv").write_text(SPILL)
+        Path("q.csv").write_text("date,q\n01/02/24,1\n02/02/24,-9999\n03/02/24,3\n")
+        Path("c.csv").write_text("date,c\n2024-02-02,0\n2024-02-03,2\n")
         Path("field data").mkdir()
         for name in "a.csv", "Well-2.log", "field data/no suffix", "7":
             Path(name).write_text("t,q,NO3 (mg/L)\n0,2,10\n2,6,30\n")
@@ -68,6 +71,20 @@ def test_every_frame_has_its_totals(run, flag):
     assert [term["out"] - term["in"] for term in stored] == pytest.approx(gained)
 
 
+def test_dated_tables_take_one_calendar(run):
+    words = "--source q.csv:steps*c.csv:steps --until 72 --frames 1 --dt 72 --json"
+    for flags, cause in {
+        "--table-date-order q.csv=dmy": "--table-date-order dmy or --table-date-order mdy",
+        "--table-gaps skip": "line 3: -9999 is a usual code .* with --table-gaps skip",
+        "--table-start 2024-02-01 --table-unit h": "the same --table-start and --table-unit",
+    }.items():
+        assert re.search(cause, run(words, status=2))
+        words += f" {flags}"
+    assert "--table-unit must be" in run(f"{words} --table-unit c.csv=week", status=2)
+    assert "applies to no table" in run(f"{words} --table-time a.csv=t", status=2)
+    assert json.loads(run(words))["frames"][-1]["integral"] == pytest.approx(3 * 2 * 24)
+
+
 def test_the_totals_are_printed(run):
     lines = [line.split() for line in run("--source 2 --until 1 --frames 2 --budget").splitlines()]
     top = next(k for k, line in enumerate(lines) if line[:2] == ["t", "integral"])
@@ -76,7 +93,7 @@ def test_the_totals_are_printed(run):
 
 
 def test_a_restart_keeps_the_frames_and_the_probes(run):
-    common = "--source 2*t -o u.pvd --probe 0.4 --probe-csv p.csv --frames 2"
+    common = "--source 2*t -o u.pvd --probe 0.4 --probe-csv p.csv --frames 2 --dt 2"
     run(f"{common} --until 2")
     run(f"{common} --initial u.pvd --until 4")
     assert cd.frame_times("u.pvd") == [0, 1, 2, 3, 4]

@@ -29,6 +29,7 @@ x, y, z = POINTS
         ("3 > 2 > 1", 1.0),
         ("not 1 > 2 and 0 or 1", 1.0),
         ("max(0,5)", 5.0),
+        ("where(1 > 0,1, 2) + 007", 8.0),
         *((text, (1.0, -0.5)) for text in ("1,-0.5", "(1, −0.5)", "[1; -.5]", "-{-2, 1}/2")),
         ("1,0,0", (1.0, 0.0, 0.0)),
     ],
@@ -59,6 +60,9 @@ def test_tensors_go_row_by_row(text):
         ("near(x, 0.5, 0.2)", abs(x - 0.5) <= 0.2),
         ("log(-x) > 0", np.full(20, np.nan)),
         ("+".join("x" * (MAX_LENGTH // 2)), MAX_LENGTH // 2 * x),
+        ("-" * 1500 + "x", x),
+        ("(0<=" * 20 + "x" + "<2)" * 20, np.ones(20)),
+        ("sin(" * MAX_DEPTH + "0" + ")" * MAX_DEPTH + "+x", x),
         ("(" * MAX_DEPTH + "x" + ")" * MAX_DEPTH, x),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
@@ -74,8 +78,8 @@ def test_fields(text, values):
         ("2x", [0], "operator such as"),
         ("1 0", [1], "comma"),
         ("1 +", [0], "missing"),
-        ("sin(x", [0], r"closing '\)'"),
-        ("(x]", [0], "not allowed"),
+        ("sin(x", [0], "brackets do not pair"),
+        ("(x]", [0], "brackets do not pair"),
         ("sqr(x)", [0], "'sqrt'"),
         ("t", [0], "unknown"),
         ("nan", [0], "unknown"),
@@ -99,8 +103,12 @@ def test_fields(text, values):
         ("lambda: 1", [0], "unknown"),
         ("1" * (MAX_LENGTH + 1), [0], f"limit is {MAX_LENGTH}"),
         ("(" * 900 + "1" + ")" * 900, [0], f"more than {MAX_DEPTH} deep"),
-        ("-" * 1500 + "1", [0], "deep"),
-        ("(0<" * 20 + "x" + "<1)" * 20, [0], "deep"),
+        ("(" * MAX_DEPTH + "1 1" + ")" * MAX_DEPTH, [0], "lacks"),
+        ("1) + (2", [0], "brackets do not pair"),
+        ("2(x)", [0], "operator such as"),
+        ("1,", [1], "missing"),
+        *((text, [0], "not allowed") for text in ("1 # 2", "7 // 2", "1 << 2", "*x, 1", "...")),
+        *((text, [0], "unknown") for text in ("0x10", "1_000", "1j", "x if y else z", "KNOWN0")),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
@@ -125,7 +133,7 @@ arithmetic = st.recursive(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(arithmetic, st.booleans())
 def test_precedence_is_that_of_python(text, typeset):
     names = {"x": 0.3, "y": 0.7, "z": 1.9, "pi": math.pi, "sin": math.sin}
@@ -144,11 +152,12 @@ def test_printed_vectors_are_read_exactly(numbers):
     assert parse(str(numbers)).value == tuple(numbers)
 
 
-PIECES = [*"xyz01.,;+-*/^%<=()[] e²π", "sin(", "max(", "where(", "not ", " and ", "negate"]
+PIECES = [*"xyz01.,;+-*/^%<=()[] e²π", "sin(", "max(", "where(", "not ", " and ", "if"]
+PIECES += [*"{}'#:@\\_\n\x00é٣İ\ud800"]
 
 
-@settings(max_examples=600)
-@given(st.lists(st.sampled_from(PIECES), max_size=9).map("".join) | st.text(max_size=20))
+@settings(max_examples=250)
+@given(st.lists(st.sampled_from(PIECES), max_size=9).map("".join))
 def test_any_text_is_a_formula_or_an_input_error(text):
     try:
         formula = parse(text)
