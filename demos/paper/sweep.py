@@ -24,8 +24,6 @@ from petsc4py import PETSc
 COMM = MPI.COMM_WORLD
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 Result = dict[str, Any]
-# Results that were saved before these options existed must keep their keys.
-LATER_OPTIONS = ("method", "drop_tolerance")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,9 +111,6 @@ class Sweep:
     def run(self, case: Case, measure: Callable[..., Result] = iterate) -> Result:
         """The saved result, or else a new one. Its ``status`` says how the run ended."""
         key = dataclasses.asdict(case) | {"measure": measure.__name__}
-        for name in LATER_OPTIONS:
-            if key["options"][name] == getattr(cd.Options(), name):
-                del key["options"][name]
         digest = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
         path = self._folder / f"{digest[:16]}.json"
         saved = COMM.bcast(
