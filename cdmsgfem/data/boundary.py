@@ -19,7 +19,7 @@ from cdmsgfem.data.closeness import watched
 from cdmsgfem.data.formula import NEAR_A_PLANE, Formula, locate
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.data.traces import face_points, projected
+from cdmsgfem.data.traces import FaceFunction, face_points
 from cdmsgfem.data.values import Places, describe, key_text, read_value
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
@@ -70,15 +70,15 @@ class Boundary:
         self, kind: str, degree: int, timeline: Timeline, entry: int = 0
     ) -> dict[int, Expr]:
         """One entry of the values in UFL by tag, with functions of x sampled. Collective."""
-        values = {part.tag: (part.values[entry], part.facets) for part in self.parts[kind]}
-        pieces = [
-            (value, facets) for value, facets in values.values() if isinstance(value, Formula)
-        ]
-        sampled = projected(pieces, degree, self.sampler, timeline) if pieces else None
-        return {
-            tag: sampled if isinstance(value, Formula) else value
-            for tag, (value, _) in values.items()
-        }
+        found, sampled = {}, None
+        for part in self.parts[kind]:
+            found[part.tag] = value = part.values[entry]
+            if isinstance(value, Formula):
+                sampled = sampled or FaceFunction(self.sampler, degree)
+                fill = sampled.projector(value, *self.sampler.faces(part.facets))
+                timeline.sample(sampled.function, fill, value.timed)
+                found[part.tag] = sampled.expression
+        return found
 
     def check(self, t: float | None = None) -> None:
         """Refuse data that are not finite at present, and a negative h. Collective."""

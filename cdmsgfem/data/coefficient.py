@@ -65,7 +65,13 @@ class Coefficient:
         if any(contains(value, ufl.classes.GeometricFacetQuantity) for value in self.symbolic):
             raise InputError(f"{name} is needed inside the cells, so it cannot use a face normal.")
         if check and not self.timed:
-            check(self._filled(0, lambda function: self.fill_cells(function, 0.0, read)))
+
+            def at_centres() -> Expr:
+                function = fem.Function(sampler.space(0, self.shape))
+                self.fill_cells(function, 0.0, read)
+                return function
+
+            check(self.joined(at_centres))
 
     def __str__(self) -> str:
         if self.keys is None:
@@ -82,24 +88,28 @@ class Coefficient:
         gives way to the cell's mean.
         """
         degree *= any(isinstance(value, Formula) for value in self.values)
-        fill = partial(self._project, signed) if degree else self.fill_cells
-        follow = (timeline or Timeline()).sample
-        return self._filled(degree, lambda into: follow(into, partial(fill, into), self.timed))
+        fill = partial(self.project, signed=signed) if degree else self.fill_cells
 
-    def _filled(self, degree: int, fill: Callable[[fem.Function], None]) -> Expr:
-        """The values that are UFL, and for the others a Function to ``fill``."""
+        def sampled() -> Expr:
+            function = fem.Function(self.sampler.space(degree, self.shape))
+            (timeline or Timeline()).sample(function, partial(fill, function), self.timed)
+            return function
+
+        return self.joined(sampled)
+
+    def joined(
+        self,
+        sampled: Callable[[], Expr],
+        change: Callable[[int, Expr], Expr] = lambda place, value: value,
+    ) -> Expr:
+        """The values that are UFL, each after a ``change``, and ``sampled()`` for the others."""
         for value in self.symbolic:
             for function in extract_coefficients(value):
                 function.x.scatter_forward()
-        if self.keys is None and isinstance(self.values[0], Expr):
-            return self.values[0]
-        fill(sampled := fem.Function(self.sampler.space(degree, self.shape)))
-        return self.joined(sampled)
-
-    def joined(self, sampled: Expr) -> Expr:
-        """The values that are UFL, and in the other cells the ``sampled``."""
-        live = {k: value for k, value in enumerate(self.values) if isinstance(value, Expr)}
-        result = sampled
+        live = {k: change(k, each) for k, each in enumerate(self.values) if isinstance(each, Expr)}
+        if self.keys is None and live:
+            return live[0]
+        result = sampled()
         owner: Any = self.sampler.cellwise(self.owner) if live else None
         for place, value in live.items():
             if value.ufl_shape != self.shape:
@@ -123,7 +133,8 @@ class Coefficient:
                 set_cells(function, self.cells(place), value)
         function.x.scatter_forward()
 
-    def _project(self, signed: bool, function: fem.Function, t: float) -> None:
+    def project(self, function: fem.Function, t: float, signed: bool = True) -> None:
+        """Numbers, and the projections of functions of x, as ``expression`` describes them."""
         element = function.function_space.element.basix_element
         X, moments = element.points, element.interpolation_matrix
         with together(self.sampler.comm):
@@ -143,11 +154,7 @@ class Coefficient:
         runs = chunks(cells, len(X))
         if len(runs) > 1:
             ends = [self.sampler.points(part, X) for part in (runs[0][:16], runs[-1][-16:])]
-            try:
-                apart = np.concatenate([formula(x, t) for x in ends], axis=-1)
-                if not np.allclose(apart, formula(np.hstack(ends), t), rtol=1e-12, atol=0):
-                    return [cells]
-            except InputError:
+            if not formula.is_pointwise(ends[0], ends[1], t):
                 return [cells]
         return runs
 

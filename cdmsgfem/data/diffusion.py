@@ -65,11 +65,13 @@ class SampledDiffusion:
         if at_centres is None:
             A = diffusion.expression(0, timeline)
         elif self.timed or self._find_varying(at_centres, timeline.time):
-            A = diffusion.joined(self._interpolated(at_centres, quadrature_degree, timeline))
+            A = diffusion.joined(
+                lambda: self._interpolated(at_centres, quadrature_degree, timeline)
+            )
         else:
             if diffusion.timed:
                 timeline.sample(at_centres, partial(diffusion.fill_cells, at_centres), timed=True)
-            A = diffusion.joined(at_centres)
+            A = diffusion.joined(lambda: at_centres)
         self.A = with_sharp_jumps(A, sampler)
         for place, value in enumerate(diffusion.values):
             if isinstance(value, Expr):

@@ -47,6 +47,22 @@ class Formula:
             raise InputError(f"{self.name} must return values of one shape at all points.")
         return values.reshape(*self.shape, -1)
 
+    def unchecked(self, x: NDArray, t: float) -> NDArray:
+        """Values that may be NaN or infinite, in the shape that the function gives them."""
+        function = at_time(self.function, t) if self.timed else self.function
+        return evaluate_unchecked(self.name, function, x)
+
+    def is_pointwise(self, first: NDArray, second: NDArray, t: float) -> bool:
+        """Whether two sets of points get the same values apart as together, unlike by x.max()."""
+        try:
+            apart = [self.unchecked(x, t) for x in (first, second) if x.size]
+            joined = self.unchecked(np.hstack([first, second]), t)
+        except InputError:
+            return False
+        return len(apart) < 2 or np.allclose(
+            np.concatenate(apart, axis=-1), joined, rtol=1e-12, atol=0, equal_nan=True
+        )
+
 
 def at_time(function: Callable, t: float) -> Callable:
     """A function of x and t as a function of x."""
@@ -67,7 +83,9 @@ def evaluate_unchecked(name: str, function: Callable, x: NDArray) -> NDArray:
     if (count := x.shape[1]) == 0:
         return np.zeros(0)
     # Always a copy, which the function may change.
-    padded = np.pad(x, ((0, 0), (0, max(FEWEST_POINTS - count, 0))), mode="edge")
+    padded = (
+        x.copy() if count >= FEWEST_POINTS else x[:, np.arange(FEWEST_POINTS).clip(max=count - 1)]
+    )
     try:
         with np.errstate(all="ignore"):
             values = _stacked(function(padded), padded.shape[1])

@@ -2,50 +2,65 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property
 
 import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
-from ufl.core.expr import Expr
 
 from cdmsgfem.data.formula import Formula
-from cdmsgfem.data.sampling import Sampler, points_on_faces
-from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.data.sampling import Sampler, face_rule, face_shape, legendre, points_on_faces
+from cdmsgfem.data.timeline import Fill
 from cdmsgfem.forms.geometry import on_own_face
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import together
 
 
-def projected(
-    pieces: list[tuple[Formula, NDArray]], degree: int, sampler: Sampler, timeline: Timeline
-) -> Expr:
-    """The L² projection of each formula on the polynomials of each of its facets. Collective.
+class FaceFunction:
+    """A polynomial on each boundary face, as the ``expression`` of a ``function``. Collective.
 
-    A cell in a corner has different data on each side, so each local face gets a component.
+    A cell in a corner has different data on each side, so each local face gets a component. Values
+    are given at the points of the quadrature of degree ``rule``, where the face's own basis is
+    ``legendre``.
     """
-    mesh = sampler.mesh
-    points, weights = points_on_faces(mesh.basix_cell(), 2 * degree + 1)
-    V = sampler.space(degree, (len(points),))
-    function = fem.Function(V)
-    table = function.x.array.reshape(-1, len(points))
-    root = np.sqrt(weights)
-    bases = (V.element.basix_element.tabulate(0, on_side)[0, :, :, 0] for on_side in points)
-    fits = np.array([np.linalg.pinv(root[:, None] * basis, 1e-10) * root for basis in bases])
 
-    def fill(formula: Formula, cells: NDArray, sides: NDArray, x: NDArray, t: float) -> None:
-        with together(mesh.comm):
-            values = formula(x.reshape(-1, 3).T, t).reshape(x.shape[:2])
-        table[V.dofmap.list[cells], sides[:, None]] = np.einsum("fip,fp->fi", fits[sides], values)
-        function.x.scatter_forward()
+    def __init__(self, sampler: Sampler, degree: int) -> None:
+        self._mesh, self._degree, self.rule = sampler.mesh, degree, 2 * degree + 1
+        points, weights = points_on_faces(self._mesh.basix_cell(), self.rule)
+        V = sampler.space(degree, (len(points),))
+        self.function = fem.Function(V)
+        self.expression = on_own_face(self.function, self._mesh.ufl_domain())
+        root = np.sqrt(weights)
+        bases = (V.element.basix_element.tabulate(0, on_side)[0, :, :, 0] for on_side in points)
+        self._fits = np.array(
+            [np.linalg.pinv(root[:, None] * each, 1e-10) * root for each in bases]
+        )
 
-    for formula, facets in pieces:
-        faces = sampler.faces(facets)
-        x = face_points(mesh, *faces, 2 * degree + 1)
-        timeline.sample(function, partial(fill, formula, *faces, x), formula.timed)
-    return on_own_face(function, mesh.ufl_domain())
+    @cached_property
+    def legendre(self) -> NDArray:
+        """By point and by function."""
+        X = face_rule(self._mesh, self.rule)[0]
+        return legendre(face_shape(self._mesh.basix_cell()), self._degree, X)
+
+    def set(self, cells: NDArray, sides: NDArray, values: NDArray) -> None:
+        """Give some faces the L² projection of values by face and by point. Collective."""
+        table = self.function.x.array.reshape(-1, len(self._fits))
+        nodes = self.function.function_space.dofmap.list[cells]
+        table[nodes, sides[:, None]] = np.einsum("fip,fp->fi", self._fits[sides], values)
+        self.function.x.scatter_forward()
+
+    def projector(self, formula: Formula, cells: NDArray, sides: NDArray) -> Fill:
+        """The collective fill that projects a formula on some faces."""
+        x = face_points(self._mesh, cells, sides, self.rule)
+
+        def fill(t: float) -> None:
+            with together(self._mesh.comm):
+                values = formula(x.reshape(-1, 3).T, t).reshape(x.shape[:2])
+            self.set(cells, sides, values)
+
+        return fill
 
 
 def face_points(mesh: Mesh, cells: NDArray, sides: NDArray, degree: int) -> NDArray:

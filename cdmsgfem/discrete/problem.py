@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -16,6 +17,7 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.data.diffusion import SampledDiffusion
+from cdmsgfem.data.loads import Loads
 from cdmsgfem.data.sampling import quadrature
 from cdmsgfem.data.snapshot import Input, Snapshot
 from cdmsgfem.data.timeline import Timeline
@@ -33,7 +35,6 @@ from cdmsgfem.forms.terms import mixing
 from cdmsgfem.options import checked_positive
 from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
-from cdmsgfem.problem.resolution import warn_of_narrow_source
 from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -71,8 +72,6 @@ class DiscreteProblem:
         self._settled: set[str] = set()  # the warnings that need no further test
         self._check_coefficients()
         self._warn()
-        if not self.data.source.timed and not self.data.source.symbolic:
-            self._settled.add("source")
 
         element = ("Lagrange" if continuous else "DG", self.degree)
         if V is None:
@@ -161,12 +160,13 @@ class DiscreteProblem:
     def _equation(self, penalty: float) -> Equation:
         data, mesh, sampler, boundary = self.data, self.mesh, self.sampler, self.data.boundary
         p, timeline = self.degree, self.timeline
-        self._sampled_degree = q = max(p, 1)
+        q = max(p, 1)
         self.velocity = SchemeVelocity(data, self.scheme, p, timeline)
         b = self.velocity.b
-        c, f = data.reaction.expression(q, timeline), data.source.expression(q, timeline)
-        self._source = f
         self._quadrature_degree = self._choose_quadrature()
+        loads = Loads(sampler, p, self._quadrature_degree, timeline)
+        c, f = data.reaction.expression(q, timeline), loads.source(data.source)
+        self._source = f
         check = partial(checks.check_diffusion_samples, sampler=sampler)
         self._diffusion = SampledDiffusion(
             data.diffusion, p, self._quadrature_degree, timeline, check
@@ -192,7 +192,7 @@ class DiscreteProblem:
             if not self.scheme.continuous or anywhere(mesh.comm, (marks == part.tag).any())
         ]
         dirichlet = boundary.expressions("dirichlet", p, timeline) if weak else {}
-        h, g = (boundary.expressions("robin", p, timeline, entry) for entry in (0, 1))
+        h, g = boundary.expressions("robin", p, timeline), loads.on_boundary(boundary, "robin", 1)
 
         metadata = {"quadrature_degree": self._quadrature_degree}
         identity = ufl.Identity(sampler.dim) if A.ufl_shape else 1
@@ -207,8 +207,8 @@ class DiscreteProblem:
             f=f,
             advective=data.advective,
             dirichlet={tag: dirichlet[tag] for tag in weak},
-            flux=boundary.expressions("flux", p, timeline),
-            total_flux=boundary.expressions("total_flux", p, timeline),
+            flux=loads.on_boundary(boundary, "flux"),
+            total_flux=loads.on_boundary(boundary, "total_flux"),
             robin={tag: (h[tag], g[tag]) for tag in h},
             fixed=(FIXED,) if anywhere(mesh.comm, self.fixed.any()) else (),
             penalty=fem.Constant(mesh, penalty),
@@ -239,8 +239,7 @@ class DiscreteProblem:
 
     def _warn(self, changed: bool = False, degenerate: bool = False) -> None:
         eq, data, sampler, p = self.equation, self.data, self.sampler, self.degree
-        t, degrees = self.timeline.time, (self._sampled_degree, self._quadrature_degree)
-        tests = {"source": lambda: warn_of_narrow_source(data.source, *degrees, t)}
+        t, tests = self.timeline.time, dict[str, Callable[[], bool]]()
         if self.scheme.two_point:
             tests["skewness"] = lambda: warnings.warn_of_skewness(eq.A, sampler)
         if not self.scheme.stabilised:

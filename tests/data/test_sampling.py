@@ -6,7 +6,6 @@ import pytest
 import cdmsgfem as cd
 from cdmsgfem.assembly.kernel import Kernel
 from cdmsgfem.data import sampling
-from cdmsgfem.problem import resolution
 
 pytestmark = pytest.mark.mpi
 
@@ -90,14 +89,3 @@ def test_an_outflow_visits_only_the_boundary(scheme, comm, monkeypatch):
     monkeypatch.setattr(Kernel, "run", counted)
     assert solution.outflow("right") == pytest.approx(3.0)
     assert comm.allreduce(max(visited)) <= 4 * 40
-
-
-def test_a_narrow_source_is_noticed_where_few_cells_can_be_examined(comm, monkeypatch, recwarn):
-    monkeypatch.setattr(resolution, "SAMPLES", 600)
-
-    def spot(x):
-        return np.exp(-((x[0] - 0.5125) ** 2 + (x[1] - 0.2625) ** 2) / 2e-5)
-
-    grid = cd.meshes.rectangle(40)
-    cd.discretize(cd.ConvectionDiffusion(grid, diffusion=1.0, source=spot, dirichlet=0.0))
-    assert ["not resolved" in str(each.message) for each in recwarn] == [True] * (comm.rank == 0)
