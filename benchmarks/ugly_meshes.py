@@ -120,11 +120,11 @@ def drawn_tensor(rng, d, decades):
     return axes * 10 ** rng.uniform(-decades, 0, d) @ axes.T
 
 
-def least_eigenvalue(seed, kinds=KINDS):
-    """Under tensors that jump in the middle, and of which half also grow and turn within cells."""
+def least_eigenvalue(seed, kinds=KINDS, varying=0.5):
+    """Under tensors that jump in the middle, of which a share also grow and turn within cells."""
     rng, (cell, geometry_degree, scheme, degree) = _start(seed, kinds)
     layers = Layers.drawn(rng, cell, geometry_degree)
-    d, varies = len(layers.origin), rng.random() < 0.5
+    d, varies = len(layers.origin), rng.random() < varying
     sides = np.array([drawn_tensor(rng, d, 6) * 10 ** rng.uniform(-4, 4) for _ in range(2)])
     growth, turning = varies * rng.uniform(-8, 8, 2)
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import basix
@@ -15,16 +14,15 @@ from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from cdmsgfem.data.closeness import watched
 from cdmsgfem.data.formula import NEAR_A_PLANE, Formula, locate
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.traces import FaceFunction, face_points
-from cdmsgfem.data.values import Places, describe, key_text, read_value
+from cdmsgfem.data.values import describe, key_text, read_value
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.runtime.compat import cell_nodes
-from cdmsgfem.runtime.parallel import anywhere, together
+from cdmsgfem.runtime.parallel import anywhere, together, warn
 
 CONDITIONS = ("dirichlet", "flux", "total_flux", "robin")
 
@@ -133,10 +131,10 @@ class Boundary:
         return entries
 
     def _value(self, name: str, given: Any, facets: NDArray) -> Expr | Formula:
-        value, _ = read_value(name, given, self.sampler, [()], partial(self.centres, facets))
+        value, _ = read_value(name, given, self.sampler, [()], lambda: self.centres(facets)[0])
         return fem.Constant(self.domain.mesh, value) if isinstance(value, np.ndarray) else value
 
-    def centres(self, facets: NDArray) -> Places:
+    def centres(self, facets: NDArray) -> tuple[NDArray, NDArray]:
         """The centres of some of the facets, and their cells."""
         cells, sides = self.sampler.faces(facets)
         return face_points(self.domain.mesh, cells, sides, degree=1)[:, 0].T, cells
@@ -147,9 +145,10 @@ class Boundary:
         if callable(key):
             cells, sides = self.sampler.faces(self.facets)
             corners = np.array(basix.topology(mesh.basix_cell())[-2])[sides]
-            x = mesh.geometry.x[cell_nodes(mesh)[cells[:, None], corners]].reshape(-1, 3).T
-            accepted = watched(label, key, x, cells, self.sampler, locate)
-            chosen = accepted.reshape(corners.shape).all(axis=1)
+            x = mesh.geometry.x[cell_nodes(mesh)[cells[:, None], corners]]
+            with together(comm):
+                chosen = locate(label, key, x.reshape(-1, 3).T).reshape(corners.shape).all(axis=1)
+            _warn_of_default_tolerance(label, key, x[chosen], cells[chosen], self.sampler)
         else:
             try:
                 facets = self.domain.facets(key)
@@ -168,6 +167,41 @@ class Boundary:
                 f"vertices of a face: {NEAR_A_PLANE}."
             )
         return chosen
+
+
+def _warn_of_default_tolerance(
+    label: str, locator: Callable, vertices: NDArray, cells: NDArray, sampler: Sampler
+) -> None:
+    """Warn if a locator took faces off a plane by np.isclose's default tolerance. Collective.
+
+    That is 56 m at a northing of 5.6·10⁶ m, and 10 nm on a chip. It shows in that the locator
+    accepts a face of the plane up to exactly that distance from it.
+    """
+    centres, extents, place = vertices.mean(axis=1), np.ptp(vertices, axis=1), ""
+    sizes = extents.max(axis=1, initial=0.0)
+    for axis in range(sampler.dim):
+        planes = centres[:, axis]
+        widths = 1e-8 + 1e-5 * np.abs(planes)
+        found = (extents[:, axis] <= 1e-3 * sizes) & (widths > 0.1 * sizes)
+        with together(sampler.comm):
+            x = np.tile(centres[found], (4, 1, 1))
+            x[..., axis] += np.outer([0.999, -0.999, 1.001, -1.001], widths[found])
+            try:
+                taken = locate(label, locator, x.reshape(-1, 3).T).reshape(4, -1)
+                found[found] = taken[:2].all(axis=0) & ~taken[2:].all(axis=0)
+            except InputError:  # it need not be defined outside the domain
+                found[:] = False
+        for plane in np.unique(np.concatenate(sampler.comm.allgather(planes[found]))):
+            distances = np.abs(vertices[..., axis] - plane).max(axis=1)
+            wrong = cells[(distances > 0.1 * sizes) & (distances <= 1e-8 + 1e-5 * abs(plane))]
+            place = sampler.near(wrong[0]) if len(wrong) else place
+    if place := max(sampler.comm.allgather(place)):
+        warn(
+            sampler.comm,
+            f"{label} has the tolerance of np.isclose, 1e-08 + 1e-05 times the coordinate, which "
+            f"is too wide for the cells here: it also takes faces {place}, off the plane. "
+            f"Instead, {NEAR_A_PLANE}.",
+        )
 
 
 def _robin_pair(label: str, data: Any) -> dict[str, Any]:

@@ -15,7 +15,6 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cdmsgfem.data.closeness import watched
 from cdmsgfem.data.formula import Formula, locate
 from cdmsgfem.data.sampling import Sampler, chunks, set_cells
 from cdmsgfem.data.timeline import Timeline
@@ -122,7 +121,7 @@ class Coefficient:
         with together(self.sampler.comm):
             for place, value in enumerate(self.values):
                 if isinstance(value, Formula):
-                    found = read[place][1] if read else value(self._centres(place)[0], t)
+                    found = read[place][1] if read else value(self._centres(place), t)
                     value = np.moveaxis(found.reshape(*value.shape, -1), -1, 0)
                 elif isinstance(value, np.ndarray):
                     value = value[None]
@@ -162,16 +161,16 @@ class Coefficient:
         """The local cells that one of the values holds in."""
         return self.sampler.cells[slice(None) if self.keys is None else self.owner == place]
 
-    def _centres(self, place: int) -> tuple[NDArray, NDArray]:
-        centres, cells = self.sampler.centres, self.cells(place)
-        return centres if self.keys is None else centres[:, cells], cells
+    def _centres(self, place: int) -> NDArray:
+        centres = self.sampler.centres
+        return centres if self.keys is None else centres[:, self.cells(place)]
 
 
 def region_cells(name: str, key: Any, domain: Domain, sampler: Sampler) -> NDArray:
     """The local cells that a name, tag or locator stands for. Collective."""
     if callable(key):
-        label = f"{name}: the {key_text(key)}"
-        cells = np.flatnonzero(watched(label, key, sampler.centres, sampler.cells, sampler, locate))
+        with together(sampler.comm):
+            cells = np.flatnonzero(locate(f"{name}: the {key_text(key)}", key, sampler.centres))
     else:
         try:
             cells = domain.cells(key)

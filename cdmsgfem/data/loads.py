@@ -22,8 +22,8 @@ from ufl.corealg.traversal import unique_post_traversal
 from cdmsgfem.data.boundary import Boundary
 from cdmsgfem.data.coefficient import Coefficient
 from cdmsgfem.data.formula import Formula
+from cdmsgfem.data.interpreter import Interpreted
 from cdmsgfem.data.patches import Patches
-from cdmsgfem.data.pointwise import Pointwise
 from cdmsgfem.data.sampling import Sampler, face_rule, quadrature, set_cells
 from cdmsgfem.data.search import Corrections, Search
 from cdmsgfem.data.snapshot import Snapshot
@@ -141,12 +141,12 @@ class Loads:
 
     def _corrected(self, value: Expr, cells: NDArray, sides: NDArray | None) -> Expr:
         """The expression, or a polynomial where its mass is missed."""
-        sampler, pointwise, inputs = self.sampler, Pointwise(value), inputs_of(value)
-        patches = Patches(sampler, cells, sides, self.degree, pointwise.extra)
+        sampler, in_numpy, inputs = self.sampler, Interpreted(value), inputs_of(value)
+        patches = Patches(sampler, cells, sides, self.degree, in_numpy.extra)
         rule = quadrature(patches.shape, self.quadrature_degree)
         search = Search(patches, rule, self.degree, self.quadrature_degree)
         seen = Snapshot(inputs, sampler.comm)
-        first = search.corrections(lambda fields: _finite(pointwise(fields)))
+        first = search.corrections(lambda fields: _finite(in_numpy(fields)))
         if not inputs and not anywhere(sampler.comm, len(first.rows)):
             return value
 
@@ -172,7 +172,7 @@ class Loads:
             before, seen = seen, seen.retaken()
             if (changed := seen.differs(before)) or was_changing:
                 in_part = changed and was_changing
-                store(search.corrections(lambda fields: _finite(pointwise(fields)), in_part))
+                store(search.corrections(lambda fields: _finite(in_numpy(fields)), in_part))
             was_changing = changed
 
         store(first)

@@ -16,7 +16,7 @@ from cdmsgfem.data.formula import Formula
 from cdmsgfem.data.points import jacobian_determinants, read_points
 from cdmsgfem.data.sampling import Sampler, point_text
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.data.values import Places, Value, describe, is_timed, read_value
+from cdmsgfem.data.values import Value, describe, is_timed, read_value
 from cdmsgfem.errors import InputError
 from cdmsgfem.runtime.parallel import together
 
@@ -61,9 +61,9 @@ class Points:
         name = f"the {what} of {self._name}[{k}]"
         return read_value(name, given, self.sampler, [()], partial(self._at, k))[0]
 
-    def _at(self, k: int) -> Places:
-        cells = self.hits.cells[self.hits.points == k][:1]
-        return np.repeat(self.x[k, :, None], len(cells), axis=1), cells
+    def _at(self, k: int) -> NDArray:
+        """A point in a column, on the ranks that hold it."""
+        return self.x[k, :, None][:, : int(k in self.hits.points)]
 
 
 class PointSources(Points):

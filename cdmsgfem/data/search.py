@@ -25,7 +25,7 @@ TOLERANCE = 1e-3  # of the sum of the patches' errors in ∫ f, over ∫|f|
 INTERVALS = {1: 29, 2: 29, 3: 21}
 FULLY_SEARCHED = 10_000  # patches
 MAX_POINTS = 10_000_000  # of a search of more patches than that, on all ranks together
-POINTS_PER_STAGE = 400_000  # of a search that goes on at the next stage of a time step
+POINTS_PER_STAGE = 200_000  # of a search that goes on at the next stage of a time step
 INSET = 1e-3  # of the lattice, which keeps it off a jump along a face
 WITNESSES = 50_000  # samples that are kept to tell whether a function has kept its shape
 

@@ -14,7 +14,7 @@ from cdmsgfem.runtime.parallel import warn
 # A word of a name, such as t, t0, t_now, tNow or sim_time. T is as often a temperature.
 TIME = re.compile(
     r"tt?|.*[tT]ime.*|TIME|tau|τ|t[knps]|secs?|seconds?|minutes?|hours?|days?|years?|"
-    r"now|when|clock|instant|moment|age|elapsed|date|zeit|temps|tiempo|tempo|unused|ignored?"
+    r"now|when|clock|instant|moment|age|elapsed|date|unused|ignored?"
 )
 UNKNOWN = re.compile(r"u_?[hn0]?")
 OF_U = (

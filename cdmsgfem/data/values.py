@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cdmsgfem.data.closeness import watched
 from cdmsgfem.data.formula import Formula, at_time, evaluate, evaluate_unchecked
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.signature import check_arguments, takes_time
@@ -24,20 +23,19 @@ from cdmsgfem.runtime.parallel import together
 
 Shape: TypeAlias = tuple[int, ...]
 Value: TypeAlias = NDArray | Expr | Formula
-Places: TypeAlias = tuple[NDArray, NDArray]  # points in columns, and the cell of each
 
 KINDS = "a number, a tuple, an array, a Constant, a Function, a UFL expression or a function of x"
 
 
 def read_value(
-    name: str, given: Any, sampler: Sampler, shapes: list[Shape], places: Callable[[], Places]
+    name: str, given: Any, sampler: Sampler, shapes: list[Shape], points: Callable[[], NDArray]
 ) -> tuple[Value, NDArray | None]:
-    """A value of one of the shapes, and what a callable gave at the ``places()``. Collective."""
+    """A value of one of the shapes, and what a callable gave at the ``points()``. Collective."""
     mesh, found = sampler.mesh, None
     with together(mesh.comm):
         value = _reduced(name, given, mesh)
     if not isinstance(value, np.ndarray | Expr):
-        value, found = _formula(name, value, sampler, shapes, places())
+        value, found = _formula(name, value, sampler, shapes, points())
     if shapes == [(1,)] and shape_of(value) == ():
         value = _as_vector(value)
     with together(mesh.comm):
@@ -205,15 +203,16 @@ def _check_coefficient(name: str, node: Expr) -> None:
 
 
 def _formula(
-    name: str, function: Callable, sampler: Sampler, shapes: list[Shape], places: Places
+    name: str, function: Callable, sampler: Sampler, shapes: list[Shape], x: NDArray
 ) -> tuple[Formula, NDArray]:
-    if not (timed := takes_time(function)):
-        found = watched(name, function, *places, sampler, evaluate)
-    else:  # a run may start after t = 0, where the function may fail
-        try:
-            found = watched(name, at_time(function, 0.0), *places, sampler, evaluate_unchecked)
-        except InputError:
-            found = watched(name, at_time(function, 1.0), *places, sampler, evaluate_unchecked)
+    with together(sampler.comm):
+        if not (timed := takes_time(function)):
+            found = evaluate(name, function, x)
+        else:  # a run may start after t = 0, where the function may fail
+            try:
+                found = evaluate_unchecked(name, at_time(function, 0.0), x)
+            except InputError:
+                found = evaluate_unchecked(name, at_time(function, 1.0), x)
     seen = sampler.comm.allgather(found.shape[:-1] if found.shape[-1] else None)
     shape = next((shape for shape in seen if shape is not None), shapes[0])
     # DOLFINx's convention is one row for each component, also of a scalar or a tensor.

@@ -52,6 +52,9 @@ class ConvectionDiffusion:
         - Conditions on degree p on each face, but strong ones at the nodes. All others may use
           UFL's ``FacetNormal``.
 
+        A source or a flux that is narrower than a cell is also searched for on a fine lattice, and
+        integrated by subdivision, so that its mass enters.
+
         The points come in chunks, unless a value depends on the others, as by ``x[0].max()``.
 
     Example:

@@ -10,7 +10,7 @@ from small_problems import final
 
 import cdmsgfem as cd
 from cdmsgfem.data import search
-from cdmsgfem.data.pointwise import Pointwise
+from cdmsgfem.data.interpreter import Interpreted
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -106,4 +106,4 @@ def test_ufl_is_evaluated_as_numpy_would(site):
     R = 0.5 * X + 2 * Y
     expected = 2 / np.sqrt(np.pi) * np.exp(-(R**2)) + 2 * np.tanh(Y) + Y / np.cosh(Y) ** 2
     expected += scipy.special.k0(R) + np.sign(X - 0.5) * np.maximum(X, np.arctan2(Y, X)) ** 1.5
-    assert Pointwise(value)(points) == pytest.approx(expected)
+    assert Interpreted(value)(points) == pytest.approx(expected)

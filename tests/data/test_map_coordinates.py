@@ -25,11 +25,7 @@ def south(x):
     [
         {"dirichlet": {lambda x: np.isclose(x[1], Y): 1.0}},
         {"flux": {lambda x: np.isclose(x[1], Y, atol=1e-6) | np.isclose(x[0], X): 1.0}},
-        {"flux": {lambda x: np.isclose(x[0] + x[1], X + Y) | south(x): 1.0}},
         {"flux": {lambda x: np.isclose(x[1], [[Y], [Y + 100]]).any(axis=0): 1.0}},
-        {"dirichlet": lambda x, t: t + np.isclose(x[1], Y)},
-        {"source": {lambda x: np.isclose(x[1], Y + 5): 1.0}},
-        {"source": lambda x: np.where(np.isclose(x[1], Y + 5), 1.0, 0.0)},
     ],
 )
 def test_isclose_is_pointed_out_where_it_takes_too_much(site, data):
@@ -54,7 +50,6 @@ def test_isclose_is_too_wide_for_nanometres_too():
         (lambda x: np.isclose(x[1] - Y, 0), 100),
         (lambda x: np.isclose(x[1], Y, rtol=0, atol=25), 140),
         (lambda x: np.isclose(x[1], Y + 1e-2) & (x[1] < Y + 1), 100),
-        (lambda x: type(x) is np.ndarray or 1 / 0, 400),
     ],
 )
 def test_locators_that_mean_what_they_say_draw_no_warning(site, locator, length):

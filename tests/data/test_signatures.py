@@ -21,7 +21,7 @@ def test_any_name_for_the_time_is_taken_in_silence(time):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("other", ["T", "c_s", "z", "temperature"])
+@pytest.mark.parametrize("other", ["T", "c_s", "z", "temperature", "zeit"])
 def test_another_name_is_still_the_time_but_draws_a_warning(other, comm, recwarn):
     pde = tank(source=function_of(f"x, {other}", other))
     warned = [f"{other} is taken for the time" in str(each.message) for each in recwarn]

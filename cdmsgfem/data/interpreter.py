@@ -65,7 +65,7 @@ OPERATORS: dict[type, Callable] = {
 }
 
 
-class Pointwise:
+class Interpreted:
     """A function of the rows x, y, z and then the components of ``extra``.
 
     Those are the parts of the expression that only a kernel can evaluate, such as Functions and
