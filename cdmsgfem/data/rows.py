@@ -104,6 +104,9 @@ def _from_pandas(times: Any, values: Any) -> tuple[Any, Any, tzinfo | None]:
                 "both: Table(times, values)."
             )
     index = pd.Index(times)
+    eight_digits = index.dtype.kind in "iu" and ((index > 19e6) & (index < 21e6)).all()
+    if eight_digits and pd.to_datetime(index, format="%Y%m%d", errors="coerce").notna().all():
+        raise InputError("A Table's times look like dates. Convert them by pandas.to_datetime.")
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     zone = getattr(index, "tz", None)

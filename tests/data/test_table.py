@@ -98,6 +98,7 @@ def test_rows_on_a_line_are_no_breaks(origin):
         (([0, 1], np.ma.masked_equal([-99, 1], -99)), "row 0, .* the value is missing"),
         (([0, 1], [5, -9999]), "row 1, .* -9999 is a usual code"),
         ((pd.Series([5.0, 6.0]),), "only counts its rows"),
+        ((pd.Series([5.0, 6.0], [20240131, 20240201]),), "look like dates"),
         ((pd.DataFrame({"c": [5.0]}),), "one column"),
         (([], []), "list of numbers"),
         (([0, 1], [[1, 2], [3]]), "list of numbers"),

@@ -19,7 +19,9 @@ TIME_HEADING = re.compile(  # a capital T is as often a temperature
 LABEL_HEADING = re.compile(
     r"(?i)#|unnamed: 0|(?:index|row|record|station|stn|site|id|no|nr)[ _.]*(?:id|no|nr|number)?\.?"
 )
+YEAR = r"(?:19|20)\d\d"
 REMARK = r"(?i)(?!(?:n/?an?|null|none|missing)$)[^\W\d]\D*"  # or a flag, but no gap
+NUMERIC_CLOCKS = {"(?i)hh?|hour": r"[01]?\d|2[0-4]", "(?i)time|hhmm": r"(?:[01]\d|2[0-4])[0-5]\d"}
 SUMMER_TIME = r"[A-Z]{1,2}DT|[CEMW]ES[TZ]|BST"
 
 
@@ -39,8 +41,11 @@ class Columns:
         self.clock = self.milliseconds = self.zone = None
         if self.dated and not sample[k].str.contains(":").any():
             self.clock = next((j for j in (k + 1, k - 1) if self._holds(j, CLOCK)), None)
-            if self.headed(k + 1, "(?i)hh?|hour") and not sample[k].is_unique:
-                self.clock = k + 1
+            for heading, cells in NUMERIC_CLOCKS.items():
+                if self.headed(k + 1, heading) and self._holds(k + 1, cells, share=1):
+                    # Alone, or as an h beside dates that all differ, it may be the values.
+                    doubtful = k + 1 == self._all[-1] or self.headed(k + 1, "[hH]")
+                    self.clock = None if doubtful and sample[k].is_unique else k + 1
         after = max(k, self.clock or 0) + 1
         if self.clock is not None and self.headed(after, "ms"):
             self.milliseconds = after
@@ -90,13 +95,18 @@ class Columns:
                 return k
         first, *later = [k for k in self._varying if not self._is_label(k)] or [0]
         headed = [k for k in self._all if self.headed(k, TIME_HEADING)]
-        if len(headed) == 1 or (headed and headed[0] <= first):
+        # Neither column is the time if it is split, as into day and hour, or year and month.
+        split = sum(self.headed(k, f"(?i){UNIT}") for k in headed[:2]) > 1
+        if not split and (len(headed) == 1 or (headed and headed[0] <= first)):
             return headed[0]
+        split |= any(
+            self._holds(k, YEAR) and not self.headed(k, LABEL_HEADING) for k in range(first)
+        )
         # Whole numbers may be row numbers: those that a filter has left, or a count before a time.
         doubtful = any(self._names) and len(later) > 1 and self._holds(first, r"\d+", share=1)
         if doubtful and self._names[first]:
             doubtful = self._counts(first) and (self._increments(later[0]) > 0).all()
-        if headed or doubtful or first == self._all[-1]:
+        if headed or split or doubtful or first == self._all[-1]:
             return self._find(None, self._all, "time")
         return first
 

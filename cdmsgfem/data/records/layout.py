@@ -23,6 +23,7 @@ from cdmsgfem.data.records.text import Unreadable, refuse
 
 SEPARATORS = "\t;|, "  # of two that fit equally, the earlier; a blank stands for any run of them
 SAMPLE = 1000  # lines at the top, from which the layout is told
+HEADER_WEIGHT = 10  # lines under a header outweigh a legend of up to so many times their size
 EMPTY = re.compile(r'[\s;|,"]*$')
 # A spreadsheet's #N/A, #DIV/0! or ##### is a gap, and no comment.
 COMMENT = re.compile(r'[ "]*(?:[%!]|//|#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t]-?\d))')
@@ -59,7 +60,9 @@ class Layout:
             rows = rows.str.replace(DATE_WITH_BLANKS, r'"\g<0>"', regex=True)
         try:
             cells = pd.read_csv(
-                io.StringIO("\n".join([self.separator.join(map(str, range(width + 1))), *rows])),
+                io.StringIO(
+                    "\n".join([self.separator.join(map(str, range(width + 1))), *rows.tolist()])
+                ),
                 sep=r"\s+" if blanks else self.separator,
                 usecols=sorted({*columns, width - 1, width}),
                 index_col=False,
@@ -70,7 +73,8 @@ class Layout:
         except ValueError:  # a quotation has run to the end, or has swallowed rows
             line = (rows.str.count('"') % 2).idxmax()
             raise Unreadable("its quotation marks do not enclose a cell.", line) from None
-        cells = cells.rename(columns=int).map(str.strip).astype(object)
+        stripped = {int(k): list(map(str.strip, cells[k].tolist())) for k in cells}
+        cells = pd.DataFrame(stripped, rows.index, dtype=object)
         hint = " With decimal commas, separate the columns by ';'." * (self.separator == ",")
         refuse(rows, cells[width] != "", f"{{!r}} has more cells than the table's {width}.{hint}")
         if blanks and width > 2:  # there is no telling which cell a short row lacks
@@ -91,8 +95,7 @@ class Layout:
             return len(row) <= self._width or any(map(_is_time, others[: k + 1]))
         if not any(map(NUMBER.fullmatch, others)) or any(map(TIME_HEADING.fullmatch, row)):
             return False
-        before = _split("".join(self._lines.loc[: line - 1].iloc[-1:]), self.separator)
-        under_header = _filled(before) == _filled(row) and not any(map(_is_time, before))
+        under_header = _is_under_header(self._lines, line, self.separator)
         fits = len(row) == self._width or self.separator != " "
         return fits and (under_header or DAMAGED_TIME.fullmatch(time) is not None)
 
@@ -114,7 +117,7 @@ class Layout:
             # Prose is taken for a header only if it has a cell for each column.
             prose = line[:1] != '"' and (blanks or (COMMENT.match(line) and any(row[:1])))
             fits = least <= _filled(row) <= most if prose else _filled(row) >= 2 + bool(clocks)
-            if header and not (fits and _filled(row) >= _filled(header[0])):
+            if header and (not fits or _filled(row) < _filled(header[0]) or _kind(row)):
                 break
             if fits:
                 header.insert(0, row)
@@ -144,12 +147,19 @@ def _largest_group(lines: pd.Series) -> tuple[str, tuple[int, bool], int, int]:
 
     def size(key: tuple) -> tuple[float, float]:
         numbers, _, digits = zip(*groups[key], strict=True)
+        weight = HEADER_WEIGHT if _is_under_header(lines, numbers[0], key[0]) else 1
         # A single line, which may be a title, yields to any group and to a later line.
-        return math.inf if len(numbers) > 1 else numbers[0], sum(digits)
+        return math.inf if len(numbers) > 1 else numbers[0], weight * sum(digits)
 
     best = max(groups, key=size)
     numbers, widths, _ = zip(*groups[best], strict=True)
     return best[0], best[1], max(widths), numbers[0]
+
+
+def _is_under_header(lines: pd.Series, line: int, separator: str) -> bool:
+    """Whether the line before has as many cells, and none is a number or a date."""
+    *before, row = (_split(text, separator) for text in lines.loc[:line].iloc[-2:])
+    return any(_filled(each) == _filled(row) and not any(map(_is_time, each)) for each in before)
 
 
 def _kind(row: list[str]) -> tuple[int, bool] | None:

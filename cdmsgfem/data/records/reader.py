@@ -10,13 +10,13 @@ import pandas as pd
 
 from cdmsgfem.data.records.columns import DATE_HEADING, SUMMER_TIME, Columns
 from cdmsgfem.data.records.dates import read_dates
-from cdmsgfem.data.records.layout import Layout
+from cdmsgfem.data.records.layout import SAMPLE, Layout
 from cdmsgfem.data.records.numbers import GAP, decimal_mark, read_numbers
 from cdmsgfem.data.records.text import Unreadable, read_lines, refuse
 from cdmsgfem.data.rows import Rows
 from cdmsgfem.errors import InputError
 
-YEAR_AND_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
+LIKE_A_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?([.,]0*)?"
 CODED_DATE = (
     "the date {} is a plain number, perhaps a spreadsheet's count of days. Write dates as "
     "2024-01-31, or name the column by time= to take its numbers for t."
@@ -39,10 +39,10 @@ def read_record(
         stamps, values = cells[columns.time], cells[chosen]
         mark = decimal_mark([values] if columns.dated else [values, stamps], layout.separator)
         if columns.dated:
-            times, zone = _dates(cells[~stamps.str.fullmatch(GAP)], columns, order)
+            times, zone = _dates(cells, columns, order)
         else:
             times, zone = read_numbers(stamps, mark, "time"), None
-            coded = stamps.str.fullmatch(YEAR_AND_MONTH).all()
+            coded = stamps.iloc[:SAMPLE].str.fullmatch(LIKE_A_DATE).all()
             if time is None and (coded or columns.headed(columns.time, DATE_HEADING)):
                 refuse(stamps, (times > 10_000).cummin(), CODED_DATE)
         numbers = read_numbers(values, mark, "value").to_numpy()
@@ -55,9 +55,11 @@ def read_record(
 def _dates(
     cells: pd.DataFrame, columns: Columns, order: str | None
 ) -> tuple[pd.Series, tzinfo | None]:
+    """The dates of the rows whose date and time of day are no gaps, and their time zone."""
     stamps = cells[columns.time]
+    stamps = stamps[~stamps.str.fullmatch(GAP)]
     if columns.clock is not None:
-        stamps = stamps + " " + cells[columns.clock]
+        stamps = (stamps + " " + cells[columns.clock][cells[columns.clock] != ""]).dropna()
     dates, zone = read_dates(stamps, order)
     if columns.milliseconds is not None:
         milliseconds = read_numbers(cells[columns.milliseconds], ".", "time")
