@@ -27,7 +27,8 @@ HEADER_WEIGHT = 10  # lines under a header outweigh a legend of up to so many ti
 EMPTY = re.compile(r'[\s;|,"]*$')
 # A spreadsheet's #N/A, #DIV/0! or ##### is a gap, and no comment.
 COMMENT = re.compile(r'[ "]*(?:[%!]|//|#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t]-?\d))')
-SEVERAL_NUMBERS = re.compile(r"[-+.\deE]+[\s;|,][-+.\deE\s;|,]*")  # cut at the wrong separator
+# Such a cell tells that its line was cut at the wrong separator.
+SEVERAL_NUMBERS = re.compile(r"[-+.:/\dTeE]+[\s;|,][-+.:/\dTeE\s;|,]*")
 DAMAGED_TIME = re.compile(r"(?i).*\d.*|\W*|#.*|n/?an?|null|none|missing|[-+]?inf\w*")
 DATE_WITH_BLANKS = re.compile(rf"(?i)(?<!\S)(?:{NAMED_DAY}|\d\d?:[\d:.]+ [ap]m)(?!\S)")
 
@@ -137,7 +138,7 @@ def _largest_group(lines: pd.Series) -> tuple[str, tuple[int, bool], int, int]:
     for separator, (line, text) in product(SEPARATORS, lines.items()):
         if kind := _kind(row := _split(text, separator)):
             miscut = any(SEVERAL_NUMBERS.fullmatch(cell) and not _is_time(cell) for cell in row)
-            digits = sum(map(str.isdecimal, text)) / (1 + miscut)
+            digits = sum(map(str.isdecimal, text)) / (2 * HEADER_WEIGHT if miscut else 1)
             groups[separator, kind, separator == " " and len(row)].append((line, len(row), digits))
     if not groups:
         raise Unreadable(
