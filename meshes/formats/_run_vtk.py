@@ -28,7 +28,7 @@ def read(file: Path, free_bytes: float, max_cells: float) -> dict[str, Any]:
     log = vtkCommonCore.vtkStringOutputWindow()
     vtkCommonCore.vtkOutputWindow.SetInstance(log)
     if file.suffix == ".vtu":
-        reader = vtkIOXML.vtkXMLUnstructuredGridReader()
+        reader: Any = vtkIOXML.vtkXMLUnstructuredGridReader()
     else:
         reader = vtkIOLegacy.vtkDataSetReader()
         for attribute in ATTRIBUTES:

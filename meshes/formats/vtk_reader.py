@@ -88,8 +88,10 @@ def _grid(found: dict[str, Any], notes: list[str]) -> VtkGrid:
         raise InputError(f"The grid has {found['pieces']} pieces, and not one. {CONVERT}")
     if not found["cell_count"]:
         raise InputError("The file has no cells. Save the mesh, and not only its points.")
-    lists = (Lists(*found.get(name, ())) for name in ("cells", "faces", "cell_faces"))
-    grid = VtkGrid(found["points"], found["types"], *lists)
+    cells, faces, cell_faces = (
+        Lists(*found.get(name, ())) for name in ("cells", "faces", "cell_faces")
+    )
+    grid = VtkGrid(found["points"], found["types"], cells, faces, cell_faces)
     grid.from_opengeosys = any(name == "OGS_VERSION" for name, *_ in found["field_data"])
     for section, arrays, rows in (
         ("point_data", grid.point_arrays, len(grid.points)),
