@@ -50,26 +50,14 @@ def outflow(u: Expr, v: Expr, eq: Equation, scheme: Scheme) -> tuple[Form, Form]
 
 def normal_moments(u: Expr, R: ufl.FunctionSpace, eq: Equation, scheme: Scheme) -> Form:
     """∫ σ·n τ·n over each reference face, for the scheme's flux σ and τ in an H(div) space R."""
-    v = _reference_trace(ufl.TestFunction(R), eq)
+    v = ufl.dot(ufl.TestFunction(R), eq.n) * face_jacobian(eq.dx.ufl_domain())
     leaving, entering = outflow(u, v, eq, scheme)
     return scheme.face_flux(u, v / 2, eq) + leaving - entering  # n changes sign, so ⟦v/2⟧ = v⁺
 
 
-def trace_moments(sigma: Expr, R: ufl.FunctionSpace, eq: Equation) -> Form:
-    """The same moments for a σ in R."""
-    moment = ufl.dot(sigma, eq.n) * _reference_trace(ufl.TestFunction(R), eq)
-    return moment("+") * eq.dS + moment * eq.ds
-
-
-def missing_divergence(
-    sigma: Expr, u: Expr, slopes: Sequence[Expr], V: ufl.FunctionSpace, eq: Equation
-) -> Form:
-    """∫ (f − cu − s ∂u/∂t − div σ) v on a discontinuous space, with u div b if advective."""
+def flux_divergence(u: Expr, slopes: Sequence[Expr], V: ufl.FunctionSpace, eq: Equation) -> Form:
+    """∫ (f − cu − s ∂u/∂t) v on a discontinuous space, with u div b if advective."""
     v, (rate, *by_laws) = ufl.TestFunction(V), slopes
     f = eq.f + by_laws[1] - by_laws[0] if by_laws else eq.f
-    missing = (f - eq.c * u - eq.s * rate - ufl.div(sigma)) * v * eq.dx
-    return missing + terms.dilation(u, v, eq, continuous=False) if eq.advective else missing
-
-
-def _reference_trace(tau: Expr, eq: Equation) -> Expr:
-    return ufl.dot(tau, eq.n) * face_jacobian(eq.dx.ufl_domain())
+    form = (f - eq.c * u - eq.s * rate) * v * eq.dx
+    return form + terms.dilation(u, v, eq, continuous=False) if eq.advective else form

@@ -2,41 +2,127 @@
 
 from __future__ import annotations
 
-import ufl
-from dolfinx import fem
-from ufl.algorithms import extract_coefficients
+from typing import Any
 
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import NDArray
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+from ufl.classes import Coefficient, FixedIndex, Indexed
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from cdmsgfem.data.snapshot import Input
 from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.discrete.divergence import Mender
+from cdmsgfem.discrete.raviart_thomas import RaviartThomas
 from cdmsgfem.forms.scheme import Scheme
 from cdmsgfem.problem.data import ProblemData
-from cdmsgfem.problem.divergence import warn_of_divergence
+from cdmsgfem.runtime.parallel import anywhere, warn
+
+UNCHANGED = 1e-8  # the change of b, over its greatest size, that two evaluations may differ by
 
 
 class SchemeVelocity:
     """The velocity ``b`` in UFL, for a scheme of degree p. All is collective.
 
-    ``quadrature_degree`` is the least that keeps a conservative b so. ``with_divergence`` is b if
-    its divergence may hold the wells, and otherwise None.
+    In div(bu), a velocity from Functions outside H(div) is mended if its divergence is an error of
+    discretisation. ``quadrature_degree`` is the least that keeps a conservative b so.
+    ``with_divergence`` is b if its divergence may hold the wells, and otherwise None.
     """
 
     def __init__(self, data: ProblemData, scheme: Scheme, p: int, timeline: Timeline) -> None:
-        self._data = data
+        self._data, self._mender = data, None
         # The scheme's own degree keeps its order. But fluxes through faces see the velocity where
         # its projection is worst, and one degree more keeps that error below the scheme's own.
-        self.b = b = data.velocity.expression(p if scheme.continuous else p + 1, timeline)
-        is_plain = isinstance(b, fem.Constant) or not data.velocity.symbolic
-        self.with_divergence = None if is_plain else b
-        exact = [
-            function.ufl_element().embedded_superdegree - 1 + p
-            for value in data.velocity.symbolic
-            for function in extract_coefficients(value)
-            if function.ufl_element().sobolev_space == ufl.HDiv
-        ]
-        self.quadrature_degree = max(exact, default=0)
+        self.b = data.velocity.expression(p if scheme.continuous else p + 1, timeline)
+        elements = [each for value in data.velocity.symbolic for each in _elements(value)]
+        conforming = [ufl.HDiv, ufl.H1] if data.sampler.dim == 1 else [ufl.HDiv]
+        traces = [e.embedded_superdegree - (e.sobolev_space == ufl.HDiv) for e in elements]
+        self.quadrature_degree = max(traces, default=-p) + p
+        if not data.advective and any(e.sobolev_space not in conforming for e in elements):
+            self.b = self._mended(self.b, max(p, 1), max(traces), timeline)
+        is_plain = isinstance(self.b, fem.Constant) or not data.velocity.symbolic
+        self.with_divergence = None if is_plain else self.b
 
     def warn(self) -> bool:
-        """Warn of a divergence that is not meant. Returns whether it did."""
-        data = self._data
-        return not (data.advective or data.wells.rates) and warn_of_divergence(
-            self.b, data.velocity
+        """Warn of a divergence that has been kept, but may not be meant. Returns whether it did."""
+        if self._mender is None or not self._mender.is_in_doubt:
+            return False
+        warn(
+            self._data.sampler.comm,
+            "velocity has a divergence that is mostly an error of its discretisation. That part is "
+            "removed, but the rest is too large to be dropped, and acts as a source in div(bu). If "
+            "the flow has no divergence, give advective=True, or compute it on a finer mesh.",
         )
+        return True
+
+    def _mended(self, b: Expr, degree: int, own_degree: int, timeline: Timeline) -> Expr:
+        """The mended field wherever b is what it was mended from, and elsewhere b.
+
+        The timeline mends it again when b has changed. Forms that are used without one, as those of
+        ``discretize`` are, then follow the user's own b instead of a stale field.
+        """
+        sampler, wells = self._data.sampler, self._data.wells
+        space = RaviartThomas(sampler, degree)
+        rule = degree + 1 + max(degree + 1, own_degree)
+        self._mender = mender = Mender(b, space, self._data, rule)
+        copies = {each: _twin(each) for each in (*extract_coefficients(b), *extract_constants(b))}
+        rates = fem.Constant(sampler.mesh, np.zeros(len(wells.rates) + 1))
+        read_rates = wells.reader(wells.rates) if wells.rates else lambda t: np.zeros(0)
+        allowed = fem.Constant(sampler.mesh, -1.0)
+
+        def fill(t: float) -> None:
+            for function in extract_coefficients(b):
+                function.x.scatter_forward()
+            pairs = [(_array(copy), _array(each)) for each, copy in copies.items()]
+            pairs.append((rates.value[1:], read_rates(t)))
+            if not anywhere(sampler.comm, not all(np.array_equal(*pair) for pair in pairs)):
+                return
+            allowed.value = -1.0
+            if mender.mend(pairs[-1][1]):
+                squares = [(values**2).sum(axis=-1).max() for _, values in sampler.in_cells(b)]
+                allowed.value = UNCHANGED**2 * sampler.largest(squares)
+            else:
+                mender.sigma.x.array[:] = 0
+            for copy, values in pairs:
+                copy[...] = values
+
+        timeline.track([mender.sigma, allowed, rates, *copies.values()], fill, timed=False)
+        change = b - ufl.replace(b, copies)
+        return ufl.conditional(ufl.dot(change, change) <= allowed, mender.sigma, b)
+
+
+def _array(each: Input) -> NDArray:
+    return each.value if isinstance(each, fem.Constant) else each.x.array
+
+
+def _twin(original: Input) -> Input:
+    """A Constant or a Function of the same kind, whose values are NaN and so equal to none."""
+    if isinstance(original, fem.Constant):
+        return fem.Constant(original.ufl_domain(), np.full_like(original.value, np.nan))
+    values = la.vector(original.x.index_map, original.x.block_size)
+    values.array[:] = np.nan
+    return fem.Function(original.function_space, values)
+
+
+def _elements(value: Expr) -> list[Any]:
+    """Those of the Functions in an expression. Of a mixed Function, only the parts that it uses."""
+    found = [value.ufl_element()] if isinstance(value, Coefficient) else []
+    for node in unique_pre_traversal(value):
+        for function in (each for each in node.ufl_operands if isinstance(each, Coefficient)):
+            element = function.ufl_element()
+            is_part = isinstance(node, Indexed) and element.is_mixed
+            if is_part and isinstance(index := node.ufl_operands[1][0], FixedIndex):
+                element = _by_component(element, function.ufl_function_space().ufl_domain())[
+                    int(index)
+                ]
+            found.append(element)
+    return found
+
+
+def _by_component(element: Any, mesh: ufl.Mesh) -> list[Any]:
+    if element.is_mixed:
+        return [part for each in element.sub_elements for part in _by_component(each, mesh)]
+    return [element] * ufl.FunctionSpace(mesh, element).value_size

@@ -1,19 +1,20 @@
-"""σ = −A∇u + bu in a Raviart-Thomas space, with the scheme's own fluxes through the faces."""
+"""σ = −A∇u + bu in a Raviart-Thomas space, such that it conserves mass in each cell."""
 
 from __future__ import annotations
 
-import basix
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import assembled
-from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.assembly.integrals import integrals
+from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.data.points import reference_centre
 from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.discrete.raviart_thomas import RaviartThomas
 from cdmsgfem.forms import budget
 from cdmsgfem.problem.checks import check_ghosts
+from cdmsgfem.results.terms import BudgetTerms
 
 
 def reconstruct(
@@ -21,55 +22,46 @@ def reconstruct(
 ) -> fem.Function:
     """The flux of a solution of degree p, with normal components of that degree. Collective.
 
-    For a discontinuous u that solves its equation with these slopes, div σ is the projection of
-    f − cu − s ∂u/∂t on the scheme's space. No global system is solved.
+    If u solves its equation with these slopes, div σ is the projection of f − cu − s ∂u/∂t on the
+    polynomials of degree p in each cell. A discontinuous scheme has fluxes through the faces that
+    balance already. Those of a continuous one are corrected by one solve on the graph of the cells,
+    which leaves the boundary's faces with their outflows.
     """
     check_ghosts(problem.mesh, "flux()")
-    eq, R = problem.equation, _space(problem)
-    sigma = fem.Function(R, name="flux")
-    inner = R.element.basix_element.entity_dofs[-1][0]
+    eq, p, sampler = problem.equation, problem.degree, problem.sampler
+    space = RaviartThomas(sampler, p)
+    on_faces, supply = integrals(
+        problem.mesh,
+        budget.normal_moments(u, space.V, eq, problem.scheme),
+        budget.flux_divergence(u, slopes or [fem.Function(problem.V)], sampler.space(p), eq),
+    )
+    sigma = space.assemble(on_faces)
+    sigma.name, table = "flux", space.table(sigma)
+    if p:
+        in_cells = space.interpolator(-eq.A * ufl.grad(u) + eq.b * u, 2 * p + 2)()
+        table[:, space.inside] = in_cells[:, space.inside]
+    if eq.fixed:
+        rate = np.array([owned_part(each.x) for each in slopes]) if slopes else None
+        outflows = BudgetTerms(problem, len(slopes) > 1).outflows(owned_part(u.x), rate)
+        sides = sampler.faces(problem.data.boundary.facets)
+        missing = np.zeros(space.on_boundary.shape)
+        missing[sides] = problem.fixed * (outflows - space.outflows(table)[sides])
+        space.add_outflows(table, missing)
+    space.join(table, np.ones(space.on_boundary.shape), sigma)
 
-    # The traces of the basis on a face are orthogonal, so that their Gram matrix is diagonal.
-    sigma.x.array[:] = 1
-    diagonal = assembled(fem.form(budget.trace_moments(sigma, R, eq))).array
-    moments = assembled(fem.form(budget.normal_moments(u, R, eq, problem.scheme))).array
-    if inner:
-        in_cells = -eq.A * ufl.grad(u) + eq.b * u
-        sigma.interpolate(
-            fem.Expression(in_cells, R.element.interpolation_points, problem.mesh.comm)
-        )
-    on_faces = np.ones(len(moments), dtype=bool)
-    on_faces[R.dofmap.list[:, inner]] = False
-    sigma.x.array[on_faces] = moments[on_faces] / diagonal[on_faces]
-    sigma.x.scatter_forward()
-
-    if inner and slopes and not problem.scheme.continuous:
-        missing = assembled(fem.form(budget.missing_divergence(sigma, u, slopes, problem.V, eq)))
-        _add_divergence(sigma, inner, missing.array[problem.V.dofmap.list], problem)
+    if slopes:
+        moments = space.relative_moments(supply.vector())
+        if problem.scheme.continuous:
+            resistances = space.resistances(_conductances(problem, space))
+            space.balance(sigma, moments[:, 0], np.where(space.on_boundary, np.inf, resistances))
+        space.shape_divergence(sigma, moments)
     return sigma
 
 
-def _space(problem: DiscreteProblem) -> fem.FunctionSpace:
-    cell, degree = problem.mesh.basix_cell(), problem.degree + 1
-    if problem.sampler.dim == 1:  # where H(div) is H¹
-        return fem.functionspace(problem.mesh, basix.ufl.element("P", cell, degree, shape=(1,)))
-    element = basix.ufl.element("RT", cell, degree, basix.LagrangeVariant.legendre)
-    return fem.functionspace(problem.mesh, element)
-
-
-def _add_divergence(
-    sigma: fem.Function, inner: list[int], moments: NDArray, problem: DiscreteProblem
-) -> None:
-    """Add these moments to div σ, by the least change inside each cell. Their mean must vanish.
-
-    Under the Piola map, ∫ v div τ is the same in all cells but for the sign of det J.
-    """
-    mesh, R = problem.mesh, sigma.function_space
-    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * problem.degree)
-    slopes = R.element.basix_element.tabulate(1, points)[1:, :, inner]
-    tests = problem.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
-    divergence = np.einsum("p,pi,kpjk->ij", weights, tests, slopes)
-    signs = np.sign(jacobian_determinants(mesh, problem.sampler.cells, reference_centre(mesh)))
-    change = moments @ np.linalg.pinv(divergence, 1e-10).T
-    sigma.x.array[R.dofmap.list[:, inner]] += signs * change
-    sigma.x.scatter_forward()
+def _conductances(problem: DiscreteProblem, space: RaviartThomas) -> NDArray:
+    """About nᵀAn |F| / h + |b·n| |F| from each owned cell's centre to each of its faces F."""
+    eq, mesh = problem.equation, problem.mesh
+    K, volume = ufl.JacobianInverse(mesh), abs(ufl.JacobianDeterminant(mesh))
+    normals = [K.T * ufl.as_vector(n.tolist()) for n in space.face_rules(1)[2]]
+    by_side = ufl.as_vector([2 * ufl.dot(n, eq.A * n) + abs(ufl.dot(eq.b, n)) for n in normals])
+    return problem.sampler.evaluator(volume * by_side, reference_centre(mesh))(space.cells)[:, 0]

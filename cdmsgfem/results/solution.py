@@ -105,7 +105,7 @@ class Solution:
         """−A∇u + bu, such as the Darcy velocity of a head.
 
         Returns:
-            A Function in H(div). Under "dg" and "ccfv" it conserves mass in each cell.
+            A Function in H(div), which conserves mass in each cell and agrees with ``outflow``.
 
         Raises:
             InputError: If the mesh has no ghost cells.

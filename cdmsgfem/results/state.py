@@ -76,9 +76,7 @@ class State:
         problem, steady = self.terms.problem, self.resolved is not None
         with self.data.restored():
             # To a second problem, the residual of this one would be a source.
-            u, rate = (
-                self._refined if steady and not problem.scheme.continuous else (self.u, self.rate)
-            )
+            u, rate = self._refined if steady else (self.u, self.rate)
             rows: Any = [0.0] * steady if rate is None else rate
             return reconstruct(problem, u, [filled(fem.Function(problem.V), row) for row in rows])
 

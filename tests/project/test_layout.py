@@ -17,7 +17,7 @@ MAY_IMPORT = {
     **dict.fromkeys((*BASE, "forms", "meshes", "assembly", "preconditioner"), BASE),
     "data": DATA | {"forms"},
     "problem": DATA | {"forms"},
-    "discrete": DISCRETE,
+    "discrete": DISCRETE | {"driver"},
     "linalg": BASE | {"preconditioner"},
     "driver": BASE | {"assembly", "preconditioner", "linalg"},
     "solvers": SOLVERS - {"forms", "meshes", "problem"},

@@ -208,19 +208,6 @@ def warnings_of(**data):
     return MPI.COMM_WORLD.bcast(" ".join(str(each.message) for each in caught))
 
 
-def test_only_a_divergence_that_is_an_error_draws_a_warning():
-    domain = meshes.rectangle(10, cell="triangle")
-    b = fem.Function(fem.functionspace(domain.mesh, ("P", 1, (2,))))
-    b.interpolate(
-        lambda x: (np.sin(3 * x[0]) * np.cos(3 * x[1]), -np.cos(3 * x[0]) * np.sin(3 * x[1]))
-    )
-    assert "advective=True" in warnings_of(domain=domain, velocity=b)
-    assert not warnings_of(domain=domain, velocity=b, advective=True)
-    for meant in (lambda x: (np.sin(4 * x[0]), x[0] * x[1]), lambda x: (x[1], -x[0])):
-        b.interpolate(meant)
-        assert not warnings_of(domain=domain, velocity=b)
-
-
 @pytest.mark.parametrize("language", [np, ufl])
 @pytest.mark.parametrize(("width", "warned"), [(0.01, True), (0.1, False)])
 def test_only_a_narrow_source_draws_a_warning(language, width, warned):
