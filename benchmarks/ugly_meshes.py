@@ -94,8 +94,11 @@ class Layers:
         y[0] -= self.shear * y[-1]
         return y
 
-    def mesh(self, n):
-        """n cells along each side, each cut into simplices if the cells are such."""
+    def mesh(self, n, thicknesses=None):
+        """n cells along each side, each cut into simplices if the cells are such.
+
+        ``thicknesses`` are those of the layers of nodes, relative to the others in each column.
+        """
         d, g = len(self.origin), self.geometry_degree
         element = basix.ufl.element("Lagrange", self.cell, g, shape=(d,))
         X, shape = np.rint(g * element.basix_element.points).astype(int), (g * n + 1,) * d
@@ -105,7 +108,10 @@ class Layers:
             pieces = [path[:, order] for order in itertools.permutations(range(d))]
         nodes = g * np.indices((n,) * d).reshape(d, -1).T[:, None, None] + np.array(pieces)
         cells = np.ravel_multi_index(tuple(nodes.reshape(-1, d).T), shape).reshape(-1, len(X))
-        points = self.place(np.indices(shape).reshape(d, -1) / (g * n)).T
+        xi = np.indices(shape) / (g * n)
+        if thicknesses is not None:
+            xi[-1, ..., 1:] = thicknesses.cumsum(axis=-1) / thicknesses.sum(axis=-1, keepdims=True)
+        points = self.place(xi.reshape(d, -1)).T
         return create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), np.ascontiguousarray(points))
 
     @property
@@ -121,12 +127,16 @@ def drawn_tensor(rng, d, decades):
 
 
 def least_eigenvalue(seed, kinds=KINDS, varying=0.5):
-    """Under tensors that jump in the middle, of which a share also grow and turn within cells."""
+    """On layers that pinch out, under a tensor for each cell, or one that grows and turns in them.
+
+    The second is drawn with the probability ``varying``.
+    """
     rng, (cell, geometry_degree, scheme, degree) = _start(seed, kinds)
     layers = Layers.drawn(rng, cell, geometry_degree)
+    layers.taper = max(layers.taper, 0.1)  # the layers pinch out on their own
     d, varies = len(layers.origin), rng.random() < varying
     sides = np.array([drawn_tensor(rng, d, 6) * 10 ** rng.uniform(-4, 4) for _ in range(2)])
-    growth, turning = varies * rng.uniform(-8, 8, 2)
+    growth, turning = rng.uniform(-8, 8, 2)
 
     def diffusion(x):
         y = layers.local(x)
@@ -136,8 +146,13 @@ def least_eigenvalue(seed, kinds=KINDS, varying=0.5):
         A = R @ sides[(y[0] > layers.interface).astype(int)] @ R.swapaxes(1, 2)
         return np.exp(growth * y[0]) * A.transpose(1, 2, 0)
 
-    mesh = layers.mesh(4 if d == 2 else 2)
-    pde = cd.ConvectionDiffusion(mesh, diffusion=diffusion, dirichlet=0.0)
+    n = 4 if d == 2 else 2
+    thicknesses = rng.choice([1, 0.5, 1e-2, 1e-4], (n + 1,) * (d - 1) + (n,))
+    mesh = layers.mesh(n, thicknesses if geometry_degree == 1 else None)
+    by_cell = fem.Function(fem.functionspace(mesh, ("DG", 0, (d, d))))
+    for tensor in by_cell.x.array.reshape(-1, d, d):
+        tensor[:] = drawn_tensor(rng, d, rng.uniform(0, 6)) * 10 ** rng.uniform(-2, 2)
+    pde = cd.ConvectionDiffusion(mesh, diffusion=diffusion if varies else by_cell, dirichlet=0.0)
     forms = cd.discretize(pde, scheme, degree)
     K = fem.assemble_matrix(fem.form(forms.a), bcs=forms.bcs).to_dense()
     scale = np.sqrt(np.abs(K.diagonal())) + (K.diagonal() == 0)

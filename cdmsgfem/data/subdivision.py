@@ -28,7 +28,8 @@ Integrand = Callable[[NDArray], NDArray]  # from the fields in rows to finite va
 CUBES = {1: basix.CellType.interval, 2: basix.CellType.quadrilateral, 3: basix.CellType.hexahedron}
 # The number of points, and the generator that keeps them farthest apart.
 LATTICES = {1: (16, (1,)), 2: (89, (1, 55)), 3: (199, (1, 26, 42))}
-TOLERANCE = 3e-3  # of the sum of the boxes' error estimates, over ∫|f|
+# By dimension, the sum of the boxes' error estimates over ∫|f|. The true errors mostly cancel.
+TOLERANCES = {1: 3e-3, 2: 4e-3, 3: 8e-3}
 MAX_LEVELS = 16
 MAX_BOXES = 300_000  # of one level, on all ranks together
 
@@ -81,8 +82,8 @@ def subdivided_moments(
         sums = np.array([settled + boxes.sizes.sum(), boxes.errors.sum(), len(owners)])
         size, error, count = comm.allreduce(sums)
         split = np.zeros(len(owners), dtype=bool)
-        if error > TOLERANCE * size and level < MAX_LEVELS:
-            split = touching(comm, boxes.bounds, boxes.errors > TOLERANCE * size / count)
+        if error > TOLERANCES[d] * size and level < MAX_LEVELS:
+            split = touching(comm, boxes.bounds, boxes.errors > TOLERANCES[d] * size / count)
         if is_last := not 0 < comm.allreduce(int(split.sum())) * 2**d <= MAX_BOXES:
             split[:] = False
         np.add.at(moments, owners[~split], boxes.moments[~split])
