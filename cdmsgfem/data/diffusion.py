@@ -157,7 +157,7 @@ class SampledDiffusion:
         """Square matrices by cell and by point, of size one for a scalar diffusion."""
         values = formula(self._sampler.points(cells, X), t)
         if not formula.shape:
-            values = np.multiply.outer(np.eye(*self._diffusion.shape or (1,)), values)
+            values = np.multiply.outer(np.eye(max(self._diffusion.shape, default=1)), values)
         return np.moveaxis(values, -1, 0).reshape(len(cells), len(X), *values.shape[:2])
 
 

@@ -27,7 +27,7 @@ from cdmsgfem.data.patches import Patches
 from cdmsgfem.data.sampling import Sampler, face_rule, quadrature, set_cells
 from cdmsgfem.data.search import Corrections, Search
 from cdmsgfem.data.snapshot import Snapshot
-from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.data.timeline import Fill, Timeline
 from cdmsgfem.data.traces import FaceFunction
 from cdmsgfem.data.values import contains, inputs_of
 from cdmsgfem.runtime.parallel import anywhere, together
@@ -64,7 +64,9 @@ class Loads:
         def sampled() -> Expr:
             formulas = {k: f for k, f in enumerate(source.values) if isinstance(f, Formula)}
             function = fem.Function(sampler.space(max(self.degree, 1) if formulas else 0))
-            fills = [partial(source.project if formulas else source.fill_cells, function)]
+            fills: list[Fill] = [
+                partial(source.project if formulas else source.fill_cells, function)
+            ]
             for place, formula in formulas.items():
                 element, cells = function.function_space.element.basix_element, owned(place)
                 means = element.interpolation_matrix[0]
@@ -104,7 +106,7 @@ class Loads:
         sides: NDArray | None,
         rule: tuple[NDArray, NDArray],
         store: Callable[[Corrections], None],
-    ) -> Iterator[Callable[[float], None]]:
+    ) -> Iterator[Fill]:
         """The fill that corrects a formula's projection, unless it cannot be searched."""
         if formula.is_uniform:
             return
@@ -191,7 +193,7 @@ def _store_on_faces(into: FaceFunction, cells: NDArray, sides: NDArray, found: C
     into.set(cells[found.rows], sides[found.rows], found.coefficients @ into.legendre.T)
 
 
-def _run(fills: list[Callable[[float], None]], t: float) -> None:
+def _run(fills: list[Fill], t: float) -> None:
     for fill in fills:
         fill(t)
 

@@ -108,7 +108,7 @@ class Search:
         patches, (X, weights) = self._patches, self._rule
         lattice, fine = _lattice(patches.shape, self._intervals, shares, self._calls % shares)
         basis = legendre(patches.shape, patches.degree, np.vstack([X, lattice]))
-        found = [np.zeros((3, 0))]
+        found: list = [np.zeros((3, 0))]
         for run in chunks(rows, len(basis)):
             values = f(at_points(basis, *patches.fields(run))).reshape(len(run), -1)
             coarse, values = values[:, : len(X)] @ weights, values[:, len(X) :]

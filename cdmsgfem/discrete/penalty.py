@@ -83,7 +83,7 @@ class TraceConstants:
         mesh, sampler = V.mesh, boundary.sampler
         self._is_dirichlet = np.isin(boundary.marks, list(eq.dirichlet))
         self._is_distorted = ~are_affine(mesh, sampler.cells[: sampler.owned])
-        self._corners = np.zeros(0, dtype=np.int32)
+        self._corners: NDArray = np.zeros(0, dtype=np.int32)
         if not mesh.ufl_cell().is_simplex and V.ufl_element().degree == 1:
             cells = sampler.faces(boundary.facets[self._is_dirichlet])[0]
             corners = np.flatnonzero(np.bincount(cells)[: sampler.owned] > 1)
