@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import basix
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.meshes.geometry import COORDINATE_NOISE, determinant, jacobians
+from cdmsgfem.meshes.geometry import COORDINATE_NOISE, ON_FACE, determinant, jacobians, pull_back
+from cdmsgfem.meshes.geometry import reference_centre as reference_centre
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import together
 
-ON_FACE = 1e-9  # a point this near a cell, relative to its size, lies in it
 BULGE = 0.25  # how far a curved cell may reach beyond the box of its nodes, relative to that box
-NEWTON_STEPS = 12
 
 
 class Hits(NamedTuple):
@@ -59,31 +57,6 @@ class CellFinder:
         return Hits(points[inside], cells[inside], X[inside], counts)
 
 
-def pull_back(mesh: Mesh, x: NDArray, cells: NDArray) -> tuple[NDArray, NDArray]:
-    """Each point's reference coordinates in its cell, by Newton's method, and if it is inside."""
-    d, element = mesh.topology.dim, coordinate_element(mesh)
-    nodes = mesh.geometry.x[cell_nodes(mesh)[cells], :d] - x[:, None]
-    rounding = COORDINATE_NOISE * np.abs(x).max(axis=1, initial=0.0)
-    X, slack = np.tile(reference_centre(mesh), (len(cells), 1)), np.zeros(len(cells))
-    moving, affine = np.arange(len(cells)), nodes.shape[1] == d + 1
-    for _ in range(NEWTON_STEPS):
-        if len(moving) == 0:
-            break
-        shapes = element.tabulate(1, X[moving].astype(element.dtype))[..., 0]
-        table = (shapes.transpose(1, 0, 2) @ nodes[moving]).transpose(0, 2, 1)
-        miss, J = table[:, :, 0], table[:, :, 1:]
-        J[np.linalg.det(J) == 0] = np.eye(d)  # only outside a cell
-        inverse = np.linalg.inv(J)
-        step = np.einsum("pij,pj->pi", inverse, miss)
-        X[moving] = np.clip(X[moving] - step, -0.5, 1.5)
-        slack[moving] = ON_FACE + rounding[moving] * np.abs(inverse).sum(axis=(1, 2))
-        moving = moving[(np.abs(step).max(axis=1) > slack[moving]) & (not affine)]
-    farthest = X.sum(axis=1) if mesh.ufl_domain().ufl_cell().is_simplex else X.max(axis=1)
-    inside = (X.min(axis=1) >= -slack) & (farthest <= 1 + slack)
-    inside[moving] = False
-    return X, inside
-
-
 def read_points(name: str, given: Any, mesh: Mesh) -> NDArray:
     """An (n, d) array from rows of d or 3 coordinates, or from one such row. Collective."""
     d = mesh.geometry.dim
@@ -113,8 +86,3 @@ def jacobian_determinants(mesh: Mesh, cells: NDArray, X: NDArray) -> NDArray:
     """det J, by cell and by reference point."""
     x, nodes = mesh.geometry.x[:, : mesh.topology.dim], cell_nodes(mesh)[cells]
     return np.concatenate(list(map(determinant, jacobians(coordinate_element(mesh), x, nodes, X))))
-
-
-def reference_centre(mesh: Mesh) -> NDArray:
-    """The centre of the reference cell, as a set of one point."""
-    return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
