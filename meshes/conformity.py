@@ -24,6 +24,7 @@ TOUCHING = 1e-4  # a gap of this share of the cells' thickness is the rounding o
 SLIVER = 0.15  # the widest closed gap, over its length, that counts as a displaced hanging node
 MARGIN = 0.01  # in a facet's reference coordinates; positions this close count as the same
 OPPOSED = 0.7  # the largest |n₁ + n₂| of facets that lie against each other, about 40°
+PARALLEL = 0.1  # the same for facets that touch, about 6°
 UNMERGED = 0.9  # if this share of all cells lies on cracks, the nodes were never merged
 
 
@@ -160,7 +161,8 @@ def _classify(a: Facets, b: Facets, numbers: np.ndarray) -> tuple[np.ndarray, np
     tolerance = TOUCHING * thinner + np.minimum(_rounding(a.corners), thinner / 4)
     positions, gaps = _project(a, b.corners)
     widest = np.abs(gaps).max(axis=1)
-    touch = widest <= tolerance
+    # A side far shorter than the tolerance is within it at any angle.
+    touch = (widest <= tolerance) & (np.linalg.norm(a.normals + b.normals, axis=1) < PARALLEL)
     close = (gaps.min(axis=1) > -thinner / 4) & (widest < 2 * SLIVER * a.radii)
 
     reference = _reference_corners(a)

@@ -18,6 +18,7 @@ from cdmsgfem.meshes.elements import distinct
 from cdmsgfem.meshes.fields import Fields
 from cdmsgfem.meshes.summary import describe_field, summarize, table_rows, without_sizes
 from cdmsgfem.report import html_table, text_table
+from cdmsgfem.runtime.mesh_lifetime import freed_safely
 
 Groups = dict[int, np.ndarray]
 
@@ -54,7 +55,7 @@ class Domain:
                 f"domain must be a Domain or a DOLFINx mesh, not {type(self.mesh).__name__}. "
                 "To load a file, use read_mesh(path)."
             )
-        dim = self.mesh.topology.dim
+        dim = freed_safely(self.mesh).topology.dim
         self.mesh.topology.create_connectivity(dim - 1, dim)
         self.cell_tags = _checked(self.mesh, dim, self.cell_tags, "cell_tags")
         self.facet_tags = _checked(self.mesh, dim - 1, self.facet_tags, "facet_tags")
@@ -62,11 +63,6 @@ class Domain:
         self._facets = _groups_of(self.mesh, self.facet_tags, self.boundaries)
         self._summary: dict[str, Any] | None = None
         self._summarized_checksum = 0
-
-    def __del__(self) -> None:
-        # mpi4py deadlocks if a mesh's communicator is freed while an exception is in flight, as
-        # in f(read_mesh(path), typo). Python sets the exception aside during this method.
-        vars(self).clear()
 
     @classmethod
     def of(cls, domain: Domain | Mesh) -> Domain:

@@ -21,7 +21,7 @@ from cdmsgfem.discrete.problem import choose_scheme
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options, checked_count, checked_positive
-from cdmsgfem.output.files import check_holds, check_writable
+from cdmsgfem.output.files import check_holds, check_outside_series, check_writable
 from cdmsgfem.output.plots import check_plottable
 from cdmsgfem.output.series import SavedSeries, is_frame_of
 from cdmsgfem.problem import ConvectionDiffusion
@@ -147,6 +147,8 @@ def _check_results(arguments: Namespace) -> Path | None:
     if not arguments.probe and _given(arguments, ("probe_csv", "probe_plot")):
         raise InputError("--probe-csv and --probe-plot need a --probe, such as --probe '0.5, 0.5'.")
     output = None if arguments.output is None else check_writable(arguments.output, comm)
+    if output and not _is_series(arguments):
+        check_outside_series(output, comm)
     for picture in _given(arguments, ("plot", "probe_plot")).values():
         check_plottable(picture, comm)
     if arguments.probe_csv is not None:

@@ -158,7 +158,7 @@ class Solution:
         if self._state is None:
             mesh = self.u.function_space.mesh
             return Domain.of(mesh), Sampler(mesh)
-        data = self._state.terms.problem.data
+        data = self._solved().terms.problem.data
         return data.domain, data.sampler
 
     def _solved(self) -> State:
@@ -166,6 +166,7 @@ class Solution:
             raise InputError(
                 "This Solution does not know its problem: get it from solve or evolve."
             )
+        self._state.terms.problem.sampler.require_unmoved()
         return self._state
 
 
