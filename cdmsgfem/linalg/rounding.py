@@ -18,6 +18,8 @@ from cdmsgfem.runtime.parallel import warn
 SINGULAR_SHARE, SINGULAR_RESIDUAL = 1e-2, 1e-4
 # An error beyond this share of the range draws a warning.
 WORRYING = 1e-3
+# An assembled entry sums the terms of up to some twenty cells, and so errs by this many roundings.
+ROUNDINGS = 4.0
 
 
 def rounding_errors(species: Species, sensitivity: Sensitivity, x: np.ndarray) -> np.ndarray:
@@ -62,7 +64,7 @@ def relative_error(attempt: Attempt, estimate: Estimate, rounding: np.ndarray) -
     rounding. Collective.
     """
     ranges, sizes, errors, _ = estimate
-    errors = np.maximum(errors, rounding)
+    errors = np.maximum(errors, ROUNDINGS * rounding)
     worrying = max(WORRYING, ERROR_OVER_RTOL * attempt.rtol)
     constant = _are_constant(attempt, worrying * ranges <= errors)
     # Terms of other species that cancel leave nothing but their rounding.
