@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -137,18 +136,3 @@ def evaluator(value: Expr, points: NDArray, mesh: Mesh) -> Callable[[Entities], 
         return kernel.tabulate(entities).reshape(-1, *shape)
 
     return evaluate
-
-
-def call(library: ctypes.CDLL, name: str, *arguments: Any) -> int:
-    """Call C with integers, arrays, None, and lists of those for structures of 64-bit members."""
-    alive = []
-
-    def word(value: Any) -> int:
-        if isinstance(value, list):
-            alive.append(value := np.array([word(member) for member in value], dtype=np.int64))
-        if isinstance(value, np.ndarray):
-            assert value.flags.c_contiguous
-            return value.ctypes.data
-        return value or 0
-
-    return getattr(library, name)(*(ctypes.c_int64(word(each)) for each in arguments))

@@ -3,13 +3,16 @@
 
 #include <stdint.h>
 
+#define KERNEL
+
 typedef struct {
-  const int32_t *start, *columns;
+  const int32_t *start;
+  const int32_t *columns;
   int64_t owned;
 } Graph;
 
 // The potential is a node's room, or half that of a neighbour: it rises towards ample room.
-void raise_potential(const Graph *graph, const double *room, const double *before, double *after) {
+KERNEL void raise_potential(const Graph *graph, const double *room, const double *before, double *after) {
   for (int64_t i = 0; i < graph->owned; i++) {
     double most = 0;
     for (int64_t k = graph->start[i]; k < graph->start[i + 1]; k++)
@@ -18,20 +21,23 @@ void raise_potential(const Graph *graph, const double *room, const double *befor
   }
 }
 
-// A lack is shared among the neighbours by their room if that covers it, and else passed up the
+// All neighbours that could cover a lack alone offer the same, so that the mass has no drift.
+static double offer(double room, double lack) { return room <= 0 ? 0 : room < lack ? room : lack; }
+
+// A lack is shared among the neighbours by their offers if that covers it, and else passed up the
 // potential, which may lead it to a node whose own room is too small. `change` gets the amounts.
-void pass_lacks(const Graph *graph, const double *room, const double *potential, double *change) {
+KERNEL void pass_lacks(const Graph *graph, const double *room, const double *potential, double *change) {
   for (int64_t i = 0; i < graph->owned; i++) {
     if (room[i] >= 0) continue;
     const int32_t *first = graph->columns + graph->start[i], *last = graph->columns + graph->start[i + 1];
     double near = 0, most = 0, sum = 0;
     for (const int32_t *j = first; j < last; j++) {
-      near += room[*j] > 0 ? room[*j] : 0;
+      near += offer(room[*j], -room[i]);
       most = potential[*j] > most ? potential[*j] : most;
     }
     const double taken = near < -room[i] ? near : -room[i], rest = -room[i] - taken;
     for (const int32_t *j = first; j < last && taken > 0; j++)
-      if (room[*j] > 0) change[*j] -= taken * (room[*j] / near);
+      change[*j] -= taken * (offer(room[*j], -room[i]) / near);
     change[i] += taken;
     if (rest <= 0 || most <= 0) continue;
     for (int pass = 0; pass < 2; pass++)

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from cdmsgfem.assembly.kernel import call
 from cdmsgfem.assembly.matrices import Pattern
 from cdmsgfem.discrete.lumped import neighbours
+from cdmsgfem.runtime.bindings import Bindings, indices
 from cdmsgfem.runtime.compiler import Build
 from cdmsgfem.runtime.parallel import destroying, together
 
@@ -43,9 +43,12 @@ class Redistribution:
 
     def __init__(self, pattern: Pattern, cleanup: ExitStack) -> None:
         self._comm, self._owned, graph = pattern.comm, pattern.owned, neighbours(pattern)
-        self._graph = [graph.indptr.astype(np.int32), graph.indices.astype(np.int32), self._owned]
         with together(self._comm):
-            self._loops = Build("redistribution", SOURCE.read_bytes(), SOURCE, ["-O2"]).load()
+            library = Build("redistribution", SOURCE.read_bytes(), SOURCE, ["-O2"]).load()
+        self._loops = Bindings(library, SOURCE.read_text("utf-8"))
+        self._graph = self._loops.Graph(
+            start=indices(graph.indptr), columns=indices(graph.indices), owned=self._owned
+        )
         ghosts = pattern.ghosts.astype(PETSc.IntType)
         self._arrays = np.zeros((3, self._owned + len(ghosts)))
         self._vectors = [
@@ -80,10 +83,10 @@ class Redistribution:
             self._share(0)
             self._share(1)
             change[:] = 0
-            call(self._loops, "pass_lacks", self._graph, room, potential, change)
+            self._loops.pass_lacks(self._graph, room, potential, change)
             self._share(2, backwards=True)
             own += change[:owned]
-            call(self._loops, "raise_potential", self._graph, room, potential, after)
+            self._loops.raise_potential(self._graph, room, potential, after)
             potential[:owned] = after
         lack, spare = self._totals(own)
         is_placed = lack <= negligible
