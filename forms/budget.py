@@ -8,7 +8,7 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import cg, terms
+from cdmsgfem.forms import boundary, cg, terms
 from cdmsgfem.forms.equation import Equation
 from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.scheme import Scheme
@@ -44,7 +44,7 @@ def against(losses: dict[str, Expr], u: Expr, v: Expr, eq: Equation, scheme: Sch
 
 def outflow(u: Expr, v: Expr, eq: Equation, scheme: Scheme) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the whole boundary, fixed faces included."""
-    leaving, entering = scheme.boundary_flux(u, v, eq)
+    leaving, entering = boundary.flux(u, v, eq, scheme.wall(u, eq))
     return leaving + cg.fixed_flux(u, v, eq), entering
 
 

@@ -15,18 +15,17 @@ from cdmsgfem.forms.geometry import centre_to_face
 from cdmsgfem.forms.scheme import Scheme
 
 
-def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
+def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
     """The scheme on piecewise constants. The measures should use the midpoint rule."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    leaving, entering = boundary_flux(u, v, eq)
+    at_wall = wall(u, eq)
+    leaving, entering = boundary.flux(u, v, eq, at_wall)
     a = face_flux(u, v, eq) + leaving + terms.reaction(u, v, eq.c, eq.dx)
     if eq.advective:
         a += terms.transport(u, v, eq, continuous=False)
     L = terms.source(eq.f, v, eq.dx) + entering
 
-    t = conductance(eq.A_energy, V.ufl_domain())
-    energy = two_point_flux(u, v, t, eq.dS) + boundary.exchange_energy(u, v, eq)
-    energy += sum(t * u * v * eq.ds(tag) for tag in eq.dirichlet)
+    energy = two_point_flux(u, v, at_wall.conductance(eq.A_energy), eq.dS)
+    energy += sum(condition.energy(u, v, eq, at_wall) for condition in eq.conditions)
     return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
 
@@ -36,15 +35,13 @@ def face_flux(u: Expr, v: Expr, eq: Equation) -> Form:
     return two_point_flux(u, v, t, eq.dS) + terms.upwind_flux(u, v, eq.b, eq.n, eq.dS)
 
 
-def boundary_flux(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
-    """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the boundary."""
-    t = conductance(eq.A, eq.dx.ufl_domain())
-    a, L = boundary.natural_flux(u, v, eq, lambda h: in_series(h, t, eq.b, eq.n))
-    for tag, g in eq.dirichlet.items():
-        ds = eq.ds(tag)
-        a += t * u * v * ds
-        L += t * g * v * ds + terms.inflow(g, v, eq.b, eq.n, ds)
-    return a, L
+def wall(u: Expr, eq: Equation) -> boundary.Wall:
+    """A two-point flux from the cell's centre to the face."""
+    mesh = eq.dx.ufl_domain()
+    return boundary.Wall(
+        conductance=lambda A: conductance(A, mesh),
+        transfer=lambda h: in_series(h, conductance(eq.A, mesh), eq.b, eq.n),
+    )
 
 
 def in_series(h: Expr, t: Expr, b: Expr, n: FacetNormal) -> Expr:
@@ -62,4 +59,4 @@ def two_point_flux(u: Expr, v: Expr, t: Expr, dS: Measure) -> Form:
     return 0.5 * terms.harmonic_mean(t("+"), t("-")) * jump(u) * jump(v) * dS
 
 
-SCHEME = Scheme(forms, face_flux, boundary_flux, continuous=False, degrees=range(1), two_point=True)
+SCHEME = Scheme(forms, face_flux, wall, continuous=False, degrees=range(1), two_point=True)

@@ -6,7 +6,6 @@ so that the data count whenever the velocity points in.
 
 from __future__ import annotations
 
-import ufl
 from ufl import Form, dot, grad
 from ufl.core.expr import Expr
 
@@ -15,10 +14,10 @@ from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.scheme import Scheme
 
 
-def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
+def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
     """The scheme on a Lagrange space."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    leaving, entering = dg.boundary_flux(u, v, eq)
+    wall = dg.wall(u, eq)
+    leaving, entering = boundary.flux(u, v, eq, wall)
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
         + terms.transport(u, v, eq, continuous=True)
@@ -26,7 +25,10 @@ def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
         + leaving
     )
     L = terms.source(eq.f, v, eq.dx) + entering
-    energy = terms.diffusion(u, v, eq.A_energy, eq.dx) + boundary.exchange_energy(u, v, eq)
+    energy = terms.diffusion(u, v, eq.A_energy, eq.dx)
+    energy += sum(
+        c.energy(u, v, eq, wall) for c in eq.conditions if c.tag not in boundary.dirichlet_tags(eq)
+    )
     return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
 
@@ -36,4 +38,4 @@ def fixed_flux(u: Expr, v: Expr, eq: Equation) -> Form:
     return sum(flux * v * eq.ds(tag) for tag in eq.fixed)
 
 
-SCHEME = Scheme(forms, dg.face_flux, dg.boundary_flux, continuous=True, stabilised=False)
+SCHEME = Scheme(forms, dg.face_flux, dg.wall, continuous=True, stabilised=False)

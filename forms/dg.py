@@ -15,10 +15,10 @@ from cdmsgfem.forms.geometry import face_over_cell
 from cdmsgfem.forms.scheme import Scheme
 
 
-def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
+def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
     """The scheme on a discontinuous space of degree p ≥ 1."""
-    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), eq.n
-    leaving, entering = boundary_flux(u, v, eq)
+    n, at_wall = eq.n, wall(u, eq)
+    leaving, entering = boundary.flux(u, v, eq, at_wall)
     a = (
         terms.diffusion(u, v, eq.A, eq.dx)
         + terms.transport(u, v, eq, continuous=False)
@@ -28,15 +28,11 @@ def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
         + leaving
     )
     L = terms.source(eq.f, v, eq.dx) + entering
-    energy = (
-        terms.diffusion(u, v, eq.A_energy, eq.dx)
-        + jump_penalty(u, v, eq.A_energy, n, penalty_scale(u, eq), eq.dS)
-        + boundary.exchange_energy(u, v, eq)
-    )
-    for tag, g in eq.dirichlet.items():
-        a += boundary_consistency(v, u, eq.A, n, eq.ds(tag))
-        L += boundary_consistency(v, g, eq.A, n, eq.ds(tag))
-        energy += boundary_penalty(u, v, eq.A_energy, n, penalty_scale(u, eq), eq.ds(tag))
+    energy = terms.diffusion(u, v, eq.A_energy, eq.dx)
+    energy += jump_penalty(u, v, eq.A_energy, n, penalty_scale(u, eq), eq.dS)
+    for condition in eq.conditions:
+        left, right = condition.symmetry(u, v, eq, at_wall)
+        a, L, energy = a + left, L + right, energy + condition.energy(u, v, eq, at_wall)
     return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
 
@@ -49,15 +45,12 @@ def face_flux(u: Expr, v: Expr, eq: Equation) -> Form:
     )
 
 
-def boundary_flux(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
-    """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the boundary."""
-    n, scale = eq.n, penalty_scale(u, eq)
-    a, L = boundary.natural_flux(u, v, eq)
-    for tag, g in eq.dirichlet.items():
-        ds = eq.ds(tag)
-        a += boundary_consistency(u, v, eq.A, n, ds) + boundary_penalty(u, v, eq.A, n, scale, ds)
-        L += boundary_penalty(g, v, eq.A, n, scale, ds) + terms.inflow(g, v, eq.b, n, ds)
-    return a, L
+def wall(u: Expr, eq: Equation) -> boundary.Wall:
+    """Nitsche's method: −∫ A∇u·n v, and the penalty σ = δ · α p(p + d − 1) |F| / |T|."""
+    return boundary.Wall(
+        conductance=lambda A: terms.normal_diffusion(A, eq.n) * penalty_scale(u, eq),
+        consistency=lambda u, v, ds: -dot(eq.A * grad(u), eq.n) * v * ds,
+    )
 
 
 def penalty_scale(u: Expr, eq: Equation) -> Expr:
@@ -93,14 +86,4 @@ def jump_penalty(u: Expr, v: Expr, A: Expr, n: FacetNormal, scale: Expr, dS: Mea
     return sigma * jump(u) * jump(v) * dS
 
 
-def boundary_consistency(u: Expr, v: Expr, A: Expr, n: FacetNormal, ds: Measure) -> Form:
-    """−∫ A∇u·n v over Dirichlet faces."""
-    return -dot(A * grad(u), n) * v * ds
-
-
-def boundary_penalty(u: Expr, v: Expr, A: Expr, n: FacetNormal, scale: Expr, ds: Measure) -> Form:
-    """∫ σuv over Dirichlet faces, σ = δ · α p(p + d − 1) |F| / |T|."""
-    return terms.normal_diffusion(A, n) * scale * u * v * ds
-
-
-SCHEME = Scheme(forms, face_flux, boundary_flux, continuous=False)
+SCHEME = Scheme(forms, face_flux, wall, continuous=False)

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ufl import FacetNormal, Form, Measure
 from ufl.core.expr import Expr
+
+if TYPE_CHECKING:
+    from cdmsgfem.forms.boundary import Condition
 
 
 @dataclass(frozen=True)
 class Equation:
     """The coefficients, as UFL expressions, and the measures.
 
-    The boundary data are listed by the tag that ``ds`` knows their faces by: g in ``dirichlet``,
-    where it is imposed weakly, q in ``flux`` and ``total_flux``, and (h, g) in ``robin``. The tags
-    in ``fixed`` are those of the faces whose nodes are fixed strongly.
+    ``conditions`` has those on the boundary that are imposed weakly. ``ds`` knows the faces whose
+    nodes are fixed strongly by the tags in ``fixed``.
 
     ``A`` is a scalar or a tensor. ``A_energy`` is A, made definite where it is not. ``f`` includes
     the point sources. If ``advective``, b·∇u takes the place of div(bu). ``penalty`` is the factor
@@ -29,10 +31,7 @@ class Equation:
     c: Expr
     f: Expr
     advective: bool
-    dirichlet: dict[int, Expr]
-    flux: dict[int, Expr]
-    total_flux: dict[int, Expr]
-    robin: dict[int, tuple[Expr, Expr]]
+    conditions: tuple[Condition, ...]
     fixed: tuple[int, ...]
     penalty: Expr
     dx: Measure

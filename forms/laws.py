@@ -1,7 +1,8 @@
-"""Laws of the species, continued to where they touch or undershoot zero.
+"""Laws of the species, made continuous wherever a discrete solution may go.
 
-A chemist's c**0.7 has no slope at zero and no value below, and c / (K + c) has a pole at −K. A
-discrete solution goes there. Above a small δ, each law stays exactly as it was written.
+A chemist's c**0.7 has no slope at zero and no value below, and c / (K + c) has a pole at −K. A law
+that jumps, as zero-order decay does at c = 0, leaves an implicit step without a root, so it becomes
+a ramp. Farther than a small δ from such places, each law stays exactly as it was written.
 """
 
 from __future__ import annotations
@@ -14,20 +15,20 @@ from ufl import classes, conditional, max_value
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-SMALL = 1e-9  # δ, over the size that a power's base takes
+SMALL = 1e-9  # δ, over the size that a power's base, or a condition's sides, take
 TINY = 1e-150  # the least δ, whose powers still fit a double
 
 
 def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
     """The law of species of these sizes, and those species whose terms were changed."""
-    kinked: set[Expr] = set()
+    changed: set[Expr] = set()
     done: dict[Expr, Expr] = {}
 
     def species_in(value: Expr) -> set[Expr]:
         return set(unique_pre_traversal(value)) & set(sizes)
 
     def small(x: Expr) -> Expr:
-        kinked.update(species_in(x))
+        changed.update(species_in(x))
         # One species at a time, since those in a difference may cancel.
         cases = [sizes, *({c: size * (c is one) for c, size in sizes.items()} for one in sizes)]
         values = [abs(ufl.replace(x, {c: s + TINY for c, s in case.items()})) for case in cases]
@@ -35,7 +36,7 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
 
     def off_pole(d: Expr) -> Expr:
         """A denominator, which undershoots take no lower than half of its value without them."""
-        kinked.update(species_in(d))
+        changed.update(species_in(d))
         plain = ufl.replace(d, {c: max_value(c, 0.0) for c in sizes})
         return conditional(ufl.And(ufl.ne(plain, 0), d / plain < 0.5), plain - d, d)
 
@@ -49,10 +50,36 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
         odd = conditional(p > 0, x * size ** (p - 1), size**p)
         return conditional(ufl.And(abs(ufl.sin(math.pi * p)) < 1e-12, p > 0.5), x**p, odd)
 
+    def share(condition: Expr) -> Expr:
+        """1 where a condition holds, and 0 where not. The written value stays at equality."""
+        first, *rest = condition.ufl_operands
+        if not species_in(condition) or isinstance(condition, classes.EQ | classes.NE):
+            return conditional(visit(condition), 1.0, 0.0)
+        if isinstance(condition, classes.NotCondition):
+            return 1 - share(first)
+        if isinstance(condition, classes.AndCondition):
+            return share(first) * share(rest[0])
+        if isinstance(condition, classes.OrCondition):
+            return 1 - (1 - share(first)) * (1 - share(rest[0]))
+        sign = 1 if isinstance(condition, classes.GT | classes.GE) else -1
+        excess = sign * (visit(first) - visit(rest[0]))
+        ramp = excess / small(excess) + int(isinstance(condition, classes.GE | classes.LE))
+        return conditional(ramp > 0, conditional(ramp < 1, ramp, 1.0), 0.0)
+
+    def blend(condition: Expr, true: Expr, false: Expr) -> Expr:
+        """A branch may have no finite value where the other one holds."""
+        weight = share(condition)
+        between = conditional(weight < 1, false + weight * (true - false), true)
+        return conditional(weight > 0, between, false)
+
     def visit(node: Expr) -> Expr:
         if node._ufl_is_terminal_ or not species_in(node):
             return node
-        if node not in done:
+        if node in done:
+            return done[node]
+        if isinstance(node, classes.Conditional) and species_in(node.ufl_operands[0]):
+            done[node] = blend(node.ufl_operands[0], *map(visit, node.ufl_operands[1:]))
+        else:
             x, *others = operands = [visit(each) for each in node.ufl_operands]
             if isinstance(node, classes.Power | classes.Sqrt) and species_in(x):
                 done[node] = power(x, others[0] if others else ufl.as_ufl(0.5))
@@ -65,4 +92,4 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
                 done[node] = node._ufl_expr_reconstruct_(*operands)
         return done[node]
 
-    return visit(law), kinked
+    return visit(law), changed

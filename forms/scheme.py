@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import ufl
 from ufl.core.expr import Expr
 
+from cdmsgfem.forms.boundary import Wall
 from cdmsgfem.forms.equation import Equation, Forms
 
 HIGHEST_DEGREE = 20  # far beyond what compiles in reasonable time
@@ -15,18 +16,18 @@ HIGHEST_DEGREE = 20  # far beyond what compiles in reasonable time
 
 @dataclass(frozen=True)
 class Scheme:
-    """``forms`` takes a Lagrange space of one of the ``degrees``.
+    """``forms`` takes u and v in a Lagrange space of one of the ``degrees``.
 
-    ``face_flux`` and ``boundary_flux`` are its terms that pass mass through faces, from which the
+    ``face_flux`` and ``wall`` give its terms that pass mass through faces, from which the
     outflow and the flux of a solution are read.
 
     A ``continuous`` scheme imposes Dirichlet conditions strongly. One that is not ``stabilised``
     oscillates at high Péclet numbers. A ``two_point`` flux needs an orthogonal mesh.
     """
 
-    forms: Callable[[ufl.FunctionSpace, Equation], Forms]
+    forms: Callable[[Expr, Expr, Equation], Forms]
     face_flux: Callable[[Expr, Expr, Equation], ufl.Form]
-    boundary_flux: Callable[[Expr, Expr, Equation], tuple[ufl.Form, ufl.Form]]
+    wall: Callable[[Expr, Equation], Wall]
     continuous: bool
     degrees: range = range(1, HIGHEST_DEGREE + 1)
     stabilised: bool = True

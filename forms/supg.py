@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ufl
 from ufl import conditional, div, dot, grad, sqrt, tr
 from ufl.core.expr import Expr
 
@@ -12,25 +11,24 @@ from cdmsgfem.forms.geometry import metric
 from cdmsgfem.forms.scheme import Scheme
 
 
-def forms(V: ufl.FunctionSpace, eq: Equation) -> Forms:
+def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
     """The scheme on a Lagrange space."""
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     carried = dot(eq.b, grad(u)) if eq.advective else div(eq.b * u)
     operator = -div(eq.A * grad(u)) + carried + eq.c * u
-    streamline = tau(V, eq) * dot(eq.b, grad(v))
+    streamline = tau(u, eq) * dot(eq.b, grad(v))
 
-    a, L, energy, m = cg.forms(V, eq)
+    a, L, energy, m = cg.forms(u, v, eq)
     a += operator * streamline * eq.dx
     L += terms.source(eq.f, streamline, eq.dx)
     m += terms.storage(u, streamline, eq.s, eq.dx)
     return Forms(a, L, energy, m)
 
 
-def tau(V: ufl.FunctionSpace, eq: Equation) -> Expr:
+def tau(u: Expr, eq: Equation) -> Expr:
     """τ = ((2p|b| / h)² + (12p²A / h²)² + c²)^(−½), with the cell's metric G for 1/h²."""
-    G, p = metric(V.ufl_domain()), V.ufl_element().degree
+    G, p = metric(eq.dx.ufl_domain()), u.ufl_element().degree
     rate_squared = 4 * p**2 * dot(eq.b, G * eq.b) + (12 * p**2 * tr(eq.A * G)) ** 2 + eq.c**2
     return conditional(rate_squared > 0, 1 / sqrt(rate_squared), 0.0)
 
 
-SCHEME = Scheme(forms, dg.face_flux, dg.boundary_flux, continuous=True)
+SCHEME = Scheme(forms, dg.face_flux, dg.wall, continuous=True)

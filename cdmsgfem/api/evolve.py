@@ -6,20 +6,19 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.api.restart import resume, starting_state
-from cdmsgfem.api.solve import bounds_of
+from cdmsgfem.api.solve import bounds_of, system_of
 from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.discrete.coupled import CoupledSystem, DiscreteModel
-from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.lifetime import cleanup_for
-from cdmsgfem.driver.solver import compiling_ahead
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.options import Options, checked_positive
 from cdmsgfem.output.atomic_write import PathName
@@ -29,17 +28,13 @@ from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
-from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
+from cdmsgfem.results.terms import BudgetTerms
+from cdmsgfem.results.totals import BudgetTotals
 from cdmsgfem.runtime.progress import progress_bar
 from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.linear import Controls, no_solve
-from cdmsgfem.solvers.reactive import ReactiveStageSolver
-from cdmsgfem.solvers.sdirk import Stages
-from cdmsgfem.solvers.stages import StageSolver
-from cdmsgfem.solvers.step_sizes import StepSizes
+from cdmsgfem.solvers.newton import Newton
 from cdmsgfem.solvers.stepper import Stepper
-
-FEWEST_STEPS = 50  # of a run whose data depend on time, so that a calm start skips no event
 
 
 def evolve(
@@ -68,11 +63,11 @@ def evolve(
             ``.pvd`` series on this mesh that has a frame at that time. A model also takes a
             mapping by species.
         times: The start, and the later times, on which the steps land.
-        dt: The longest step. Without it the steps adapt. One that fails is tried again, shorter.
-        time_tolerance: The error of an adaptive step, over max u − min u so far.
+        dt: The longest step, of order two. Without it the steps adapt, and are of order four.
+        time_tolerance: Adaptive steps keep each frame within ten times this share of its range.
         clock: A Constant that is set to the time.
-        output: A ``.pvd`` file, which is whole after every frame. If ``initial`` came from it, its
-            frames up to the start stay, and the new ones take the place of any later ones.
+        output: A ``.pvd`` file, which is whole after every frame. Its frames before the start stay,
+            and the new ones replace the others.
         scheme, degree, penalty, options, rtol, max_iterations, bounds: As in ``solve``.
 
     Returns:
@@ -83,15 +78,11 @@ def evolve(
         ConvergenceError: If shorter steps do not help. It holds the last state.
 
     Note:
-        A step's error is estimated against an embedded method of order one, in the maximum norm.
-        The error at the end of a run is often near ``time_tolerance`` too, but larger where a
-        narrow pulse travels many times its width. What diffusion or reaction damps within a step
-        is no error, and nor is rounding up to 10⁻⁵ |u|. A step grows when it can triple, or after
-        twelve steps when it can gain 30%, since each change of length changes the matrix.
+        A step is shorter than ``dt`` where it fails, where the data have an event or vary too fast
+        for it, and where a mode grows by more than a quarter within it.
 
-        A step that fails is tried again at a quarter of its length, down to 10⁻⁴ of ``dt`` or of
-        the way to the next frame. "dg" and "ccfv" project the initial value in each cell. "cg"
-        and "supg" take it at the nodes, and impose the Dirichlet data from the first step on.
+        "dg" and "ccfv" project the initial value in each cell. "cg" and "supg" take it at the
+        nodes, and impose the Dirichlet data from the first step on.
 
     Example:
         >>> import cdmsgfem as cd
@@ -111,44 +102,37 @@ def evolve(
     if clock is not None and not (isinstance(clock, fem.Constant) and clock.ufl_shape == ()):
         raise InputError("clock must be a scalar Constant, such as fem.Constant(mesh, 0.0).")
 
-    timeline = Timeline(frames[0], clock)
-    discrete: DiscreteProblem | DiscreteModel
-    if isinstance(pde, ReactiveTransport):
-        discrete = DiscreteModel(pde, scheme, degree, penalty, timeline)
-        problems, names, given = (
-            discrete.problems,
-            discrete.names,
-            for_each(pde, "initial", initial),
-        )
-    else:
-        discrete = DiscreteProblem(pde, scheme, degree, penalty, timeline)
-        problems, names, given = [discrete], ["u"], [initial]
-    limits = bounds_of(pde, bounds, problems[0])
-    series = None if output is None else TimeSeries(output, pde.mesh.comm)
-    start = list(map(starting_state, given, problems, names))
+    model = DiscreteModel(pde, scheme, degree, penalty, Timeline(frames[0], clock))
+    given, first = for_each(pde, "initial", initial), model.problems[0]
+    limits = bounds_of(pde, bounds, first)
+    series = None if output is None else TimeSeries(output, model.comm)
+    start = list(map(starting_state, given, model.problems, model.names))
     if series:
-        resume(series, given, start, problems[0])
-    longest = (frames[-1] - frames[0]) / FEWEST_STEPS if timeline.varies else math.inf
-    sizes = StepSizes(dt or longest, dt or longest)
+        resume(series, given, start, first, frames[-1])
 
     # An abandoned generator is closed at a different moment on each rank, too early to destroy.
-    cleanup = cleanup_for(sizes, pde.mesh.comm)
-    solver: Stages
-    with compiling_ahead(discrete.V):
-        if isinstance(discrete, DiscreteModel):
-            solver = ReactiveStageSolver(CoupledSystem(discrete, cleanup, False), controls, cleanup)
-        else:
-            solver = StageSolver(System(discrete, cleanup, steady=False), controls, cleanup)
-    u = np.array([owned_part(each.x) for each in start])
-    bounded = BoundedStates(solver.system, names, limits, cleanup)
+    owner = _Run()
+    cleanup = cleanup_for(owner, model.comm)
+    system = system_of(model, cleanup, steady=False)
+    u, bounded = (
+        np.array([owned_part(each.x) for each in start]),
+        BoundedStates(system, limits, cleanup),
+    )
     for k, limiter in bounded.limiters.items():
         if not isinstance(given[k], Solution | str | os.PathLike):  # which may have overshot
             limiter.check_initial(u[k])
+    if dt is None:  # the error of the solves must stay well below that of the steps
+        controls = replace(controls, rtol=rtol * min(1e4 * time_tolerance, 1.0))
+    newton, duration = Newton(system, controls, cleanup), frames[-1] - frames[0]
     try:
-        stepper = Stepper(solver, u, sizes, None if dt else float(time_tolerance), bounded)
+        stepper = Stepper(newton, u, bounded, dt, float(time_tolerance), duration)
     except ConvergenceError as error:
         raise InputError(f"initial cannot be brought within the bounds. {error}") from None
-    return _frames(stepper, solver.system, frames, series, cleanup)
+    return _frames(stepper, system, frames, series, cleanup, owner)
+
+
+class _Run:
+    """Lives as long as the iterator of the frames does."""
 
 
 def checked_times(times: Any) -> list[float]:
@@ -172,38 +156,40 @@ def checked_times(times: Any) -> list[float]:
 
 def _frames(
     stepper: Stepper,
-    system: System | CoupledSystem,
+    system: System,
     times: list[float],
     series: TimeSeries | None,
     cleanup: ExitStack,
+    owner: _Run,
 ) -> Iterator[Any]:
-    is_model, data = isinstance(system, CoupledSystem), system.data
-    terms = [BudgetTerms(problem, is_model) for problem in system.problems]
+    has_laws, data = system.model.has_laws, system.data
+    terms = [BudgetTerms(problem, has_laws) for problem in system.problems]
     totals = [BudgetTotals(each, data) for each in terms]
-    rates: Any = [None] * len(terms)
+    slopes: Any = [None] * len(terms)
     report = no_solve(system.V, "the initial state")
     with progress_bar(system.comm, "time", 100, "%") as bar:
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
-                    for weight, u, slope, data in stages:
-                        rates = slope.reshape(system.shape).swapaxes(0, 1)
-                        for k, each in enumerate(totals):
-                            each.add(weight, u.reshape(system.shape)[0, k], rates[k], data)
-                    if moves := stepper.moves:
-                        for k, each in enumerate(totals):
-                            each.move(moves.change[:, k], moves.drawn[k])
+                    for k, total in enumerate(totals):
+                        for stage in stages:
+                            total.add(
+                                stage.weight, stage.state[0, k], stage.slope[:, k], stage.data
+                            )
+                        if moves := stepper.moves:
+                            total.move(moves.change[:, k], moves.drawn[k])
+                    slopes, data = stages[-1].slope.swapaxes(0, 1), stages[-1].data
                     h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     done = (stepper.time - times[0]) / (times[-1] - times[0])
                     bar.update(int(100 * done) - bar.n)
                 report = stepper.report()
-            functions, solutions = stepper.functions(), {}
+            functions, solutions = system.functions(stepper.state[0]), {}
             if series:
                 series.write(functions.values(), time)
             if time == times[-1]:
                 cleanup.close()
             for k, (name, u) in enumerate(functions.items()):
-                state = State(u, terms[k], data, rate=rates[k], totals=totals[k].copy())
+                state = State(u, terms[k], data, rate=slopes[k], totals=totals[k].copy())
                 solutions[name] = solution_of(state, report, time)
-            yield ReactiveSolution(solutions, report, time) if is_model else solutions["u"]
+            yield ReactiveSolution(solutions, report, time) if has_laws else solutions["u"]

@@ -11,24 +11,24 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.matrices import Pattern
-from cdmsgfem.assembly.vectors import extremes, filled, owned_part
-from cdmsgfem.discrete.coupled import DiscreteModel
+from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.problem import DiscreteProblem
-from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.discrete.system import System
+from cdmsgfem.driver.solver import compiling_ahead
+from cdmsgfem.errors import InputError
 from cdmsgfem.linalg.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.options import Options
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
-from cdmsgfem.report import Report
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
-from cdmsgfem.solvers.bounds import Bounds, Limiter, checked_bounds
+from cdmsgfem.solvers.bounded_states import BoundedStates
+from cdmsgfem.solvers.bounds import Bounds, checked_bounds
 from cdmsgfem.solvers.linear import Controls
-from cdmsgfem.solvers.reactive import steady_states
-from cdmsgfem.solvers.steady import REFINED, steady_state
+from cdmsgfem.solvers.steady import REFINED, SteadyState, approximation, steady_state
 
 
 def solve(
@@ -55,6 +55,7 @@ def solve(
         rtol: Of the true residual. The error may be 100 times that, over the range of u.
         max_iterations: The most that the solve may take; for a model, each linear solve.
         guess: Where the iteration starts, as ``evolve`` takes its initial state; by default zero.
+            Of several steady states, the result is the one that time leads to from there.
         bounds: A pair (low, high), either of which may be None, or for a model a mapping of pairs
             by species. u is kept within them by moving mass between neighbours. It needs degree 1.
 
@@ -73,20 +74,27 @@ def solve(
         2.0
     """
     controls = Controls(options, rtol, max_iterations)
+    model = DiscreteModel(pde, scheme, degree, penalty)
+    limits = bounds_of(pde, bounds, model.problems[0])
+    start = None if guess is None else _guessed(for_each(pde, "guess", guess, 0.0), model)
+    found, u = _solved(model, controls, start, limits)
+    refined = cache(partial(_solved, model, REFINED, found.u, limits, is_near=True))
+
+    def field(k: int, bounded: bool) -> tuple[fem.Function, NDArray | None]:
+        steady, limited = refined()
+        return _field(model, k, limited if bounded else steady.u, steady.slopes)
+
     # A lower rtol than the default asks for no refinement that rounding would undo.
     accuracy = FLUX_OVER_RTOL * max(rtol, 1e-8)
-    per_unsolved = 1 / accuracy if accuracy < 1 else 0.0
-    if isinstance(pde, ReactiveTransport):
-        model = DiscreteModel(pde, scheme, degree, penalty)
-        given = for_each(pde, "guess", 0.0 if guess is None else guess, 0.0)
-        limits = bounds_of(pde, bounds, model.problems[0])
-        return _solved_model(model, controls, given, limits, per_unsolved)
-    problem = DiscreteProblem(pde, scheme, degree, penalty)
-    (limit,) = bounds_of(pde, bounds, problem)
-    start = None if guess is None else _guessed(guess, problem, "u")
-    u, report, unsolved = steady_state(problem, controls, start)
-    state = State(u, BudgetTerms(problem), problem.snapshot(), unsolved * per_unsolved)
-    return _bounded(replace(state, refine=partial(_refined, problem, u)), report, limit)
+    resolved, data, solutions = found.unsolved / accuracy * (accuracy < 1), model.snapshot(), {}
+    for k, problem in enumerate(model.problems):
+        (function, slopes), terms = (
+            _field(model, k, u, found.slopes),
+            BudgetTerms(problem, model.has_laws),
+        )
+        state = State(function, terms, data, resolved[k], slopes, refine=partial(field, k))
+        solutions[function.name] = solution_of(state, found.report)
+    return ReactiveSolution(solutions, found.report) if model.has_laws else solutions["u"]
 
 
 def approximate(
@@ -118,71 +126,56 @@ def approximate(
         options = replace(
             options, method="msgfem", local_solver="lu" if exact else options.local_solver
         )
-    problem = DiscreteProblem(pde, scheme, degree, penalty)
-    u, report, _ = steady_state(problem, Controls(options), once=True)
-    return solution_of(State(u, BudgetTerms(problem), problem.snapshot()), report)
+    if isinstance(pde, ReactiveTransport):
+        raise InputError("pde must be a ConvectionDiffusion, not a ReactiveTransport.")
+    model = DiscreteModel(pde, scheme, degree, penalty)
+    with ExitStack() as cleanup:
+        u, report = approximation(
+            system_of(model, cleanup, steady=True), Controls(options), cleanup
+        )
+    function = _field(model, 0, u, None)[0]
+    return solution_of(State(function, BudgetTerms(model.problems[0]), model.snapshot()), report)
+
+
+def system_of(model: DiscreteModel, cleanup: ExitStack, steady: bool) -> System:
+    """Assemble, while the solver's kernels compile."""
+    with compiling_ahead(model.V):
+        return System(model, cleanup, steady)
 
 
 def bounds_of(
     pde: ConvectionDiffusion | ReactiveTransport, given: Any, problem: DiscreteProblem
 ) -> list[Bounds | None]:
     """The checked bounds of each species, under the scheme of a problem."""
-    pairs = for_each(pde, "bounds", given, None) if isinstance(pde, ReactiveTransport) else [given]
-    bounds = list(map(checked_bounds, pairs))
+    bounds = list(map(checked_bounds, for_each(pde, "bounds", given, None)))
     if any(bounds) and problem.degree > 1:
         raise InputError(f"bounds need degree=1, not degree={problem.degree}: leave one out.")
     return bounds
 
 
-def _bounded(state: State, report: Report, bounds: Bounds | None) -> Solution:
-    """The fluxes stay the scheme's own, which keeps the budget closed."""
-    solution, problem = solution_of(state, report), state.terms.problem
-    if bounds is None:
-        return solution
-    with ExitStack() as cleanup:
-        pattern = Pattern(problem.V, problem.integrals[0])
-        limiter = Limiter(problem, bounds, state.u.name, pattern, cleanup, steady=True)
-        limiter.check_data()
-        try:
-            found = limiter.limited(owned_part(state.u.x), state.data)
-        except ConvergenceError as error:
-            raise InputError(str(error)) from None
-    if found is None:
-        return solution
-    u = filled(fem.Function(problem.V, name=state.u.name), found.u)
-    return replace(solution, u=u, range=extremes(problem.mesh.comm, found.u))
-
-
-def _guessed(guess: Any, problem: DiscreteProblem, name: str) -> NDArray:
-    from cdmsgfem.api.restart import starting_state  # which loads the readers of files
-
-    return owned_part(starting_state(guess, problem, name, "guess").x)
-
-
-def _refined(problem: DiscreteProblem, u: fem.Function) -> tuple[fem.Function, None]:
-    return steady_state(problem, REFINED, owned_part(u.x)).u, None
-
-
-def _solved_model(
+def _solved(
     model: DiscreteModel,
     controls: Controls,
-    guess: list[Any],
+    guess: NDArray | None,
     limits: list[Bounds | None],
-    per_unsolved: float,
-) -> ReactiveSolution:
-    start = np.array(list(map(_guessed, guess, model.problems, model.names)))
-    found = steady_states(model, controls, start)
-    refined, data = cache(partial(steady_states, model, REFINED, found[0])), model.snapshot()
+    is_near: bool = False,
+) -> tuple[SteadyState, NDArray]:
+    """The scheme's steady state, and its u within the bounds."""
+    with ExitStack() as cleanup:
+        system = system_of(model, cleanup, steady=True)
+        found = steady_state(system, controls, guess, cleanup, is_near)
+        return found, BoundedStates(system, limits, cleanup).limited_steady(found.u)
 
-    def species(k: int, steady: tuple | None = None) -> tuple[fem.Function, NDArray]:
-        u, terms, _ = steady or refined()
-        function = filled(fem.Function(model.problems[k].V, name=model.names[k]), u[k])
-        return function, np.array([0 * u[k], *terms.slopes[:, k]])
 
-    unsolved = model.V.mesh.comm.allreduce(np.abs(found[1].residual).sum(axis=1))
-    solutions = {}
-    for k, problem in enumerate(model.problems):
-        (u, rate), terms = species(k, found), BudgetTerms(problem, laws=True)
-        state = State(u, terms, data, unsolved[k] * per_unsolved, rate, None, partial(species, k))
-        solutions[u.name] = _bounded(state, found[2], limits[k])
-    return ReactiveSolution(solutions, found[2])
+def _field(
+    model: DiscreteModel, k: int, u: NDArray, slopes: NDArray | None
+) -> tuple[fem.Function, NDArray | None]:
+    function = filled(fem.Function(model.problems[k].V, name=model.names[k]), u[k])
+    return function, None if slopes is None else slopes[:, k]
+
+
+def _guessed(guesses: list[Any], model: DiscreteModel) -> NDArray:
+    from cdmsgfem.api.restart import starting_state  # which loads the readers of files
+
+    fields = zip(guesses, model.problems, model.names, strict=True)
+    return np.array([owned_part(starting_state(*each, "guess").x) for each in fields])

@@ -75,6 +75,7 @@ class Matrix:
         self._values = [np.zeros(len(columns)) for _, columns in pattern.scalar_parts]
         self._diagonal: NDArray | None = None
         self._scalar_rows: list[Structure] = []
+        self._arguments: tuple = ()  # of the loop that assembles
         size = block * pattern.owned
         own, coupling = (
             (start[: size + 1], columns[: start[size]], values[: start[size]])
@@ -92,12 +93,12 @@ class Matrix:
             values.fill(0.0)
         if form.parts:
             self._add(form)
-        size, rows = block * pattern.owned, _unknowns(pattern.sent, block)
-        names = pattern.first + np.arange(pattern.owned if len(rows) else 0), pattern.ghosts
-        for (start, columns), values, nodes in zip(
-            pattern.scalar_parts, self._values, names, strict=True
-        ):
-            if len(rows):
+        if len(pattern.sent):
+            size, rows = block * pattern.owned, _unknowns(pattern.sent, block)
+            names = pattern.first + np.arange(pattern.owned), pattern.ghosts
+            for (start, columns), values, nodes in zip(
+                pattern.scalar_parts, self._values, names, strict=True
+            ):
                 sent = _unknowns(nodes, block)[columns[start[size] :]], values[start[size] :]
                 self.petsc.setValuesIJV(start[size:] - start[size], *sent, addv=True, rowmap=rows)
         self.petsc.assemble()
@@ -106,18 +107,24 @@ class Matrix:
     def _add(self, form: Integrals) -> None:
         pattern, loops = self._pattern, form.parts[0].kernel.loops
         (cells, count), block = pattern.nodes.shape, pattern.block
-        space = loops.Field(values=None, nodes=pattern.nodes, count=count, block=block)
-        rows = [
-            loops.Rows(start=part.indptr, columns=part.indices, values=values)
-            for part, values in zip(pattern.parts, self._values, strict=True)
-        ]
-        arguments = space, pattern.owned, pattern.ghost_columns, Structure.array("Rows", rows)
+        if not self._arguments:
+            space = loops.Field(values=None, nodes=pattern.nodes, count=count, block=block)
+            rows = [
+                loops.Rows(start=part.indptr, columns=part.indices, values=values)
+                for part, values in zip(pattern.parts, self._values, strict=True)
+            ]
+            self._arguments = (
+                space,
+                pattern.owned,
+                pattern.ghost_columns,
+                Structure.array("Rows", rows),
+            )
         for _, kernel, entities, _ in form.parts:
             sides = entities.cells.shape[1]
             fits = kernel.cell_count == cells and kernel.size == (sides * count * block) ** 2
             require(fits, "a bilinear form on the space of the pattern")
             require(sides == 1 or pattern.couples_cells, "a pattern that couples cells, for dS")
-            kernel.run("add_to_matrix", entities, *arguments)
+            kernel.run("add_to_matrix", entities, *self._arguments)
 
     def scalar_rows(self, loops: Bindings) -> list[Structure]:
         """The owned and the ghost columns for C, in 32-bit indices however wide PETSc's are."""
@@ -131,10 +138,10 @@ class Matrix:
         return self._scalar_rows
 
     def diagonal(self) -> NDArray:
-        """As it was assembled."""
+        """The size of its entries, as it was assembled."""
         if self._diagonal is None:
             with destroying(self.petsc.getDiagonal()) as diagonal:
-                self._diagonal = diagonal.array_r.copy()
+                self._diagonal = np.abs(diagonal.array_r)
         return self._diagonal
 
 
@@ -151,27 +158,39 @@ class BlockedMatrix(Matrix):
             self._loops.Rows(start=indices(start), columns=indices(columns), values=values)
             for (start, columns), values in zip(pattern.scalar_parts, self._values, strict=True)
         ]
+        self._layout: list[tuple[int, int, Matrix, bool]] = []
         offsets = pattern.block * ownership(pattern.comm, pattern.owned)
         self._ghosts = Request(pattern.comm, offsets, _unknowns(pattern.ghosts, pattern.block))
 
     def combine(self, terms: Sequence[tuple[int, int, Matrix, NDArray | float]]) -> None:
         """Take the sum of matrices, each for the species i and j, with weights on its columns."""
-        loops, base = self._loops, self._base
-        rows = base.block * base.owned
-        for i, j, matrix, weight in terms:
+        layout = [(i, j, matrix, isinstance(weight, np.ndarray)) for i, j, matrix, weight in terms]
+        rows = self._base.block * self._base.owned
+        arrays = [weight for *_, weight in terms if isinstance(weight, np.ndarray)]
+        require(all(len(weight) == rows for weight in arrays), "column weights")
+        if layout != self._layout:
+            self._layout = layout
+            self._terms = [self._term_table(k) for k in range(2)]
+        for k in range(1 if self._base.comm.size == 1 else 2):
+            table, weights = self._terms[k]
+            for held, (*_, weight) in zip(weights, terms, strict=True):
+                held[:] = (
+                    self._ghosts.dense(weight) if k and isinstance(weight, np.ndarray) else weight
+                )
+            self._loops.sum_in_blocks(self._block_rows[k], self._count, rows, table, len(terms))
+        self.petsc.assemble()
+
+    def _term_table(self, k: int) -> tuple[Structure, list[NDArray]]:
+        """The terms for the own or the ghost columns, and the arrays that hold their weights."""
+        loops, base, table, weights = self._loops, self._base, [], []
+        columns = base.block * (len(base.ghosts) if k else base.owned)
+        for i, j, matrix, varies in self._layout:
             fits = (matrix._pattern.block, matrix._pattern.owned) == (base.block, base.owned)
             require(fits and 0 <= min(i, j) <= max(i, j) < self._count, "terms within the blocks")
-            require(not isinstance(weight, np.ndarray) or weight.size >= rows, "column weights")
-        for k, blocks in enumerate(self._block_rows):
-            table = []
-            for i, j, matrix, weight in terms:
-                varies, own = isinstance(weight, np.ndarray), np.ascontiguousarray(weight, float)
-                weights = self._ghosts.dense(own) if k and varies else own
-                scalar = matrix.scalar_rows(loops)[k]
-                table.append(loops.Term(rows=scalar, i=i, j=j, weights=weights, stride=varies))
-            summands = Structure.array("Term", table)
-            loops.sum_in_blocks(blocks, self._count, rows, summands, len(terms))
-        self.petsc.assemble()
+            weights.append(held := np.empty(columns if varies else 1))
+            rows = matrix.scalar_rows(loops)[k]
+            table.append(loops.Term(rows=rows, i=i, j=j, weights=held, stride=varies))
+        return Structure.array("Term", table), weights
 
 
 def _graph(groups: Sequence[NDArray], size: int) -> sp.csr_array:

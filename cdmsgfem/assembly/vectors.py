@@ -51,15 +51,19 @@ def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
 def extremes_by_row(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for each row. Collective."""
     ends = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
-    ends[np.isnan(ends)] = np.inf
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    _maximise(comm, ends)
     return -ends[0], ends[1]
 
 
 def largest_by_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """The maximum norm of each row over all ranks. Collective."""
-    least, most = extremes_by_row(comm, rows)
-    return np.maximum(-least, most).clip(0)
+    """The maximum norm of each row over all ranks, or ∞ if it has a NaN. Collective."""
+    return _maximise(comm, np.abs(rows).max(axis=1, initial=0.0))
+
+
+def _maximise(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    np.fmin(values, np.inf, out=values)
+    comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+    return values
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:

@@ -20,20 +20,20 @@ from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.traces import FaceFunction, face_points
 from cdmsgfem.data.values import describe, key_text, read_value
 from cdmsgfem.errors import InputError
+from cdmsgfem.forms.boundary import CONDITIONS, Condition
 from cdmsgfem.meshes import Domain
 from cdmsgfem.runtime.compat import cell_nodes
 from cdmsgfem.runtime.parallel import anywhere, together, warn
-
-CONDITIONS = ("dirichlet", "flux", "total_flux", "robin")
 
 
 @dataclass(frozen=True)
 class Part:
     """One condition, and the facets on this rank that it holds on.
 
-    ``values`` holds g or q, or for a Robin condition h and g.
+    ``values`` holds the data of its ``kind``.
     """
 
+    kind: type[Condition]
     name: str
     where: str
     tag: int
@@ -61,7 +61,8 @@ class Boundary:
             facets = self.facets[self.marks == tag]
             named = _robin_pair(label, data) if kind == "robin" else {label: data}
             values = tuple(self._value(name, value, facets) for name, value in named.items())
-            self.parts[kind].append(Part(label, where, tag, facets, values))
+            self.parts[kind].append(Part(CONDITIONS[kind], label, where, tag, facets, values))
+        self.all_parts = [part for parts in self.parts.values() for part in parts]
         self.without_data = self.facets[self.marks == 0]
 
     def expressions(
@@ -80,12 +81,11 @@ class Boundary:
 
     def check(self, t: float | None = None) -> None:
         """Refuse data that are not finite at present, and a negative h. Collective."""
-        for kind, parts in self.parts.items():
-            for part in parts:
-                for entry, value in enumerate(part.values):
-                    is_h = kind == "robin" and entry == 0
-                    if isinstance(value, Expr) or (is_h and (t is not None or not value.timed)):
-                        self._check_value(part, value, is_h, t or 0.0)
+        for part in self.all_parts:
+            for datum, value in zip(part.kind.data, part.values, strict=True):
+                is_h = not datum.is_signed
+                if isinstance(value, Expr) or (is_h and (t is not None or not value.timed)):
+                    self._check_value(part, value, is_h, t or 0.0)
 
     def at_centres(self, part: Part, value: Expr | Formula, t: float) -> NDArray:
         """One of a part's values at the centres of its faces. Collective."""

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 Input: TypeAlias = fem.Constant | fem.Function
+JUMP = 1e-6  # of the change over a step
 
 
 class Snapshot:
@@ -21,15 +22,17 @@ class Snapshot:
     def __init__(
         self, inputs: Sequence[Input], comm: MPI.Comm, earlier: Snapshot | None = None
     ) -> None:
-        inputs = list({id(each): each for each in inputs}.values())
-        self._inputs, self._comm = inputs, comm
-        changed = np.ones(len(inputs), dtype=bool)
+        self._inputs: Sequence[Input] = (
+            inputs if earlier else list({id(x): x for x in inputs}.values())
+        )
+        self._comm = comm
+        changed = np.ones(len(self._inputs), dtype=bool)
         kept = earlier._values if earlier else []
         if earlier:
-            changed[:] = [not np.array_equal(_array(x), kept[k]) for k, x in enumerate(inputs)]
+            changed[:] = [not _equal(_array(x), kept[k]) for k, x in enumerate(inputs)]
             comm.Allreduce(MPI.IN_PLACE, changed, op=MPI.LOR)
         self._values: list[np.ndarray] = [
-            _copy(each) if changed[k] else kept[k] for k, each in enumerate(inputs)
+            _copy(each) if changed[k] else kept[k] for k, each in enumerate(self._inputs)
         ]
 
     def retaken(self) -> Snapshot:
@@ -40,11 +43,28 @@ class Snapshot:
         """Whether one of the items, or with none any input, has changed. The same on all ranks."""
         if other is None:
             return True
-        forms = [item for item in items if isinstance(item, ufl.Form)]
-        used = {id(each) for form in forms for each in (*form.coefficients(), *form.constants())}
-        used |= set(map(id, items))
         rows = zip(self._inputs, self._values, other._values, strict=True)
-        return any(a is not b and (not items or id(each) in used) for each, a, b in rows)
+        changed = {id(each) for each, now, then in rows if now is not then}
+        if not (changed and items):
+            return bool(changed)
+        used = (
+            (*x.coefficients(), *x.constants()) if isinstance(x, ufl.Form) else (x,) for x in items
+        )
+        return any(not changed.isdisjoint(map(id, inputs)) for inputs in used)
+
+    def jumps(self, before: Snapshot, earlier: Snapshot) -> bool:
+        """Whether an input has changed since ``before`` by more than its pace since ``earlier``
+        explains, where only rounding parts this time from that ``before``. Collective.
+        """
+        rows = zip(self._values, before._values, earlier._values, strict=True)
+        changes = [
+            [np.abs(change).max(initial=0) for change in (now - then, then - first)]
+            for now, then, first in rows
+            if now is not then
+        ]
+        largest = np.array(changes, dtype=float).reshape(-1, 2)
+        self._comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        return bool((largest[:, 0] > JUMP * largest[:, 1]).any())
 
     @contextmanager
     def restored(self) -> Iterator[None]:
@@ -52,7 +72,7 @@ class Snapshot:
         moved = [
             (array, array.copy(), values)
             for array, values in zip(map(_array, self._inputs), self._values, strict=True)
-            if not np.array_equal(array, values)
+            if not _equal(array, values)
         ]
         try:
             for array, _, values in moved:
@@ -65,6 +85,12 @@ class Snapshot:
 
 def _array(each: Input) -> np.ndarray:
     return each.value if isinstance(each, fem.Constant) else each.x.array
+
+
+def _equal(first: np.ndarray, second: np.ndarray) -> bool:
+    return (
+        first.tobytes() == second.tobytes() if first.size < 100 else np.array_equal(first, second)
+    )
 
 
 def _copy(each: Input) -> np.ndarray:

@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from weakref import WeakSet
 
-from mpi4py import MPI
-
-import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.data.snapshot import Input
-from cdmsgfem.data.table import Table, breaks, recording_lookups
 
 Fill = Callable[[float], None]
 
@@ -28,7 +22,6 @@ class Timeline:
         self.clock, self.varies = clock, clock is not None
         self._fills: list[Fill] = []
         self.samples: list[Input] = []
-        self._tables: WeakSet[Table] = WeakSet()  # which the fills have looked up on this rank
         self.set(time)
 
     def sample(self, function: fem.Function, fill: Fill, timed: bool) -> None:
@@ -48,7 +41,7 @@ class Timeline:
 
     def follow(self, fill: Fill) -> None:
         """Call ``fill(t)`` now, and whenever the time is set."""
-        self._fill([fill])
+        fill(self.time)
         self._fills.append(fill)
 
     def set(self, time: float) -> None:
@@ -56,18 +49,5 @@ class Timeline:
         self.time = time
         if self.clock is not None:
             self.clock.value = time
-        self._fill(self._fills)
-
-    def _fill(self, fills: list[Fill]) -> None:
-        with recording_lookups() as lookups:
-            for fill in fills:
-                fill(self.time)
-        self._tables.update(table for table, t in lookups if np.any(t == self.time))
-
-    def next_break(self, time: float, comm: MPI.Comm) -> float:
-        """The first later time at which a Table in the data bends or jumps, or infinity."""
-        if not self.varies:
-            return math.inf
-        later = (b[b.searchsorted(time, side="right") :] for b in map(breaks, self._tables))
-        first = min((float(b[0]) for b in later if len(b)), default=math.inf)
-        return comm.allreduce(first, op=MPI.MIN)
+        for fill in self._fills:
+            fill(time)

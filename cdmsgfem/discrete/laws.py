@@ -1,4 +1,4 @@
-"""The laws r and m, and UFL's derivatives of them, at the nodes of a space.
+"""The laws m and r, and UFL's derivatives of them, at the nodes of a space.
 
 The schemes take their interpolants, which keeps the order. An equilibrium then holds at each node,
 what one species loses another gains exactly, and a residual needs no assembly.
@@ -6,86 +6,137 @@ what one species loses another gains exactly, and a residual needs no assembly.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection
+from itertools import product
 
 import numpy as np
-import scipy.sparse as sp
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives
+from ufl import classes
+from ufl.algorithms import expand_derivatives, strip_variables
+from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cdmsgfem.assembly.vectors import filled, owned_part
-from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.assembly.pointwise import Pointwise, entries_of, shaped_like
 from cdmsgfem.data.sampling import Sampler, point_text
 from cdmsgfem.data.snapshot import Input
 from cdmsgfem.data.values import contains
+from cdmsgfem.discrete.nodes import NodalData
 from cdmsgfem.forms.laws import continued
 from cdmsgfem.problem.reactive_transport import ReactiveTransport
+from cdmsgfem.runtime.bindings import require
 from cdmsgfem.runtime.parallel import together
 
 STORED, RATES = range(2)
-INSIDE = 1e-7  # coordinates move by this share towards the centre, so jumps on faces stay sharp
 
 
 class NodalLaws:
-    """Arrays are by species and by owned node. All is collective.
+    """The laws of a model, without m if it is ``steady``. All is collective.
 
-    Powers and quotients of the ``kinked`` species are continued below zero, for species of the
-    ``sizes``. ``inputs`` lists the user's Constants and Functions.
+    Arrays are by species and by owned node. The laws of the ``continued`` species are made
+    continuous for species of the ``sizes``, which the caller sets in place. ``curved`` lists the
+    species whose own law is nonlinear in themselves. ``places`` has the (law, i, j) of each
+    derivative that does not vanish, and ``inputs`` the user's Constants and Functions.
     """
 
     def __init__(
         self, model: ReactiveTransport, V: fem.FunctionSpace, sampler: Sampler, steady: bool
     ) -> None:
         self._V, self._sampler, self._names = V, sampler, list(model.species)
-        symbols, laws = list(model.symbols.values()), [{} if steady else model.stored, model.rates]
-        self._u = [fem.Function(V) for _ in symbols]
-        self.sizes = fem.Constant(V.mesh, np.ones(len(symbols)))
-        variables, sizes = (
-            list(map(ufl.variable, self._u)),
-            dict(zip(symbols, self.sizes, strict=True)),
-        )
-        nodes = [n for law in laws for term in law.values() for n in unique_pre_traversal(term)]
+        symbols, count = list(model.symbols.values()), len(model.species)
+        laws = ({} if steady else model.stored), model.rates
+        terms = [
+            expand_derivatives(law.get(n, classes.Zero())) for law in laws for n in self._names
+        ]
+        nodes = [node for term in terms for node in unique_pre_traversal(term)]
         self.inputs: list[Input] = [n for n in nodes if isinstance(n, fem.Constant | fem.Function)]
-        may_jump = any(map(_may_jump, nodes))
-        known = dict(zip(symbols, variables, strict=True)) | (_inside(sampler) if may_jump else {})
-
-        values, slopes, kinked = {}, {}, set[Expr]()
-        for kind, law in enumerate(laws):
-            for name, term in law.items():
-                term, changed = continued(term, sizes)
-                i, kinked = self._names.index(name), kinked | changed
-                values[kind, i] = ufl.replace(term, known)
-                for j, variable in enumerate(variables):
-                    slope = expand_derivatives(ufl.diff(values[kind, i], variable))
-                    if not isinstance(slope, ufl.classes.Zero):
-                        slopes[kind, i, j] = slope
         self.stores = [name in laws[STORED] for name in self._names]
-        self.kinked = np.array([symbol in kinked for symbol in symbols])
-        switches = [node for node in nodes if isinstance(node, ufl.classes.Condition)]
-        unknown = {*symbols, *self._u}
-        self.is_linear = not any(
-            unknown & set(unique_pre_traversal(each)) for each in (*slopes.values(), *switches)
+        self.acts_on = [any(name in law for law in laws) for name in self._names]
+
+        # The compiled laws see one vector: the species, the data of a point, sizes and Constants.
+        parts = list(dict.fromkeys(p for term in terms for p in _varying_parts(term, symbols)))
+        self._constants = list(dict.fromkeys(c for t in terms for c in extract_constants(t)))
+        numbers = [entries_of(part) for part in parts]
+        self._data = NodalData([x for each in numbers for x in each], V, sampler, by_cell=True)
+        ends = np.cumsum([count, sum(map(len, numbers)), count])
+        self._arguments = np.ones(ends[-1] + sum(each.value.size for each in self._constants))
+        _, _, self.sizes, self._uniform = np.split(self._arguments, ends)
+        z = ufl.Constant(V.mesh.ufl_domain(), shape=self._arguments.shape)
+        entries = iter([z[k] for k in range(len(self._arguments))])
+        variables = [ufl.variable(next(entries)) for _ in symbols]
+        by_data = {part: shaped_like(part, entries) for part in parts}
+        sizes = {symbol: next(entries) for symbol in symbols}
+        by_constant = {each: shaped_like(each, entries) for each in self._constants}
+        by_variable = dict(zip(symbols, variables, strict=True))
+
+        values, changed = [], set[Expr]()
+        for term in terms:
+            term, species = continued(ufl.replace(term, by_data | by_constant), sizes)
+            values.append(ufl.replace(term, by_variable))
+            changed |= species
+        slopes = {
+            (kind, i, j): expand_derivatives(ufl.diff(values[kind * count + i], variables[j]))
+            for kind, i, j in product((STORED, RATES), range(count), range(count))
+        }
+        slopes = {place: x for place, x in slopes.items() if not isinstance(x, classes.Zero)}
+        self.places, self.continued = list(slopes), np.array([s in changed for s in symbols])
+        arguments = {place: set(unique_pre_traversal(x)) for place, x in slopes.items()}
+        self.curved = sorted(
+            {i for (_, i, j), x in arguments.items() if i == j and variables[i] in x}
         )
-        self._cells, self._mean = _averaging(V, sampler, may_jump)
-        self._values, self._slopes = self._table(values), self._table(slopes)
+        switches = any(isinstance(n, classes.Condition) and _has(n, symbols) for n in nodes)
+        self.is_linear = not (switches or any(set(variables) & x for x in arguments.values()))
+        self._values = Pointwise(V.mesh, list(map(strip_variables, values)), self._arguments, count)
+        self._slopes = Pointwise(
+            V.mesh, list(map(strip_variables, slopes.values())), self._arguments, count
+        )
+        self._varies_in_space = bool(parts)
+        self.follow()
+        if not parts:
+            self._take_points()
+
+    def follow(self) -> None:
+        """Take the present values of the inputs."""
+        if self._constants:
+            np.concatenate([each.value.ravel() for each in self._constants], out=self._uniform)
+        if self._varies_in_space:
+            self._take_points()
+
+    def _take_points(self) -> None:
+        points = self._data.points()
+        self._values.move_to(points)
+        self._slopes.move_to(points)
 
     def values(self, u: NDArray) -> NDArray:
         """m(u) and r(u)."""
-        table = np.zeros((2, *u.shape))
-        for place, column in self._values(u).items():
-            table[place] = column
-        return table
+        return self._values(u).reshape(2, *u.shape)
 
-    def slopes(self, u: NDArray, step: float) -> dict[tuple[int, int], NDArray]:
-        """Those of ∂mᵢ/∂uⱼ − step ∂rᵢ/∂uⱼ that do not vanish."""
-        slopes: dict[tuple[int, int], NDArray] = {}
-        for (kind, i, j), column in self._slopes(u).items():
-            slopes[i, j] = slopes.get((i, j), 0) + (column if kind == STORED else -step * column)
-        return slopes
+    def slopes(self, u: NDArray) -> dict[tuple[int, int, int], NDArray]:
+        """∂mᵢ/∂uⱼ and ∂rᵢ/∂uⱼ, by their ``places``."""
+        return dict(zip(self.places, self._slopes(u), strict=True))
+
+    def follow_law(
+        self, i: int, u: NDArray, step: float, slopes: tuple[NDArray, NDArray], change: NDArray
+    ) -> None:
+        """Adjust Newton's change Δ of a species, in place, to the curve of its own law.
+
+        With g = m − step r, the equations are nearly linear in φ(u) = αu + g(u), whose inverse has
+        a bounded slope even where g has none. So φ gets the change (α + g′)Δ that the ``slopes``
+        α and g′ predict.
+        """
+        law, reach = self._values, 2 * self.sizes[i]
+        require(all(len(x) == law.nodes for x in (*slopes, change)), "a value at each node")
+        law.loops.follow_law(law.structure, i, law.checked(u), step, *slopes, reach, change)
+
+    def may_grow(self, u: NDArray, storage: NDArray, reaction: NDArray, rate: float) -> NDArray:
+        """The nodes at which (s + ∂m/∂u) v′ = (∂r/∂u − c) v may grow faster than a rate."""
+        law, count, marks = self._slopes, len(u), np.empty(u.shape[1], dtype=np.uint8)
+        places = np.array([(kind * count + i) * count + j for kind, i, j in self.places], np.int64)
+        arrays = map(law.checked, (u, storage, reaction))
+        law.loops.mark_growth(law.structure, places, *arrays, rate, marks)
+        return np.flatnonzero(marks)
 
     def fault(self, u: NDArray) -> str:
         """Which law has no finite value at u, and where; or nothing."""
@@ -101,86 +152,15 @@ class NodalLaws:
                 found = f"{law} is NaN or infinite at {x}, where {there}."
         return max(self._sampler.comm.allgather(found))
 
-    def _table(self, terms: dict) -> _Table:
-        return _Table(terms, self._u, self._sampler, self._cells, self._mean)
+
+def _has(value: Expr, symbols: Collection[Expr]) -> bool:
+    return not set(symbols).isdisjoint(unique_pre_traversal(value))
 
 
-class _Table:
-    """Evaluates some expressions of the functions in the cells, and averages them at the nodes."""
-
-    def __init__(
-        self,
-        terms: dict[tuple, Expr],
-        functions: Sequence[fem.Function],
-        sampler: Sampler,
-        cells: NDArray,
-        mean: sp.csr_array,
-    ) -> None:
-        self._functions, self._cells, self._mean = functions, cells, mean
-        self._places = [k for k, term in terms.items() if not isinstance(term, ufl.classes.Zero)]
-        if self._places:
-            V, vector = functions[0].function_space, ufl.as_vector([terms[k] for k in self._places])
-            self._evaluate = sampler.evaluator(vector, V.element.interpolation_points)
-            self._sums = la.vector(V.dofmap.index_map, len(self._places))
-
-    def __call__(self, u: NDArray) -> dict[tuple, NDArray]:
-        if not (count := len(self._places)):
-            return {}
-        for function, values in zip(self._functions, u, strict=True):
-            filled(function, values)
-        self._sums.array[:] = (self._mean @ self._evaluate(self._cells).reshape(-1, count)).ravel()
-        self._sums.scatter_reverse(la.InsertMode.add)
-        columns = owned_part(self._sums).reshape(-1, count).T.copy()
-        return dict(zip(self._places, columns, strict=True))
-
-
-def _may_jump(node: Expr) -> bool:
-    if isinstance(node, fem.Function):
-        return node.ufl_element().sobolev_space != ufl.H1
-    if isinstance(node, ufl.classes.Condition):
-        return contains(node, ufl.classes.SpatialCoordinate)
-    of_cells = (ufl.classes.GeometricCellQuantity, ufl.classes.CompoundDerivative)
-    return isinstance(node, of_cells) and not isinstance(node, ufl.classes.SpatialCoordinate)
-
-
-def _inside(sampler: Sampler) -> dict[Expr, Expr]:
-    x, centres = ufl.SpatialCoordinate(sampler.mesh), sampler.centres[: sampler.dim].T
-    return {x: x + INSIDE * (sampler.cellwise(centres) - x)}
-
-
-def _averaging(
-    V: fem.FunctionSpace, sampler: Sampler, may_jump: bool
-) -> tuple[NDArray, sp.csr_array]:
-    """Some owned cells, and the matrix of the mean by volume over those at each local node.
-
-    Where a law cannot jump, one cell at each node would do.
-    """
-    cells, nodes = sampler.cells[: sampler.owned], V.dofmap.list[: sampler.owned]
-    total = fem.Function(V).x
-    if not may_jump:
-        cells = cells[_cover(nodes, len(total.array))]
-    volumes = np.abs(jacobian_determinants(V.mesh, cells, reference_centre(V.mesh)))
-    rows, weights = nodes[cells].ravel(), np.repeat(volumes, nodes.shape[1])
-    total.array[:] = np.bincount(rows, weights, len(total.array))
-    total.scatter_reverse(la.InsertMode.add)
-    total.scatter_forward()
-    entries = weights / total.array[rows], (rows, np.arange(len(rows)))
-    return cells, sp.csr_array(entries, (len(total.array), len(rows)))
-
-
-def _cover(nodes: NDArray, count: int) -> NDArray:
-    """Few cells that hold all the nodes, by a greedy choice in rounds.
-
-    A cell is taken if it brings the most new nodes of all cells at each of them.
-    """
-    is_new, taken = np.ones(count, dtype=bool), np.zeros(len(nodes), dtype=bool)
-    left, tiebreak = np.arange(len(nodes)), np.random.default_rng(0).permutation(len(nodes))
-    while len(left):
-        their = nodes[left]
-        new = is_new[their]
-        score, best = new.sum(axis=1) * len(nodes) + tiebreak[left], np.zeros(count, dtype=np.int64)
-        np.maximum.at(best, their.ravel(), np.repeat(score, their.shape[1]))
-        wins = ((best[their] == score[:, None]) | ~new).all(axis=1)
-        taken[left[wins & new.any(axis=1)]], is_new[their[wins]] = True, False
-        left = left[~wins]
-    return taken
+def _varying_parts(term: Expr, symbols: Collection[Expr]) -> list[Expr]:
+    """The largest parts of a term that vary in space, but hold no species."""
+    if not contains(term, (classes.Coefficient, classes.GeometricQuantity)):
+        return []
+    if _has(term, symbols) or (not isinstance(term, classes.Condition) and term.ufl_free_indices):
+        return [part for each in term.ufl_operands for part in _varying_parts(each, symbols)]
+    return [term]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -16,6 +18,7 @@ from cdmsgfem.data.boundary import Boundary
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.strong import multiplicities, nodes_on
 from cdmsgfem.forms.equation import Equation
+from cdmsgfem.forms.terms import positive_part
 
 GRAZING = 1e-6  # b·n over the greatest |b·n|, up to which nothing flows out
 
@@ -44,18 +47,23 @@ class Openings:
     def __init__(
         self, boundary: Boundary, V: fem.FunctionSpace, eq: Equation, continuous: bool
     ) -> None:
-        sampler = boundary.sampler
+        sampler, self._equation = boundary.sampler, eq
 
-        def marked(*kinds: str) -> NDArray:
-            return np.isin(boundary.marks, [p.tag for kind in kinds for p in boundary.parts[kind]])
-
+        holding = [part.tag for part in boundary.all_parts if part.kind.holds_u]
+        blocking = [part.tag for part in boundary.all_parts if part.kind.blocks_outflow]
         leaving = sampler.on_faces(ufl.dot(eq.b, eq.n), boundary.facets)
         flows = leaving > GRAZING * sampler.largest(np.abs(leaving))
-        self._open = marked("dirichlet", "robin") | (flows & ~marked("total_flux"))
+        self._open = np.isin(boundary.marks, holding) | (flows & ~np.isin(boundary.marks, blocking))
         cells, sides = sampler.faces(boundary.facets[self._open])
         self._nodes = nodes_on(V, cells, sides) if continuous else V.dofmap.list[cells]
         self._V, self._counts = V, multiplicities(V, self._nodes)
         self.unknowns = self._counts[: V.dofmap.index_map.size_local] > 0
+
+    @cached_property
+    def outflow_rates(self) -> LumpedMass:
+        """∫ (b·n)⁺ φᵢ over the boundary."""
+        eq = self._equation
+        return LumpedMass(self._V, positive_part(ufl.dot(eq.b, eq.n)), eq.ds)
 
     def by_face(self, amounts: NDArray) -> NDArray:
         """Amounts at the owned unknowns, each shared equally among its open faces."""

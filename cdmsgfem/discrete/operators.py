@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.integrals import Integrals
 from cdmsgfem.assembly.matrices import Matrix, Pattern
-from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.assembly.vectors import owned_part, summed
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.discrete.pairwise import PairwiseProduct
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.runtime.arrays import applied
-from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.runtime.parallel import anywhere, destroying
 from cdmsgfem.runtime.progress import Clock
 
 
@@ -37,13 +38,13 @@ class Operators:
         self.problem, self.comm, self.data = problem, problem.mesh.comm, data
         self.clock: Clock = like.clock if like else Clock()
         self._cleanup, (a, self._L) = cleanup, problem.integrals
-        self.has_local_storage = not problem.scheme.continuous  # which couples no two cells
         self._matrices: dict[int, Matrix] = {}
         self._assembled: dict[int, Integrals] = {}
         with self.clock("assembly"):
             self.pattern: Pattern = like.pattern if like else Pattern(problem.V, a)
             self.load = owned_part(self._L.vector())
         self._like = like
+        self._pairs: PairwiseProduct | None = None
         K = self._matrix(a, self.pattern).petsc
         self._x, self._y = (cleanup.enter_context(destroying(v)) for v in K.createVecs())
         self.fixed = problem.fixed_unknowns
@@ -72,7 +73,26 @@ class Operators:
         if data.differs(before, self._L.form):
             with self.clock("assembly"):
                 self.load = owned_part(self._L.vector())
+        if self._pairs and data.differs(before, self.problem.forms.a):
+            self._pairs.follow(self.K.petsc)
         return len(self._assembled) < count
+
+    def forget(self) -> None:
+        """Note that the matrices' values were overwritten."""
+        self._assembled.clear()
+
+    @property
+    def is_pairwise(self) -> bool:
+        return self._pairs is not None
+
+    def take_pairs(self) -> None:
+        """Let ``transport`` conserve mass exactly from now on, at a few times the cost."""
+        with self.clock("assembly"):
+            self._pairs = PairwiseProduct(self.problem, self.K.petsc)
+
+    def transport(self, u: NDArray) -> NDArray:
+        """Ku."""
+        return self._pairs.times(u) if self._pairs else self.times(self.K, u)
 
     def times(self, matrix: Matrix, x: NDArray, transposed: bool = False) -> NDArray:
         """One of the matrices, or its transpose, times x."""
@@ -85,14 +105,25 @@ class Operators:
             bc.set(self._values)
         return self._values[self.fixed]
 
+    def walls(self) -> list[tuple[NDArray, bool]]:
+        """For each Dirichlet or Robin part, the unknowns at it, and whether they are fixed."""
+        problem, boundary, walls = self.problem, self.problem.data.boundary, []
+        for part in (part for part in boundary.all_parts if part.kind.holds_u):
+            marks = fem.Function(problem.V).x
+            marks.array[problem.V.dofmap.list[problem.sampler.faces(part.facets)[0]]] = 1
+            near = np.flatnonzero(owned_part(summed(marks)))
+            strong = anywhere(self.comm, problem.fixed[boundary.marks == part.tag].any())
+            walls.append((np.intersect1d(near, self.fixed) if strong else near, strong))
+        return walls
+
     @cached_property
     def _mass_pattern(self) -> Pattern:
         if self._like:
             return self._like._mass_pattern
         with self.clock("assembly"):
-            return Pattern(self.problem.V) if self.has_local_storage else self.pattern
+            return self.pattern if self.problem.scheme.continuous else Pattern(self.problem.V)
 
-    def _matrix(self, form: Integrals | None, pattern: Pattern) -> Matrix:
+    def _matrix(self, form: Integrals, pattern: Pattern) -> Matrix:
         if id(form) not in self._matrices:
             with self.clock("assembly"):
                 self._matrices[id(form)] = made = Matrix(pattern)
@@ -100,9 +131,8 @@ class Operators:
         return self._matrices[id(form)]
 
     def _current(self, form: Integrals, pattern: Pattern) -> Matrix:
-        matrix = self._matrix(form, pattern)
         if id(form) not in self._assembled:
             with self.clock("assembly"):
-                matrix.assemble(form)
+                self._matrix(form, pattern).assemble(form)
             self._assembled[id(form)] = form
-        return matrix
+        return self._matrices[id(form)]

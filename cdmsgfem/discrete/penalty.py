@@ -35,6 +35,7 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.values import inputs_of
 from cdmsgfem.forms import dg
+from cdmsgfem.forms.boundary import dirichlet_tags
 from cdmsgfem.forms.equation import Equation
 from cdmsgfem.meshes.geometry import COORDINATE_NOISE
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
@@ -81,7 +82,7 @@ class TraceConstants:
     def __init__(self, eq: Equation, V: fem.FunctionSpace, boundary: Boundary) -> None:
         self._eq, self._V, self._boundary = eq, V, boundary
         mesh, sampler = V.mesh, boundary.sampler
-        self._is_dirichlet = np.isin(boundary.marks, list(eq.dirichlet))
+        self._is_dirichlet = np.isin(boundary.marks, dirichlet_tags(eq))
         self._is_distorted = ~are_affine(mesh, sampler.cells[: sampler.owned])
         self._corners: NDArray = np.zeros(0, dtype=np.int32)
         if not mesh.ufl_cell().is_simplex and V.ufl_element().degree == 1:

@@ -28,8 +28,8 @@ from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_fre
 from cdmsgfem.discrete.velocity import SchemeVelocity
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
+from cdmsgfem.forms.boundary import CONDITIONS, Condition, dirichlet_tags
 from cdmsgfem.forms.equation import Equation
-from cdmsgfem.forms.geometry import metric
 from cdmsgfem.forms.scheme import Scheme
 from cdmsgfem.forms.terms import mixing
 from cdmsgfem.options import checked_positive
@@ -44,8 +44,9 @@ FIXED = 2**30  # the tag of strongly fixed faces, beyond that of any part of the
 class DiscreteProblem:
     """The space ``V``, the ``equation``, its ``forms`` and the strong conditions ``bcs``.
 
-    ``fixed`` tells which of the boundary's facets are fixed strongly. Data that depend on time
-    follow the ``timeline``. Construction is collective, and checks the present data.
+    ``fixed`` tells which of the boundary's facets are fixed strongly, and ``reaction`` is c without
+    the wells. Data that depend on time follow the ``timeline``. Construction is collective, and
+    checks the present data.
     """
 
     def __init__(
@@ -77,13 +78,13 @@ class DiscreteProblem:
         if V is None:
             V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
         self.V = V
-        if self.degree and (not continuous or self.equation.dirichlet):
+        if self.degree and (not continuous or dirichlet_tags(self.equation)):
             self.equation = with_coercive_penalty(
                 self.equation, V, self.data.boundary, self._diffusion, self.timeline
             )
-        self.forms = self.scheme.forms(self.V, self.equation)
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.forms = self.scheme.forms(u, v, self.equation)
         if self.wells and self.degree:
-            u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
             stirred = mixing(u, v, self.wells.turnover, self.equation.dx)
             self.forms = self.forms._replace(a=self.forms.a + stirred)
         self.bcs = []
@@ -113,7 +114,8 @@ class DiscreteProblem:
     def weighting(self) -> Integrals:
         """m with a storage of one, which tests the laws of a species. Collective at first."""
         plain = replace(self.equation, s=fem.Constant(self.mesh, 1.0))
-        return integrals(self.mesh, self.scheme.forms(self.V, plain).m)[0]
+        v, u = self.forms.a.arguments()
+        return integrals(self.mesh, self.scheme.forms(u, v, plain).m)[0]
 
     @cached_property
     def openings(self) -> Openings:
@@ -136,20 +138,6 @@ class DiscreteProblem:
             rates, injected = self.wells.flows.value
             values["wells"] = injected[rates > 0]
         return values
-
-    def advection_rates(self) -> tuple[float, float]:
-        """The largest |b|k / s of a wave that the mesh holds, and of |b|² / (sA). Collective."""
-        b, A, s = self.equation.b, self.equation.A, self.equation.s
-        if isinstance(b, fem.Constant) and not b.value.any():
-            return 0.0, 0.0
-        squared, G = ufl.dot(b, b), metric(self.mesh.ufl_domain())
-        crossing = 2 * (self.degree + 1) * ufl.sqrt(ufl.dot(b, G * b))
-        outrunning = squared / abs(ufl.dot(b, A * b)) * squared
-        carried = ufl.And(s > 0, squared > 0)
-        rates = ufl.as_vector([ufl.conditional(carried, r / s, 0) for r in (crossing, outrunning)])
-        runs = [values.max(axis=(0, 1)) for _, values in self.sampler.in_cells(rates)]
-        first, second = map(self.sampler.largest, np.reshape(runs, (-1, 2)).T)
-        return first, second
 
     def check(self) -> None:
         """Check the data again, after they changed. Each warning is given once. Collective."""
@@ -174,7 +162,7 @@ class DiscreteProblem:
         A = self._diffusion.A
         fill = checks.check_diffusion(A, sampler)
         f += data.point_sources.density(p, self._quadrature_degree, timeline)
-        self._reaction, self.wells = c, None
+        self.reaction, self.wells = c, None
         if data.wells.rates:
             flow, rule = self.velocity.with_divergence, self._quadrature_degree
             self.wells = well_terms(data.wells, flow, data.advective, rule, timeline)
@@ -186,14 +174,6 @@ class DiscreteProblem:
             self.fixed = fixed_faces(boundary, A, steady_velocity, fill is not None)
         marks = np.where(self.fixed, FIXED, boundary.marks).astype(np.int32)
         tags = meshtags(mesh, sampler.dim - 1, boundary.facets[marks > 0], marks[marks > 0])
-        weak = [
-            part.tag
-            for part in boundary.parts["dirichlet"]
-            if not self.scheme.continuous or anywhere(mesh.comm, (marks == part.tag).any())
-        ]
-        dirichlet = boundary.expressions("dirichlet", p, timeline) if weak else {}
-        h, g = boundary.expressions("robin", p, timeline), loads.on_boundary(boundary, "robin", 1)
-
         metadata = {"quadrature_degree": self._quadrature_degree}
         identity = ufl.Identity(sampler.dim) if A.ufl_shape else 1
         return Equation(
@@ -206,16 +186,31 @@ class DiscreteProblem:
             c=c,
             f=f,
             advective=data.advective,
-            dirichlet={tag: dirichlet[tag] for tag in weak},
-            flux=loads.on_boundary(boundary, "flux"),
-            total_flux=loads.on_boundary(boundary, "total_flux"),
-            robin={tag: (h[tag], g[tag]) for tag in h},
+            conditions=self._weak_conditions(marks, loads),
             fixed=(FIXED,) if anywhere(mesh.comm, self.fixed.any()) else (),
             penalty=fem.Constant(mesh, penalty),
             dx=ufl.Measure("dx", mesh, metadata=metadata),
             dS=ufl.Measure("dS", mesh, metadata=metadata),
             ds=ufl.Measure("ds", mesh, metadata=metadata, subdomain_data=tags),
         )
+
+    def _weak_conditions(self, marks: NDArray, loads: Loads) -> tuple[Condition, ...]:
+        """The conditions with their data in UFL, but for those whose faces are all fixed."""
+        boundary, conditions = self.data.boundary, []
+        for kind, condition in CONDITIONS.items():
+            tags = [part.tag for part in boundary.parts[kind]]
+            if not (
+                tags := [tag for tag in tags if anywhere(self.mesh.comm, (marks == tag).any())]
+            ):
+                continue
+            values = [
+                loads.on_boundary(boundary, kind, entry)
+                if datum.is_load
+                else boundary.expressions(kind, self.degree, self.timeline, entry)
+                for entry, datum in enumerate(condition.data)
+            ]
+            conditions += [condition(tag, tuple(each[tag] for each in values)) for tag in tags]
+        return tuple(conditions)
 
     def _choose_quadrature(self) -> int:
         """UFL's own estimate grows without need with every quotient and every coefficient.
@@ -231,7 +226,7 @@ class DiscreteProblem:
     def _check_coefficients(self) -> None:
         eq = self.equation
         self._speed = checks.check_finite("velocity", eq.b, self.sampler)
-        checks.check_finite("reaction", self._reaction, self.sampler)
+        checks.check_finite("reaction", self.reaction, self.sampler)
         in_ufl = any(isinstance(rate, Expr) for rate in self.data.point_sources.rates)
         checks.check_finite("source", eq.f if in_ufl else self._source, self.sampler)
         checks.check_finite("storage", eq.s, self.sampler, signed=False)

@@ -110,10 +110,10 @@ def nodes_on(V: fem.FunctionSpace, cells: NDArray, sides: NDArray) -> NDArray:
     return V.dofmap.list[cells[:, None], on_side[sides]]
 
 
-def multiplicities(V: fem.FunctionSpace, nodes: NDArray) -> NDArray:
-    """How often all ranks together list each local node. Collective."""
+def multiplicities(V: fem.FunctionSpace, nodes: NDArray, weights: NDArray | float = 1.0) -> NDArray:
+    """How often all ranks together list each local node, by some weights. Collective."""
     counts = fem.Function(V).x
-    np.add.at(counts.array, nodes, 1.0)
+    np.add.at(counts.array, nodes, weights)
     return summed(counts).array
 
 

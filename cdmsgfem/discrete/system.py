@@ -1,87 +1,199 @@
-"""m(∂u/∂t) + F(u, t) = 0 on arrays of the owned unknowns: all that a solver sees of a problem."""
+"""The residual of a model and its Jacobian, on arrays: all that a solver sees of a problem.
+
+    F = M ∂u/∂t + N (∂m(u)/∂t − r(u)) + Ku − load = 0
+
+M, K and the load are those of each field's own scheme. N is its mass matrix without the storage, so
+that SUPG tests the laws along the streamlines too.
+"""
 
 from __future__ import annotations
 
 from contextlib import ExitStack
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from cdmsgfem.assembly.vectors import filled, owned_part, summed
+from cdmsgfem.assembly.matrices import BlockedMatrix, Matrix
+from cdmsgfem.assembly.vectors import filled, largest
+from cdmsgfem.discrete.laws import STORED, NodalLaws
+from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.operators import Operators
-from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.runtime.limits import require_fit
-from cdmsgfem.runtime.parallel import anywhere
 
 
-class System(Operators):
-    """The storage m(k) = Mk, the residual F(u) = Ku − ``load``, and their Jacobian ``matrix``.
+class Linearisation(NamedTuple):
+    """What the Jacobian M + step K + N ∂g/∂u was made of, where g = m − step r.
 
-    A steady system has no storage. A state is u alone, as its ``shape`` says. All is collective.
+    ``diagonal`` is that of |M| + step |K|. ``by_laws`` holds ∂gᵢ/∂uⱼ at the nodes by (i, j), and
+    ``stored`` likewise ∂mᵢ/∂uⱼ. ``version`` is that of the system's data.
     """
 
-    def __init__(self, problem: DiscreteProblem, cleanup: ExitStack, steady: bool) -> None:
-        require_fit(problem.V)
-        super().__init__(problem, problem.snapshot(), cleanup)
-        self.V, self.timeline, self.problems = problem.V, problem.timeline, [problem]
-        self.steady, self.shape = steady, (1, 1, len(self.load))
-        # A steady Jacobian takes the place of K, so that there is one matrix only.
-        self.matrix = self._matrix(problem.integrals[0] if steady else None, self.pattern).petsc
-        self._step: float | None = None  # of the Jacobian, while that is up to date
+    step: float
+    version: int
+    diagonal: NDArray
+    by_laws: dict[tuple[int, int], NDArray]
+    stored: dict[tuple[int, int], NDArray]
+
+
+class System:
+    """Arrays are by field and by owned node; the Jacobian ``matrix`` is by node and by field.
+
+    A *state* has the ``shape`` of one such array, u, or with laws of three: u, m and ∫r dt.
+    Stepping m as an unknown of its own keeps the mass at any step size. A ``steady`` system has no
+    M and no m. In ``pseudo_time``, a field that stores nothing gets a storage of one.
+
+    ``version`` counts the changes of the data that the Jacobian depends on. ``cleanup`` gets the
+    PETSc objects. All is collective.
+    """
+
+    def __init__(
+        self, model: DiscreteModel, cleanup: ExitStack, steady: bool, pseudo_time: bool = False
+    ) -> None:
+        require_fit(model.V)
+        self.model, self.problems, self.steady = model, model.problems, steady
+        self.V, self.comm, self.timeline = model.V, model.comm, model.timeline
+        self.data, self.version = model.snapshot(), 0
+        first = Operators(self.problems[0], self.data, cleanup)
+        self.parts = [first, *(Operators(p, self.data, cleanup, first) for p in self.problems[1:])]
+        self.clock, self.pattern = first.clock, first.pattern
+        self.laws: NodalLaws | None = None
+        if model.coupling is not None:
+            self.laws = NodalLaws(model.coupling, first.problem.V, first.problem.sampler, steady)
+        self.is_linear = self.laws is None or self.laws.is_linear
+        self.shape = 3 if self.laws else 1, len(self.parts), len(first.load)
+        self._has_laws = [
+            self.laws is not None and self.laws.acts_on[i] for i in range(self.shape[1])
+        ]
+        self.has_unit_storage = [
+            pseudo_time and self._stores_nothing(i) for i in range(self.shape[1])
+        ]
+
+        # The Jacobian of a steady species is K itself, so that there is one matrix only.
+        self._jacobian: BlockedMatrix | None = None
+        if self.laws or not steady:
+            with self.clock("assembly"):
+                self._jacobian = BlockedMatrix(self.pattern, len(self.parts))
+            cleanup.callback(self._jacobian.petsc.destroy)
+        self.matrix = (self._jacobian or first.K).petsc
+        self.is_fixed = np.zeros(self.shape[1:], dtype=bool)
+        for row, part in zip(self.is_fixed, self.parts, strict=True):
+            row[part.fixed] = True
+        self._fixed = np.flatnonzero(self.is_fixed)
+        self.has_fixed = any(problem.bcs for problem in self.problems)
 
     def move_to(self, time: float) -> None:
         """Bring the data to a time."""
         self.timeline.set(time)
-        if self.follow(self.data.retaken()):
-            self._step = None
+        before, self.data = self.data, self.data.retaken()
+        self.version += sum(part.follow(self.data) for part in self.parts)
+        if self.laws and self.laws.inputs and self.data.differs(before, *self.laws.inputs):
+            self.laws.follow()
+            self.version += 1
 
-    def functions(self, state: NDArray) -> dict[str, fem.Function]:
-        """A copy of u, by its name."""
-        return {"u": filled(fem.Function(self.V, name="u"), state)}
+    def functions(self, u: NDArray) -> dict[str, fem.Function]:
+        """A copy of each field, by its name."""
+        V, pairs = self.problems[0].V, zip(self.model.names, u, strict=True)
+        return {name: filled(fem.Function(V, name=name), values) for name, values in pairs}
 
-    def last(self, state: NDArray) -> fem.Function:
-        """What an error hands back."""
-        return self.functions(state)["u"]
+    def last_iterate(self, u: NDArray) -> fem.Function | dict[str, fem.Function]:
+        """What a ConvergenceError hands back."""
+        return self.functions(u) if self.laws else self.functions(u)["u"]
 
-    def storage(self, k: NDArray) -> NDArray:
-        """m(k)."""
-        return self.times(self.M, k)
+    def fixed_values(self) -> NDArray:
+        """What the strong conditions ask for, in a row for each field that is 0 elsewhere."""
+        values = np.zeros(self.shape[1:])
+        for row, part in zip(values, self.parts, strict=True):
+            row[part.fixed] = part.fixed_values()
+        return values
 
-    def residual(self, u: NDArray) -> NDArray:
-        """F(u), also in the rows of the fixed unknowns."""
-        return self.derivative(u) - self.load
+    def residual(self, u: NDArray, slopes: NDArray | None) -> NDArray:
+        """The terms of F, one after the other, which vanish in the fixed rows.
 
-    def derivative(self, v: NDArray, transposed: bool = False) -> NDArray:
-        """∂F/∂u, or its transpose, times v."""
-        return self.times(self.K, v, transposed)
+        The ``slopes`` are those of a state: ∂u/∂t, and with laws ∂m/∂t and r. None stands for zero.
+        """
+        terms = np.zeros((3 if self.laws else 2, *u.shape))
+        for i, part in enumerate(self.parts):
+            terms[0, i] = part.transport(u[i]) - part.load
+            if slopes is not None and not self.steady:
+                terms[1, i] = part.times(self._mass(i), slopes[0, i])
+            if slopes is not None and self._has_laws[i]:
+                terms[2, i] = part.times(part.N, slopes[1, i] - slopes[2, i])
+        if self.has_fixed:
+            terms.reshape(len(terms), -1)[:, self._fixed] = 0
+        return terms
 
-    def linearise(self, step: float = 1.0) -> None:
-        """Make ``matrix`` ∂m/∂k + step ∂F/∂u, with unit rows and columns for the fixed unknowns."""
-        if step == self._step:
-            return
-        K, B, structure = self.K.petsc, self.matrix, PETSc.Mat.Structure
+    def linearise(self, u: NDArray, step: float) -> Linearisation:
+        """Make ``matrix`` the derivative of F by ∂u/∂t, if u moves by step times that.
+
+        The fixed unknowns get unit rows and columns.
+        """
+        terms: list[tuple[int, int, Matrix, NDArray | float]] = []
+        diagonal, by_laws, stored = np.zeros(u.shape), dict[tuple[int, int], NDArray](), {}
         with self.clock("assembly"):
-            if not self.steady:
-                K.copy(B, structure.SAME_NONZERO_PATTERN)
-                B.scale(step)
-                same = not self.has_local_storage
-                shape = structure.SAME_NONZERO_PATTERN if same else structure.SUBSET_NONZERO_PATTERN
-                B.axpy(1.0, self.M.petsc, shape)
-            if self.problem.bcs:
-                B.zeroRowsColumns(self.fixed.astype(PETSc.IntType) + B.getOwnershipRange()[0])
-                if self.steady:
-                    self._assembled.clear()
-        self._step = step
+            for i, part in enumerate(self.parts):
+                for matrix, weight in [(part.K, step)] + (
+                    [] if self.steady else [(self._mass(i), 1)]
+                ):
+                    terms.append((i, i, matrix, weight))
+                    diagonal[i] += weight * matrix.diagonal()
+            for (kind, i, j), slope in (self.laws.slopes(u) if self.laws else {}).items():
+                if kind == STORED:
+                    by_laws[i, j] = stored[i, j] = slope
+                else:
+                    by_laws[i, j] = by_laws.get((i, j), 0) - step * slope
+            terms += [(i, j, self.parts[i].N, slope) for (i, j), slope in by_laws.items()]
+            if self._jacobian:
+                self._jacobian.combine(terms)
+            if self.has_fixed:
+                self.matrix.zeroRowsColumns(self._fixed_rows)
+                if not self._jacobian:
+                    self.parts[0].forget()
+        return Linearisation(step, self.version, diagonal, by_laws, stored)
 
-    def walls(self) -> list[tuple[NDArray, bool]]:
-        """For each Dirichlet or Robin part, the unknowns at it, and whether they are fixed."""
-        problem, boundary, walls = self.problem, self.problem.data.boundary, []
-        for part in (*boundary.parts["dirichlet"], *boundary.parts["robin"]):
-            marks = fem.Function(problem.V).x
-            marks.array[problem.V.dofmap.list[problem.sampler.faces(part.facets)[0]]] = 1
-            near = np.flatnonzero(owned_part(summed(marks)))
-            strong = anywhere(self.comm, problem.fixed[boundary.marks == part.tag].any())
-            walls.append((np.intersect1d(near, self.fixed) if strong else near, strong))
-        return walls
+    def storage(self, change: NDArray, stored: NDArray | None) -> NDArray:
+        """M δu + N δm, but for the fixed rows. A steady system has N in place of M."""
+        amounts = np.empty(change.shape)
+        for i, part in enumerate(self.parts):
+            amounts[i] = part.times(self._mass(i), change[i])
+            if stored is not None and self.laws and self.laws.stores[i]:
+                amounts[i] += part.times(part.N, stored[i])
+        amounts[self.is_fixed] = 0
+        return amounts
+
+    def masses(self, i: int) -> NDArray:
+        """The size of the diagonal of a field's M."""
+        return self._mass(i).diagonal()
+
+    def weights(self, i: int) -> NDArray | float:
+        """The size of the diagonal of a field's N, or zero if it has no laws."""
+        return self.parts[i].N.diagonal() if self._has_laws[i] else 0.0
+
+    def conserve_exactly(self, step: float, stiffness: float) -> bool:
+        """Let each field in which step K exceeds M by that ``stiffness`` take its fluxes in pairs.
+
+        Returns whether that is new for any.
+        """
+        before = self.version
+        for i, part in enumerate(self.parts):
+            if not part.is_pairwise:
+                stored = 0.0 if self.steady else stiffness * self.masses(i)
+                if largest(self.comm, (step * part.K.diagonal() - stored).clip(0)):
+                    part.take_pairs()
+                    self.version += 1
+        return self.version > before
+
+    def _mass(self, i: int) -> Matrix:
+        return self.parts[i].N if self.steady or self.has_unit_storage[i] else self.parts[i].M
+
+    def _stores_nothing(self, i: int) -> bool:
+        stores = self.laws is not None and self.laws.stores[i]
+        return not stores and not largest(self.comm, self.parts[i].M.diagonal())
+
+    @cached_property
+    def _fixed_rows(self) -> NDArray:
+        rows = np.flatnonzero(self.is_fixed.T) + self.matrix.getOwnershipRange()[0]
+        return rows.astype(PETSc.IntType)

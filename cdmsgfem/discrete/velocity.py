@@ -33,7 +33,8 @@ class SchemeVelocity:
     """
 
     def __init__(self, data: ProblemData, scheme: Scheme, p: int, timeline: Timeline) -> None:
-        self._data, self._mender = data, None
+        self._data = data
+        self._mender: Mender | None = None
         # The scheme's own degree keeps its order. But fluxes through faces see the velocity where
         # its projection is worst, and one degree more keeps that error below the scheme's own.
         self.b = data.velocity.expression(p if scheme.continuous else p + 1, timeline)

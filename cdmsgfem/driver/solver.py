@@ -9,6 +9,7 @@ from typing import Any
 from dolfinx import fem
 from petsc4py import PETSc
 
+from cdmsgfem.assembly.vectors import largest
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.linalg import paper
 from cdmsgfem.linalg.attempt import Attempt, Fluxes
@@ -48,7 +49,8 @@ def compiling_ahead(V: fem.FunctionSpace) -> AbstractContextManager:
     """Compile, while a block runs, the kernels that a first solve on a space usually takes."""
     block = V.dofmap.bs * (V.dofmap.list.shape[1] if V.ufl_element().discontinuous else 1)
     single = V.dofmap.index_map.size_global * V.dofmap.bs > tuning.EXACT_UP_TO
-    return side_by_side(V.mesh.comm, usual_kernels(block, single, V.mesh.comm.size))
+    ranks = V.mesh.comm.size  # a small problem on one rank may well need none
+    return side_by_side(V.mesh.comm, usual_kernels(block, single, ranks) * (single or ranks > 1))
 
 
 def usual_kernels(block: int, single: bool, ranks: int) -> list[Build]:
@@ -119,7 +121,13 @@ class Solver:
             error.report = self._report(attempt, False, str(error))
             raise
         x.array_w[:], self.residual = attempt.x, attempt.r
+        self._last_system = attempt.system
         return self._report(attempt, True, reason)
+
+    def condition(self) -> float:
+        """Skeel's condition number, as the last solve has estimated it. Collective."""
+        known = self._last_system.sensitivity
+        return largest(self._comm, known.condition) if known else 1.0
 
     def apply_once(self, b: PETSc.Vec, x: PETSc.Vec) -> Report:
         """x = Mb, the multiscale approximation. The report does not call that converged."""

@@ -139,7 +139,7 @@ class Goal:
         self._attempt.system.comm.Allreduce(MPI.IN_PLACE, sums)
         amounts, rounding, errors = np.abs(sums)
         amounts = np.maximum(amounts, LEAST_FLUX * amounts.max(initial=0))
-        allowed = np.maximum(FLUX_OVER_RTOL * self._attempt.rtol * amounts, rounding)
+        allowed = np.maximum(fluxes.tolerance * amounts, rounding)
         return float(
             (amplification * errors / np.where(allowed > 0, allowed, np.inf)).max(initial=0)
         )

@@ -23,12 +23,14 @@ from cdmsgfem.runtime.progress import progress_bar
 class Fluxes(NamedTuple):
     """Amounts ``weights @ x + offsets``, summed over the ranks, that must each be right in itself.
 
-    ``rounding`` is what they are uncertain by, whatever x.
+    ``rounding`` is what they are uncertain by, whatever x, and ``tolerance`` the share of itself
+    by which each may err.
     """
 
     weights: sp.csr_array
     offsets: np.ndarray
     rounding: np.ndarray
+    tolerance: float
 
 
 class Attempt:

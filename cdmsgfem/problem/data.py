@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from cdmsgfem.data.boundary import CONDITIONS, Boundary
+from cdmsgfem.data.boundary import Boundary
 from cdmsgfem.data.coefficient import Coefficient, with_sharp_jumps
 from cdmsgfem.data.point_sources import PointSources
 from cdmsgfem.data.sampling import Sampler
@@ -17,6 +17,7 @@ from cdmsgfem.data.snapshot import Input
 from cdmsgfem.data.values import contains, inputs_of
 from cdmsgfem.data.wells import Wells
 from cdmsgfem.errors import InputError
+from cdmsgfem.forms.boundary import CONDITIONS
 from cdmsgfem.meshes import Domain
 from cdmsgfem.meshes.checks import require_valid
 from cdmsgfem.problem import checks
@@ -77,5 +78,5 @@ class ProblemData:
         coefficients = (self.diffusion, self.velocity, self.reaction, self.source, self.storage)
         values = [value for each in coefficients for value in each.values]
         values += self.point_sources.rates + self.wells.rates + self.wells.values
-        values += [x for parts in self.boundary.parts.values() for p in parts for x in p.values]
+        values += [value for part in self.boundary.all_parts for value in part.values]
         return [each for value in values if isinstance(value, Expr) for each in inputs_of(value)]

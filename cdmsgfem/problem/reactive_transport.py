@@ -44,9 +44,10 @@ class ReactiveTransport:
             is no scalar UFL expression of the species' values.
 
     Note:
-        With δ at 10⁻⁹ of the size that x has reached, a power xᵖ that is not whole is taken as
-        x max(|x|, δ)ᵖ⁻¹, and ln x as ln max(|x|, δ). A denominator stays above half of what it
-        would be with no species negative, and 0 / 0 is 0.
+        With δ at about 10⁻⁹ of the size that x has reached, a power xᵖ that is not whole is taken
+        as x max(|x|, δ)ᵖ⁻¹, and ln x as ln max(|x|, δ). A denominator stays above half of what it
+        would be with no species negative, and 0 / 0 is 0. A ``conditional`` on x passes from one
+        branch to the other within δ, and has the written one where its two sides are equal.
 
     Example:
         >>> import cdmsgfem as cd
@@ -187,11 +188,15 @@ def _checked(species: Any) -> dict[str, ConvectionDiffusion]:
     return dict(species)
 
 
-def for_each(model: ReactiveTransport, argument: str, given: Any, default: Any = ...) -> list[Any]:
+def for_each(
+    model: ConvectionDiffusion | ReactiveTransport, argument: str, given: Any, default: Any = ...
+) -> list[Any]:
     """One value for all species, or a mapping by their names, as a list.
 
     A mapping of nothing but regions is one value.
     """
+    if not isinstance(model, ReactiveTransport):
+        return [given]
     names, regions = model.species, model.domain.regions
 
     def is_region(key: Any) -> bool:

@@ -85,7 +85,7 @@ def _sides(boundary: Boundary) -> dict[str, NDArray]:
     ]
     sizes = comm.allreduce(np.array([chosen.sum() for _, chosen in groups]))
     order = list(np.argsort(sizes, kind="stable"))
-    for part in (part for parts in boundary.parts.values() for part in parts):
+    for part in boundary.all_parts:
         repeated = any(name == f"boundary {part.name}" for name, _ in groups)
         order.append(len(groups))
         groups.append(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.results.budget import Budget, budget_of
 from cdmsgfem.results.flux import reconstruct
-from cdmsgfem.results.terms import BudgetTerms, BudgetTotals
+from cdmsgfem.results.terms import BudgetTerms
+from cdmsgfem.results.totals import BudgetTotals
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class State:
 
     The error of an outflow is a weighted sum of the residual's entries, with weights of about 0 to
     1. So a steady u resolves the amounts down to their sum over the accuracy wanted. For smaller
-    ones ``refine`` gives u and its rate to the level of rounding. All is collective.
+    ones ``refine`` gives u and its rate to the level of rounding, within any bounds if asked to.
+    All is collective.
     """
 
     u: fem.Function
@@ -34,7 +35,7 @@ class State:
     resolved: float | None = None
     rate: NDArray | None = None
     totals: BudgetTotals | None = None
-    refine: Callable[[], tuple[fem.Function, NDArray | None]] | None = None
+    refine: Callable[[bool], tuple[fem.Function, NDArray | None]] | None = None
 
     def outflow(self, key: Any) -> float:
         """The present flux out through a part of the boundary, or with None through all."""
@@ -47,7 +48,7 @@ class State:
 
         with self.data.restored():
             amount = through(self.u, self.rate)
-            return through(*self._refined) if self._cannot_resolve([amount]) else amount
+            return through(*self._refined()) if self._cannot_resolve([amount]) else amount
 
     def budget(self) -> Budget:
         """The present rates, or in time the totals since the start."""
@@ -67,8 +68,10 @@ class State:
                 return budget_of(losses, terms, noise, cumulative=True)
             budget = budget_of(terms.losses(u, self.rate), terms, noise, cumulative=False)
             if self._cannot_resolve(map(max, budget.rows.values())):
-                losses = terms.losses(owned_part(self._refined[0].x), self._refined[1])
-                return budget_of(losses, terms, noise, cumulative=False)
+                refined, rate = self._refined()
+                return budget_of(
+                    terms.losses(owned_part(refined.x), rate), terms, noise, cumulative=False
+                )
             return budget
 
     def flux(self) -> fem.Function:
@@ -76,18 +79,17 @@ class State:
         problem, steady = self.terms.problem, self.resolved is not None
         with self.data.restored():
             # To a second problem, the residual of this one would be a source.
-            u, rate = self._refined if steady else (self.u, self.rate)
+            u, rate = self._refined(bounded=False) if steady else (self.u, self.rate)
             rows: Any = [0.0] * steady if rate is None else rate
             return reconstruct(problem, u, [filled(fem.Function(problem.V), row) for row in rows])
 
     def _cannot_resolve(self, amounts: Iterable[float]) -> bool:
         return any(0 < abs(amount) < (self.resolved or 0.0) for amount in amounts)
 
-    @cached_property
-    def _refined(self) -> tuple[fem.Function, NDArray | None]:
+    def _refined(self, bounded: bool = True) -> tuple[fem.Function, NDArray | None]:
         assert self.refine is not None
         try:
-            return self.refine()
+            return self.refine(bounded)
         except ConvergenceError as error:
             message = f"The solve could not be refined until its fluxes are right. {error}"
             raise ConvergenceError(message, error.report, error.u) from None

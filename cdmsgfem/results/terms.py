@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 
 import basix.ufl
@@ -13,12 +12,12 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, Integrals, integrals
-from cdmsgfem.assembly.vectors import add_multiples, filled, owned_part
-from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.assembly.vectors import filled, owned_part
 from cdmsgfem.data.wells import amounts
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import cells_at, multiplicities, nodes_on
 from cdmsgfem.forms import budget, cg
+from cdmsgfem.forms.terms import normal_diffusion
 
 
 class BudgetTerms:
@@ -130,53 +129,17 @@ class BudgetTerms:
 
     @cached_property
     def _fixed_nodes(self) -> tuple[NDArray, NDArray, NDArray, Integrals, Integrals]:
-        """The fixed faces' nodes, their equal shares of each, the cells there, and a and L."""
+        """The fixed faces' nodes, their shares of each by nᵀAn, the cells there, and a and L."""
         problem, V = self.problem, self.problem.V
-        cells, sides = problem.sampler.faces(problem.data.boundary.facets[problem.fixed])
-        faces_at = multiplicities(V, nodes := nodes_on(V, cells, sides))
+        facets, eq, sampler = (
+            problem.data.boundary.facets[problem.fixed],
+            problem.equation,
+            problem.sampler,
+        )
+        nodes, weights = nodes_on(V, *sampler.faces(facets)), np.ones((len(facets), 1))
+        if not isinstance(eq.A, fem.Constant):
+            weights = sampler.on_faces(normal_diffusion(eq.A, eq.n), facets)[:, None]
+            weights = weights + 1e-30 * (sampler.largest(weights) or 1.0)
+        faces_at = multiplicities(V, nodes, weights)
         near, (a, L) = cells_at(V, np.flatnonzero(faces_at)), problem.integrals
-        return nodes, 1 / faces_at[nodes], near, a.within(near), L.within(near)
-
-
-class BudgetTotals:
-    """The losses since the start, by the time stepper's own quadrature. All is collective.
-
-    While the data stay the same it only sums u and ∂u/∂t, and assembles nothing until asked.
-    """
-
-    def __init__(self, terms: BudgetTerms, data: Snapshot) -> None:
-        self._terms, self._data = terms, data
-        self._sums = np.zeros((1 + terms.rows, terms.problem.V.dofmap.index_map.size_local))
-        self._settled: NDArray | float = 0.0
-        self._moves: NDArray | None = None
-        self._weight = self.duration = 0.0
-
-    def add(self, weight: float, u: NDArray, rate: NDArray, data: Snapshot) -> None:
-        """Count a stage, whose weight is a length of time."""
-        (a, L, _, m), wells = self._terms.problem.forms, self._terms.problem.wells
-        if self._weight and data.differs(self._data, a, L, m, *([wells.flows] if wells else [])):
-            self._settled, self._sums[:], self._weight = self.losses(), 0.0, 0.0
-            self._moves = None
-        for total, values in zip(self._sums, (u, *rate), strict=True):
-            add_multiples(total, [(weight, values)])
-        self._data, self._weight = data, self._weight + weight
-        self.duration += weight
-
-    def move(self, change: NDArray, drawn: NDArray | float) -> None:
-        """Count what bounds have changed at the end of a step."""
-        moves = np.vstack([change, drawn + np.zeros(change.shape[1])])
-        self._moves = moves if self._moves is None else self._moves + moves
-
-    def copy(self) -> BudgetTotals:
-        """The totals as they stand, which later stages leave alone."""
-        twin = copy.copy(self)
-        twin._sums = self._sums.copy()
-        return twin
-
-    def losses(self) -> NDArray:
-        """As ``BudgetTerms`` lists them."""
-        with self._data.restored():
-            losses = self._terms.losses(self._sums[0], self._sums[1:], self._weight)
-            if self._moves is not None:
-                losses += self._terms.of_moves(self._moves[:-1], self._moves[-1])
-            return self._settled + losses
+        return nodes, weights / faces_at[nodes], near, a.within(near), L.within(near)

@@ -1,4 +1,4 @@
-"""The bounds of all species, on the states of a run in time."""
+"""The bounds of all fields on a system's states, with budgets that are those of the result."""
 
 from __future__ import annotations
 
@@ -10,31 +10,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.discrete.coupled import CoupledSystem
+from cdmsgfem.assembly.vectors import add_multiples
 from cdmsgfem.discrete.system import System
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.solvers.bounds import Bounds, Limiter
+from cdmsgfem.solvers.runge_kutta import Stage
 
 
 class Moves(NamedTuple):
-    """How limiting has changed a state, and what each species has drawn from outside."""
+    """How limiting has changed a state, and what each field has drawn from outside."""
 
     change: NDArray
     drawn: list[NDArray | float]
 
 
 class BoundedStates:
-    """Limits each species that has bounds. All is collective."""
+    """Limits each field that has bounds. All is collective."""
 
-    def __init__(
-        self,
-        system: System | CoupledSystem,
-        names: Sequence[str],
-        bounds: Sequence[Bounds | None],
-        cleanup: ExitStack,
-    ) -> None:
-        self._system = system
+    def __init__(self, system: System, bounds: Sequence[Bounds | None], cleanup: ExitStack) -> None:
+        self._system, names = system, system.model.names
         self.limiters = {
-            k: Limiter(system.problems[k], pair, names[k], system.pattern, cleanup)
+            k: Limiter(system.problems[k], pair, names[k], system.pattern, cleanup, system.steady)
             for k, pair in enumerate(bounds)
             if pair
         }
@@ -44,22 +40,59 @@ class BoundedStates:
         for limiter in self.limiters.values():
             limiter.check_data()
 
-    def limited(self, state: NDArray, may_retreat: bool) -> tuple[NDArray, Moves | None]:
-        """The state within the bounds, which is the same array if it needs no moves."""
-        system, new = self._system, None
-        rows = state.reshape(system.shape)
+    def limited(self, state: NDArray, stages: Sequence[Stage] = ()) -> tuple[NDArray, Moves | None]:
+        """The state within the bounds, which is the same array if it needs no moves.
+
+        After the ``stages`` of a step, an overshoot that a shorter step might avoid raises.
+        """
+        system, laws, new = self._system, self._system.laws, None
         drawn: list[NDArray | float] = [0.0] * len(system.problems)
         for k, limiter in self.limiters.items():
+            u = state[0, k]
             law: tuple = ()
-            if isinstance(system, CoupledSystem) and system.laws.stores[k]:
-                law = rows[1, k], partial(_stored_at, system, rows[0], k)
-            if found := limiter.limited(rows[0, k], system.data, may_retreat, *law):
-                new = rows.copy() if new is None else new
-                new[0, k], drawn[k] = found.u, found.drawn
-                if law:
+            if laws and laws.stores[k]:
+                law = state[1, k], partial(self._stored_at, state[0], k)
+            if stages:
+                h = sum(stage.weight for stage in stages)
+                mean = add_multiples(0 * u, ((s.weight / h, s.state[0, k]) for s in stages))
+                u, drawn[k] = limiter.with_bounded_outflow(u, mean, h, system.data)
+            found = limiter.limited(u, system.data, bool(stages), *law)
+            if found or isinstance(drawn[k], np.ndarray):
+                new = state.copy() if new is None else new
+                new[0, k] = found.u if found else u
+                drawn[k] += found.drawn if found else 0.0
+                if found and law:
                     new[1, k] = found.stored
-        return (state, None) if new is None else (new.ravel(), Moves(new - rows, drawn))
+        return (state, None) if new is None else (new, Moves(new - state, drawn))
 
+    def limited_steady(self, u: NDArray) -> NDArray:
+        """A steady u within the bounds, which loses as much mass as the given one does."""
+        system, new = self._system, u.copy()
+        self.check_data()
+        for k, limiter in self.limiters.items():
+            try:
+                found = limiter.limited(u[k], system.data)
+            except ConvergenceError as error:
+                raise InputError(str(error)) from None
+            if found:
+                new[k] = self._balanced(k, u[k], found.u, limiter.bounds)
+        return new
 
-def _stored_at(system: CoupledSystem, u: NDArray, k: int, bound: float) -> NDArray:
-    return system.laws.values(np.where(np.arange(len(u))[:, None] == k, bound, u))[0, k]
+    def _balanced(self, k: int, free: NDArray, bounded: NDArray, bounds: Bounds) -> NDArray:
+        """Each unknown at which mass is lost moves by the same small share of its room.
+
+        The column sums κ of K are what each unknown loses, by outflow and by reaction.
+        """
+        system, part, is_free = self._system, self._system.parts[k], ~self._system.is_fixed[k]
+        losses = is_free * part.times(part.K, 1.0 * is_free, transposed=True)
+        room = np.minimum(bounded - bounds.low, bounds.high - bounded)
+        direction = room * losses / (np.abs(losses) + 1e-9 * part.K.diagonal() + 1e-300)
+        defect, effect = system.comm.allreduce(
+            np.array([losses @ (free - bounded), losses @ direction])
+        )
+        share = np.clip(defect / effect, -1, 1) if effect > 0 else 0.0
+        return (bounded + share * direction).clip(*bounds)
+
+    def _stored_at(self, u: NDArray, k: int, bound: float) -> NDArray:
+        assert self._system.laws is not None
+        return self._system.laws.values(np.where(np.arange(len(u))[:, None] == k, bound, u))[0, k]

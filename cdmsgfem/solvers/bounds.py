@@ -23,7 +23,7 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.lumped import LumpedMass
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.runtime.parallel import warn
+from cdmsgfem.runtime.parallel import anywhere, warn
 from cdmsgfem.solvers.redistribution import Redistribution
 
 # Shares of the mass: one that the linear solves leave open anyway, and one that is no overshoot.
@@ -74,7 +74,7 @@ class Limiter:
         cleanup: ExitStack,
         steady: bool = False,
     ) -> None:
-        self._problem, self._bounds, self._name = problem, bounds, name
+        self._problem, self.bounds, self._name = problem, bounds, name
         self._comm, self._block = problem.mesh.comm, pattern.block
         V, eq = problem.V, problem.equation
         self._volumes = LumpedMass(V, fem.Constant(problem.mesh, 1.0), eq.dx)
@@ -93,6 +93,21 @@ class Limiter:
         for name, values in self._problem.given_values().items():
             self._refuse(name, values)
 
+    def with_bounded_outflow(
+        self, u: NDArray, mean: NDArray, h: float, data: Snapshot
+    ) -> tuple[NDArray, NDArray | float]:
+        """u after a step of length h, had the velocity carried out only values within the bounds.
+
+        The step has carried out the ``mean`` of its stages. Also returns what that draws.
+        """
+        masses = self._masses.under(data)
+        excess = (mean - mean.clip(*self.bounds)) * self._problem.openings.unknowns * (masses > 0)
+        excess[self._fixed] = 0
+        if not anywhere(self._comm, excess.any()):
+            return u, 0.0
+        drawn = h * self._problem.openings.outflow_rates.under(data) * excess
+        return u + drawn / np.where(masses > 0, masses, 1.0), drawn
+
     def limited(
         self,
         u: NDArray,
@@ -106,7 +121,7 @@ class Limiter:
         With ``may_retreat``, an overshoot that a shorter step might avoid raises.
         """
         least, most = extremes(self._comm, u)
-        low, high = self._bounds
+        low, high = self.bounds
         masses, drawn, far = self._masses.under(data), 0.0, [0.0, 0.0]
         for side, (sign, bound, other) in enumerate([(1, low, low), (-1, high, max(low, least))]):
             if math.isfinite(bound):
@@ -143,7 +158,7 @@ class Limiter:
             room.reshape(-1, block) @ ones, self._is_open, negligible
         )
         if unplaced or (may_retreat and far > FORCED * content + noise):
-            bound = self._bounds[side]
+            bound = self.bounds[side]
             raise ConvergenceError(
                 f"{self._name} passes its bound {bound:g} by more mass than its neighbours have "
                 f"room for. {FORCING}: widen bounds, or mend those data."
@@ -157,7 +172,7 @@ class Limiter:
 
     def _note(self, far: list[float]) -> None:
         self._far = [before + now for before, now in zip(self._far, far, strict=True)]
-        for bound, moved, content in zip(self._bounds, self._far, self._contents, strict=True):
+        for bound, moved, content in zip(self.bounds, self._far, self._contents, strict=True):
             if moved > FORCED * content > 0 and not self._has_warned:
                 self._has_warned = True
                 warn(
@@ -168,7 +183,7 @@ class Limiter:
                 )
 
     def _refuse(self, name: str, values: NDArray) -> None:
-        (low, high), (least, most) = self._bounds, extremes(self._comm, values)
+        (low, high), (least, most) = self.bounds, extremes(self._comm, values)
         slack = SLACK * min(high - low, max(most - least, abs(most), abs(least)))
         if least < low - slack or most > high + slack:
             raise InputError(

@@ -18,10 +18,10 @@ class Guess:
         self._x, self._b = np.zeros((KEPT, size)), np.zeros((KEPT, size))
         self._gram, self._products = np.zeros((KEPT, KEPT)), np.zeros(KEPT)
 
-    def predict(self, b: NDArray, out: NDArray) -> None:
-        """Write a guess at the solution for b. Collective."""
+    def predict(self, b: NDArray) -> NDArray:
+        """A guess at the solution for b. Collective."""
         self._products = self._comm.allreduce(self._b @ b)
-        np.dot(np.linalg.lstsq(self._gram, self._products, rcond=1e-14)[0], self._x, out=out)
+        return np.linalg.lstsq(self._gram, self._products, rcond=1e-14)[0] @ self._x
 
     def remember(self, b: NDArray, x: NDArray) -> None:
         """Keep the solution for the b last predicted, in place of the oldest. Collective."""

@@ -1,4 +1,4 @@
-"""The Jacobian of coupled species, kept until it has lost the iterations that another costs."""
+"""A lagged Jacobian: it is rebuilt when the extra iterations cost more than that."""
 
 from __future__ import annotations
 
@@ -9,90 +9,86 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import largest_by_row
-from cdmsgfem.discrete.coupled import CoupledSystem
-from cdmsgfem.report import Report
-from cdmsgfem.solvers.linear import Controls, JacobianSolver, joined
+from cdmsgfem.discrete.system import Linearisation, System
+from cdmsgfem.solvers.linear import EPSILON, Controls, JacobianSolver
+from cdmsgfem.solvers.scales import TRACE
 
-DIGITS, RENEWAL = 2.5, 10.0  # that a new one gains in an iteration, and its cost in iterations
-NEARLY_EXACT = 1e-2  # factors that leave this share in an iteration can stand for the inverse
-TRACE = 1e-6  # the least range of a species, over its size and over what the others can make of it
+DIGITS = 2.5  # that an iteration gains with a new Jacobian
+DRIFT = 1e-8  # ε times the condition number, from which on rounding may add up to a loss of mass
 
 
 class Jacobian:
-    """The derivative of a system's terms by the slope k. Arrays are by species. All is collective.
+    """The derivative of a system's residual by ∂u/∂t, its ``terms``, and its ``solver``.
 
-    Its diagonal has the sizes ``linear`` and, by pair of species, ``by_laws``. ``floors`` holds the
-    least range that an error of each species is set against. ``report`` sums the solves.
+    Arrays are by field and by node. All is collective.
     """
 
-    def __init__(self, system: CoupledSystem, controls: Controls, cleanup: ExitStack) -> None:
-        self._system, self._solver = system, JacobianSolver(system, controls, cleanup, guesses=True)
-        self.linear = self.by_laws = np.zeros(0)
-        self.floors = np.zeros(system.shape[1])
-        self.report: Report | None = None
-        self._taken: tuple | None = None
-        self._lost, self.has_exact_factors = 0.0, False
+    def __init__(self, system: System, controls: Controls, cleanup: ExitStack) -> None:
+        self._system, self.solver = system, JacobianSolver(system, controls, cleanup)
+        self._terms: Linearisation | None = None
+        self._lost_iterations, self._is_new_step = 0.0, False
 
-    def take(self, u: NDArray, step: float, inertia: float, sizes: NDArray, renew: bool) -> bool:
-        """Linearise at u if told to, or if the last one no longer serves. Returns whether so."""
-        system, before = self._system, self._taken
-        if before and before[1:] == (step, inertia) and not renew and self._lost < RENEWAL:
-            forms = [form for p in system.problems for form in (p.forms.a, p.forms.m)]
-            # Old data only slow Newton's method, but a linear model relies on them.
-            if not (
-                system.laws.is_linear
-                and system.data.differs(before[0], *forms, *system.laws.inputs)
+    @property
+    def terms(self) -> Linearisation:
+        assert self._terms is not None
+        return self._terms
+
+    def update(self, u: NDArray, step: float, sizes: NDArray, force: bool = False) -> bool:
+        """Linearise at u if forced to, or if the last one no longer serves. Returns whether so."""
+        system, before = self._system, self._terms
+        is_new_step = before is None or before.step != step
+        if before and not is_new_step and not force:
+            # Old data only slow Newton's method, but a linear problem relies on them.
+            is_outdated = before.version != system.version
+            is_cheap = self.solver.setup_cost < 2
+            if self._lost_iterations < self.solver.setup_cost and not (
+                is_outdated and (system.is_linear or is_cheap)
             ):
                 return False
-        self.linear, self.by_laws = system.linearise(u, step, inertia)
-        self._taken, self._lost, self.has_exact_factors = (system.data, step, inertia), 0.0, False
-        whole = self.diagonal() + 1e-300
-        free = sizes[:, None] * self.linear / whole  # how far each species could move at a node
-        others = np.einsum("ijn,jn->in", self.by_laws, free) - (whole - self.linear) * free
-        self.floors = TRACE * largest_by_row(system.comm, others.clip(0) / whole)
+        self._terms, self._lost_iterations = system.linearise(u, step), 0.0
+        self._is_new_step |= is_new_step
+        self.solver.set_up(sizes, may_be_singular=is_new_step or system.steady or system.is_linear)
         return True
 
-    def diagonal(self) -> NDArray:
-        """The sum of its terms' sizes."""
-        return self.linear + np.einsum("iin->in", self.by_laws)
+    def discard(self) -> None:
+        """Have the next update linearise anew."""
+        self._lost_iterations = math.inf
 
-    def note(self, rate: float) -> None:
+    def note_rate(self, rate: float) -> None:
         """Count an iteration whose correction was this share of the last."""
-        self._lost += min(max(1 + math.log10(rate or 1e-300) / DIGITS, 0.0), 1.0)
+        self._lost_iterations += min(max(1 + math.log10(rate or 1e-300) / DIGITS, 0.0), 1.0)
 
-    def inverse_times(self, b: NDArray, rtol: float, guess: NDArray | None = None) -> NDArray:
-        """The solution for a right-hand side that vanishes at the fixed unknowns."""
-        linear = self._solver
-        linear.b.array_w[:] = b.T.ravel()
-        linear.solver.ksp.setInitialGuessNonzero(guess is not None)
-        if guess is not None:
-            linear.x.array_w[:] = guess.T.ravel()
-        linear.solver.ksp.setTolerances(rtol=rtol)
-        self.last = linear.solver.solve(linear.b, linear.x)
-        self.report = joined(self.report, self.last, rough=True)
-        self.has_exact_factors = self.last.residual <= NEARLY_EXACT**self.last.iterations
-        return linear.x.array_r.reshape(b.shape[::-1]).T.copy()
+    def guard_mass(self) -> bool:
+        """After a solve, let the system conserve mass exactly if rounding would now lose some.
 
-    def factors_times(self, b: NDArray) -> NDArray:
-        """The preconditioner of the last solve alone, whose error is unknown."""
-        linear, system = self._solver, self._system
-        linear.b.array_w[:] = b.T.ravel()
-        with system.clock("iteration"):
-            linear.solver.ksp.getPC().apply(linear.b, linear.x)
-        unmoved = system.is_fixed | (largest_by_row(system.comm, b) == 0)[:, None]
-        return np.where(unmoved, 0.0, linear.x.array_r.reshape(b.shape[::-1]).T)
+        Returns whether the residual has changed by that.
+        """
+        is_due, self._is_new_step = self._is_new_step, False
+        if not (is_due and EPSILON * self.solver.condition() > DRIFT):
+            return False
+        return self._system.conserve_exactly(self.terms.step, DRIFT / EPSILON / 100)
 
-    def times(self, y: NDArray) -> NDArray:
-        """The Jacobian times y."""
-        linear = self._solver
-        linear.x.array_w[:] = y.T.ravel()
-        self._system.matrix.mult(linear.x, linear.b)
-        return linear.b.array_r.reshape(y.shape[::-1]).T.copy()
+    def own_slopes(self, i: int) -> tuple[NDArray, NDArray]:
+        """A field's diagonal entries over those of N: the linear part α, and its law's slope."""
+        return self.terms.diagonal[i] / self._system.weights(i), self.terms.by_laws[i, i]
 
-    def usual_rate(self) -> float:
-        """The geometric mean of the rates at which the nodes relax; zero if it was never taken."""
-        if self._taken is None:
-            return 0.0
-        rates = (self.linear + self.by_laws.sum(axis=1)) / self._system.masses()
-        rates, comm = rates[rates > 0], self._system.comm
-        return math.exp(comm.allreduce(np.log(rates).sum()) / max(comm.allreduce(len(rates)), 1))
+    def term_sizes(self, u: NDArray) -> NDArray:
+        """About |J| u at each node, from the entries at that node alone."""
+        sizes = self.terms.diagonal * u
+        for (i, j), slope in self.terms.by_laws.items():
+            sizes[i] += self._system.weights(i) * np.abs(slope) * u[j]
+        return sizes
+
+    def floors(self, sizes: NDArray) -> NDArray:
+        """A trace of what fields of these sizes could make of each other in one step."""
+        terms, weights = self.terms, self._system.weights
+        if all(i == j for i, j in terms.by_laws):
+            return np.zeros(len(sizes))
+        entries = {(i, j): weights(i) * np.abs(x) for (i, j), x in terms.by_laws.items()}
+        whole = terms.diagonal + 1e-300
+        for i in range(len(sizes)):
+            whole[i] += entries.pop((i, i), 0)
+        free, made = sizes[:, None] * terms.diagonal / whole, np.zeros(whole.shape)
+        for (i, j), entry in entries.items():
+            made[i] += entry * free[j]
+        return TRACE * largest_by_row(self._system.comm, made / whole)

@@ -1,58 +1,159 @@
-"""F(u) = 0. The residual is linear, so one step of Newton's method solves it."""
+"""The steady state that time leads to.
+
+Where no mode can grow between the guess and the root that Newton's method finds, there is no other
+root. Otherwise, or if it finds none, the stepper follows the guess in time until it is near one.
+"""
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import filled
-from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.assembly.vectors import largest_by_row
 from cdmsgfem.discrete.system import System
-from cdmsgfem.driver.solver import compiling_ahead
-from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.linalg.rounding import warn_of_rounding
+from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
 from cdmsgfem.report import Report
+from cdmsgfem.runtime.threads import single_threaded
+from cdmsgfem.solvers.bounded_states import BoundedStates
+from cdmsgfem.solvers.convergence import Iterate
+from cdmsgfem.solvers.growth import Growth
 from cdmsgfem.solvers.linear import Controls, JacobianSolver
+from cdmsgfem.solvers.newton import Implicit, Newton
+from cdmsgfem.solvers.scales import TRACE, largest_ratio
+from cdmsgfem.solvers.stepper import MAX_ITERATIONS, Stepper
 
 REFINED = Controls(rtol=1e-17)  # which the solver relaxes to what rounding allows
+FIRST_ITERATIONS = 80  # of Newton's method from the guess
+TOLERANCE, MOST_STEPS, MOST_GOALS = 1e-2, 600, 50  # of the run in time
+ARRIVED = 1e-9  # the distance from a root, over the range of all states so far
 
 
 class SteadyState(NamedTuple):
-    """``unsolved`` is ‖F(u)‖₁, the mass that the solve has left open."""
+    """u by field, the ``slopes`` 0, 0 and r of a model, and by field the mass left ``unsolved``."""
 
-    u: fem.Function
+    u: NDArray
+    slopes: NDArray | None
     report: Report
-    unsolved: float
+    unsolved: NDArray
 
 
 def steady_state(
-    problem: DiscreteProblem, controls: Controls, guess: NDArray | None = None, once: bool = False
+    system: System,
+    controls: Controls,
+    guess: NDArray | None,
+    cleanup: ExitStack,
+    is_near: bool = False,
 ) -> SteadyState:
-    """Solve, or apply the preconditioner just ``once``, or raise. Collective."""
-    u, comm = fem.Function(problem.V, name="u"), problem.mesh.comm
-    with ExitStack() as cleanup:
-        with compiling_ahead(problem.V):
-            system = System(problem, cleanup, steady=True)
-            # The step starts from the fixed values alone, and the unknown is u itself, since the
-            # solver sets its error against the range of the unknown.
-            start = np.zeros(len(system.load))
-            start[system.fixed] = system.fixed_values()
-            load = -system.residual(start)
-            load[system.fixed] = start[system.fixed]
-            system.linearise()
-        linear = JacobianSolver(system, controls, cleanup, guesses=guess is not None)
-        b, x = linear.b, linear.x
-        b.array_w[:], x.array_w[:] = load, 0.0 if guess is None else guess
-        try:
-            report = (linear.solver.apply_once if once else linear.solver.solve)(b, x)
-        except ConvergenceError as error:
-            error.u = filled(u, x.array_r)
-            raise
-        warn_of_rounding(comm, report.error, linear.solver.rtol)
-        system.matrix.mult(x, b)
-        unsolved = comm.allreduce(float(np.abs(b.array_r - load).sum()))
-        return SteadyState(filled(u, x.array_r), report, unsolved)
+    """Solve from a guess, by default zero, which may be known to be near; or raise. Collective."""
+    newton, steps = Newton(system, controls, cleanup), ""
+    with single_threaded():
+        if system.is_linear:
+            root = _linear(newton, guess)
+        else:
+            root, steps = _nonlinear(
+                newton, controls, np.zeros(system.shape[1:]) if guess is None else guess, is_near
+            )
+    report, left = newton.collect(), root.residual
+    if system.is_linear:
+        left = newton.jacobian.solver.unsolved.reshape(-1, len(root.u)).T
+    unsolved = system.comm.allreduce(np.abs(left).sum(axis=1))
+    slopes = np.array([0 * root.u, *root.slopes[1:]]) if system.laws else None
+    return SteadyState(root.u, slopes, replace(report, reason=steps + report.reason), unsolved)
+
+
+def approximation(system: System, controls: Controls, cleanup: ExitStack) -> tuple[NDArray, Report]:
+    """The preconditioner applied once to the load of a linear system. Collective."""
+    u = system.fixed_values()
+    load = u - system.residual(u, None).sum(axis=0)
+    system.linearise(u, 1.0)
+    return JacobianSolver(system, controls, cleanup).apply_once(load)
+
+
+def _linear(newton: Newton, guess: NDArray | None) -> Iterate:
+    system = newton.system
+    try:
+        return newton.solve(Implicit(np.zeros(system.shape), 1.0), guess, MAX_ITERATIONS)
+    except ConvergenceError as error:
+        last = system.last_iterate(np.zeros(system.shape[1:]) if error.u is None else error.u)
+        if system.laws:
+            raise _not_found(error, "", last) from None
+        error.u = last
+        raise
+
+
+def _nonlinear(
+    newton: Newton, controls: Controls, u: NDArray, is_near: bool
+) -> tuple[Iterate, str]:
+    """The root, and what the report should say of the way there."""
+    system, growth = newton.system, Growth(newton)
+    equation = Implicit(np.zeros(system.shape), 1.0)
+    newton.reach(u)
+    try:
+        root = newton.solve(equation, u, FIRST_ITERATIONS)
+        if is_near or _is_stable(growth, u, root.u):
+            return root, ""
+        cause = newton.failure("Time does not lead to the one that Newton's method finds.")
+    except ConvergenceError as error:
+        cause = error
+
+    taken = 0
+    with ExitStack() as cleanup, suppress(ConvergenceError, InputError):
+        transient = System(system.model, cleanup, steady=False, pseudo_time=True)
+        in_time = Newton(transient, replace(controls, rtol=max(controls.rtol, 1e-6)), cleanup)
+        stepper = Stepper(in_time, u, BoundedStates(transient, [], cleanup), None, TOLERANCE, None)
+        for goal in _relaxation_time(in_time, u) * 4.0 ** np.arange(MOST_GOALS):
+            for _ in islice(stepper.steps(goal), MOST_STEPS - taken):
+                u, taken = stepper.state[0], taken + 1
+            if taken == MOST_STEPS:
+                break
+            try:
+                root = newton.solve(equation, u, MAX_ITERATIONS)
+            except ConvergenceError:
+                continue
+            scales = in_time.scales
+            ranges = np.maximum(scales.high - scales.low, TRACE * scales.sizes)
+            distance = largest_ratio(largest_by_row(system.comm, root.u - u), ranges)
+            if distance < ARRIVED or _is_stable(growth, u, root.u):
+                return root, f"{taken} pseudo-time steps; "
+    tried = f" Nor did {taken} pseudo-time steps lead to one." * (taken > 0)
+    raise _not_found(cause, tried, system.last_iterate(u))
+
+
+def _is_stable(growth: Growth, start: NDArray, end: NDArray) -> bool:
+    """Whether no mode grows at the end of a line of states, nor where the nodal rate is highest."""
+    states = [end + share * (start - end) for share in np.linspace(0, 1, 9)]
+    modes = [growth.faster_than(0.0, u) for u in states]
+    highest = int(np.argmax([each.rate if each else 0.0 for each in modes]))
+    return all(
+        growth.is_carried_away(found, states[k], 1.0, 0.0)
+        for k in sorted({0, highest})
+        if (found := modes[k])
+    )
+
+
+def _relaxation_time(newton: Newton, u: NDArray) -> float:
+    """Ten times the geometric mean of the times in which single nodes relax, or else 1."""
+    system = newton.system
+    newton.linearise(u, 1.0)
+    masses = np.array([system.masses(i) for i in range(len(u))])
+    rates = newton.jacobian.term_sizes(np.ones(u.shape)) / np.where(masses > 0, masses, np.inf) - 1
+    logarithms, comm = np.log(rates[rates > 0]), system.comm
+    return 10 * float(
+        np.exp(-comm.allreduce(logarithms.sum()) / max(comm.allreduce(len(logarithms)), 1))
+    )
+
+
+def _not_found(cause: ConvergenceError, tried: str, last: object) -> ConvergenceError:
+    return ConvergenceError(
+        f"Found no steady state. {str(cause).replace(HOW_TO_DECLARE, '').strip()}{tried} The model "
+        "may have none, or one that depends on the initial amounts: follow it with evolve, or give "
+        "a closer guess.",
+        cause.report,
+        last,
+    )

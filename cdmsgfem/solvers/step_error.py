@@ -1,4 +1,12 @@
-"""The error of a step, set against how much u varies, which no datum changes."""
+"""The error of a step, over what it may be if each frame is to keep the tolerance.
+
+The embedded method gives an estimate e. With the storage S = M + N ∂m/∂u and the Jacobian J of a
+stage, d = J⁻¹Se is e without its stiff parts. For a mode of the rate λ, d = e / (1 + γhλ), so the
+Rayleigh quotient dᵀSe / dᵀSd − 1 is γh Re λ: it tells how much of an error survives a step. So a
+wave that the velocity carries far does not pass for one that decays. Where the errors of n steps
+survive together, each may be only 1/n of the tolerance. And one that dies long before the next
+frame, as at a front that sharpens itself, may be several times larger.
+"""
 
 from __future__ import annotations
 
@@ -8,97 +16,124 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import extremes_by_row, largest_by_row
-from cdmsgfem.data.snapshot import Snapshot
-from cdmsgfem.solvers import sdirk
+from cdmsgfem.assembly.vectors import largest_by_row
+from cdmsgfem.solvers.linear import EPSILON
+from cdmsgfem.solvers.newton import Newton
+from cdmsgfem.solvers.runge_kutta import Stage, Tableau
+from cdmsgfem.solvers.scales import largest_ratio
 
-FORESIGHT = 1e-2  # the share of a refused step's range that counts as reached
+ROUGH = 1e-3  # the tolerance of a solve that only estimates an error
+FORESIGHT = 1e-3  # the share of a refused step's range that counts as reached
 NOISE = 64.0  # times one sample of rounding, which neither refuses a step nor keeps it short
 MOST_NOISE = 1e-5  # of |u|: more rounding than this is for shorter steps to cure
+SHARE = 2.0  # of the tolerance, for a step whose error adds to no other
+MOST_DISCOUNT = 8.0  # for an error that decays, since a slower one may hide beside it
 
 
 class StepError:
-    """Judges the steps from an initial state on. All methods are collective.
+    """Judges the steps from an initial state on. Arrays are by field. All is collective."""
 
-    A step may err by ``tolerance`` times max u − min u over all places and the times so far, in
-    each species. Arrays have one entry for each.
-    """
+    def __init__(self, newton: Newton, gamma: float, tolerance: float) -> None:
+        self._newton, self._system, self._gamma = newton, newton.system, gamma
+        self._tolerance, count = tolerance, newton.system.shape[1]
+        self._foreseen, self._foreseen_until = np.zeros(count), -math.inf
+        self._rounding: tuple[float, NDArray] = (
+            0.0,
+            np.zeros(count),
+        )  # a step, and its share of |u|
+        # The sum of the earlier steps' scales, each times what is left of its error; and the last.
+        self._surviving, self._scales, self._count = np.zeros(count), np.zeros(count), 0
 
-    def __init__(self, solver: sdirk.Stages, u: NDArray, tolerance: float) -> None:
-        self._solver, self._system, self._tolerance = solver, solver.system, tolerance
-        self._reached = self._bounds(u)
-        self._foreseen: tuple[Any, float] = (0.0, -math.inf)  # ranges, and until when they count
-        self._rounding: tuple[float, Any] = (0.0, 0.0)  # a step's length, and its rounding over |u|
-        self._velocity: tuple[Snapshot | None, NDArray] = (None, np.zeros(0))
+    def of(
+        self,
+        stages: list[Stage],
+        tableau: Tableau,
+        start: NDArray,
+        h: float,
+        remaining: float,
+        can_shrink: bool,
+    ) -> float:
+        """The error of the step just solved for from u = ``start``, over what is allowed.
 
-    def of(self, stages: list[sdirk.Stage], start: float, end: float) -> float:
-        """The error of the step just solved for, over what is allowed."""
-        allowed = self._allowed(stages[-1], start, end)
-        estimate = sdirk.error_estimate(stages)
-        free = estimate.copy() if len(self._system.fixed) else estimate
-        free[self._system.fixed] = 0
-        error = self._largest(free)
-        if (error > allowed).any():
-            damped, lost = self._largest(self._solver.damped(estimate)), error / sdirk.LOST_MODE
-            if (damped <= allowed).all() and (damped < lost).any():
-                widened = np.minimum(lost, damped * self._overdamping(stages[-1].weight))
-                damped = np.maximum(damped, widened)
-            error = damped
-        return float((error / np.where(allowed > 0, allowed, np.inf)).max())
+        So much time is ``remaining`` to the next frame. Unless the step ``can_shrink`` much
+        further, all that a stage damps is taken to decay.
+        """
+        system, last = self._system, stages[-1]
+        estimate: Any = sum(
+            h * w * stage.slope[:2] for w, stage in zip(tableau.error, stages, strict=True) if w
+        )
+        amounts = system.storage(estimate[0], estimate[1] if system.laws else None)
+        self._newton.linearise(last.state[0], self._gamma * h)
+        damped = self._newton.jacobian.solver.solve_roughly(amounts, ROUGH)[0]
+        errors = largest_by_row(system.comm, damped)
+        survival, jointly, magnification = self._decay(amounts, damped)
+        scales, sizes = self._scales_at(last, start, h, survival)
+        if can_shrink:
+            undamped = errors * magnification
+            errors = np.maximum(errors, undamped * survival)
+            if not system.is_linear:  # J tells what becomes of small deviations only
+                errors = np.maximum(errors, undamped * np.minimum(undamped / scales, 1))
 
-    def reach(self, u: NDArray) -> None:
-        """Count the end of an accepted step."""
-        self._reached = self._bounds(u, *self._reached)
+        # An oscillation passes its error from field to field, and so only seems to damp each.
+        survival = np.maximum(survival, jointly)
+        self._pending = survival * self._surviving + scales, scales
+        steps = np.minimum(self._pending[0] / scales, self._count + 1)
+        kept = np.clip(survival * np.maximum(self._scales / scales, 1), 1e-3, 1)
+        discount = np.minimum(
+            1 - np.log(kept) * remaining / h / 4 * (self._count > 0), MOST_DISCOUNT
+        )
+        allowed = SHARE * self._tolerance * scales * discount / steps
+        if (allowed < MOST_NOISE * sizes).any() and (errors > 0.05 * allowed).any():
+            noise = np.minimum(NOISE * self._noise(last.state[0], sizes, h), MOST_NOISE)
+            allowed = np.maximum(allowed, noise * sizes)
+        return largest_ratio(errors, allowed)
 
-    def _allowed(self, last: sdirk.Stage, start: float, end: float) -> NDArray:
-        low, high = self._bounds(last.u, *self._reached)
-        # A u that leaves rest like t² has the same relative error in every step, however short.
-        if start >= self._foreseen[1]:
-            self._foreseen = (FORESIGHT * (high - low), end)
-        ranges = np.max([high - low, self._foreseen[0], self._solver.floors], axis=0)
-        allowed, level = self._tolerance * ranges, np.maximum(high, -low)
-        if (allowed < MOST_NOISE * level).any():
-            noise = np.minimum(NOISE * self._noise(last, level), MOST_NOISE)
-            return np.maximum(allowed, noise * level)
-        return allowed
+    def accept(self) -> None:
+        """Count the last step as taken."""
+        (self._surviving, self._scales), self._count = self._pending, self._count + 1
 
-    def _noise(self, last: sdirk.Stage, level: NDArray) -> NDArray:
-        """How far a stage moves, over the level of u, when its start moves in the last bit.
+    def _decay(self, amounts: NDArray, damped: NDArray) -> tuple[NDArray, float, NDArray]:
+        """The share of the error that survives a step, in each field and in all; and |e| / |d|."""
+        system, slopes = self._system, self._newton.jacobian.terms.stored
+        stored = np.zeros(damped.shape)
+        for (i, j), slope in slopes.items():
+            stored[i] += slope * damped[j]
+        held, sums = system.storage(damped, stored), np.zeros((5, len(damped)))
+        for i, (d, e, s) in enumerate(zip(damped, amounts, held, strict=True)):
+            masses = system.masses(i) + system.weights(i) * np.abs(slopes.get((i, i), 0.0))
+            divisors = np.where(masses > 0, masses, np.inf)
+            sums[:, i] = d @ e, d @ s, e @ (e / divisors), s @ (s / divisors), masses.sum()
+        de, ds, ee, ss, volumes = system.comm.allreduce(sums)
+        scales = self._newton.scales
+        with np.errstate(all="ignore"):
+            weights = np.nan_to_num(1 / (volumes * (scales.high - scales.low) ** 2), posinf=0.0)
+            de, ds = np.append(de, weights @ de), np.append(ds, weights @ ds)
+            survival = np.exp(-np.where(ds > 0, de / ds - 1, np.inf).clip(0) / self._gamma)
+            return survival[:-1], survival[-1], np.where(ss > 0, np.sqrt(ee / ss), 1.0)
+
+    def _scales_at(
+        self, last: Stage, start: NDArray, h: float, survival: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """What each field's error is set against at the end of a step, and its size."""
+        so_far, u = self._newton.scales, last.state[0]
+        scales, sizes, is_mixed = so_far.of(u, u - start)
+        # A well-mixed field keeps the scale of its earlier changes for as long as their errors.
+        scales = np.maximum(scales, is_mixed * np.minimum(survival * self._scales, sizes))
+        # A u that leaves rest like t⁵ has the same relative error in each step, however short.
+        if last.time - h >= self._foreseen_until:
+            self._foreseen, self._foreseen_until = FORESIGHT * scales, last.time
+        is_early = so_far.high - so_far.low < self._foreseen
+        return np.maximum(scales, np.where(is_early, self._foreseen, 1e-300)), sizes
+
+    def _noise(self, u: NDArray, sizes: NDArray, h: float) -> NDArray:
+        """How far a stage moves, over the size of u, when its terms change in the last bit.
 
         That grows with the step, the mesh and the contrast, so it is measured for each length.
         """
-        step = last.weight
-        if step != self._rounding[0]:
-            start = last.u - step * last.slope
-            start += np.spacing(start) * np.random.default_rng(0).integers(-1, 2, len(start))
-            moved = step * self._largest(self._solver.slope(start, step) - last.slope)
-            self._rounding = (step, np.maximum(moved / (level + 1e-300), math.ulp(1.0)))
+        if h != self._rounding[0]:
+            jacobian = self._newton.jacobian
+            signs = np.random.default_rng(0).uniform(-1, 1, u.shape) * ~self._system.is_fixed
+            moved = jacobian.solver.solve_roughly(signs * jacobian.term_sizes(np.abs(u)), ROUGH)[0]
+            share = largest_by_row(self._system.comm, moved) / (sizes + 1e-300)
+            self._rounding = h, EPSILON * np.maximum(share, 1.0)
         return self._rounding[1]
-
-    def _overdamping(self, step: float) -> NDArray:
-        """How much more (M + step K)⁻¹M may shrink a wave than diffusion does.
-
-        It takes a wave that the velocity carries far for one that decays. For the wave number k
-        that factor is about step |b|k / (s + step Ak²), which the mesh and A both bound.
-        """
-        problems, data = self._system.problems, self._system.data
-        if data.differs(
-            self._velocity[0], *(form for p in problems for form in (p.forms.a, p.forms.m))
-        ):
-            self._velocity = (
-                data,
-                np.transpose([problem.advection_rates() for problem in problems]),
-            )
-        crossing, outrunning = self._velocity[1]
-        return np.hypot(1, np.minimum(step * crossing, np.sqrt(step * outrunning) / 2))
-
-    def _species(self, state: NDArray) -> NDArray:
-        shape = self._system.shape[1:]
-        return state[: math.prod(shape)].reshape(shape)
-
-    def _largest(self, state: NDArray) -> NDArray:
-        return largest_by_row(self._system.comm, self._species(state))
-
-    def _bounds(self, u: NDArray, low: Any = math.inf, high: Any = -math.inf) -> tuple[Any, Any]:
-        least, most = extremes_by_row(self._system.comm, self._species(u))
-        return np.minimum(least, low), np.maximum(most, high)

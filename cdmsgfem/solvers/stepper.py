@@ -5,59 +5,78 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import largest, largest_by_row
-from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.assembly.vectors import add_multiples, largest
+from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
 from cdmsgfem.report import Report
-from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.runtime.threads import single_threaded
-from cdmsgfem.solvers import sdirk
 from cdmsgfem.solvers.bounded_states import BoundedStates, Moves
-from cdmsgfem.solvers.reactive import OVERFLOW
+from cdmsgfem.solvers.events import Events
+from cdmsgfem.solvers.growth import GrowthLimit
+from cdmsgfem.solvers.newton import Implicit, Newton
+from cdmsgfem.solvers.runge_kutta import FOURTH_ORDER, SECOND_ORDER, Stage, Tableau, margin
 from cdmsgfem.solvers.step_error import StepError
 from cdmsgfem.solvers.step_sizes import StepSizes
 
-JUMP = 1e-9  # a relative change of the data within rounding of a time
 SHORTEST = 64  # a step's length, in units of the time's last bit
 LEAP = 1e5  # a step so much longer than the last would magnify the rounding in that one's slope
+OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
+MAX_ITERATIONS = 25  # of Newton's method in a stage
 
 
 class Stepper:
-    """Advances u, which has a row for each species. With a ``tolerance`` it adapts the steps.
+    """Advances u, which has a row for each field, from the present time. All is collective.
 
-    All methods are collective.
+    With ``dt`` the steps are of order two and no longer than that. Without it they are of order
+    four, and adapt to the ``tolerance``. The data follow the time over a run of some ``duration``,
+    and without one they stay as they are.
     """
 
     def __init__(
         self,
-        solver: sdirk.Stages,
+        newton: Newton,
         u: NDArray,
-        sizes: StepSizes,
-        tolerance: float | None,
         bounded: BoundedStates,
+        dt: float | None,
+        tolerance: float,
+        duration: float | None,
     ) -> None:
-        self._solver, self._system, self._sizes = solver, solver.system, sizes
-        self._timeline, self._size = solver.system.timeline, partial(largest, solver.system.comm)
-        self.time, self._u = self._timeline.time, solver.state(u)
-        bounded.check_data()
-        self._bounded, self._u = bounded, bounded.limited(self._u, may_retreat=False)[0]
-        self.moves: Moves | None = None  # by which the bounds have changed the last step
-        self._last: sdirk.Stage | None = None
-        self._smooth = False  # whether the last stage's slope holds at the start of the next step
-        self._checked = self._at_frame = solver.system.data
-        self._error = StepError(solver, self._u, tolerance) if tolerance else None
-        self._taken = self._refused = 0
+        self._newton, self._bounded, self._system = newton, bounded, (system := newton.system)
+        self._method = method = SECOND_ORDER if dt else FOURTH_ORDER
+        self._sizes = StepSizes(dt or math.inf, method.order)
+        self._error = None if dt else StepError(newton, method.gamma, tolerance)
+        self._growth = GrowthLimit(newton, method.gamma, None if dt else tolerance)
+        self._events: Events | None = None
+        if duration and system.timeline.varies:
+            signals, accuracy = system.model.signals, None if dt else tolerance
+            self._events = Events(signals, system.comm, duration, method.order, accuracy)
+        self._is_frozen, self.time = duration is None, system.timeline.time
 
-    def steps(self, goal: float) -> Iterator[list[sdirk.Stage]]:
+        newton.reach(u)
+        self.state = u[None]
+        if system.laws:
+            if fault := system.laws.fault(u):
+                raise InputError(f"{fault} Give initial values for which the law has one.")
+            self.state = np.array([u, system.laws.values(u)[0], 0 * u])
+        bounded.check_data()
+        self.state = bounded.limited(self.state)[0]
+        self.moves: Moves | None = None  # by which the bounds have changed the last step
+        self._last: list[Stage] = []  # that step's stages, while their slopes hold for the next
+        self._checked, self._taken, self._refused = system.data, 0, 0
+
+    def steps(self, goal: float) -> Iterator[list[Stage]]:
         """Advance to a later time, and yield the stages of each step that is taken."""
-        self._resume()
         self._taken = self._refused = 0
+        if self._events:
+            self._events.scan(self.time, goal)
+        if not self._is_frozen:
+            self._pass_break()
+            if not self._last:
+                self._check_data()
         while self.time < goal:
             stop = self._next_stop(goal)
             try:
@@ -65,102 +84,133 @@ class Stepper:
                     stages = self._try_step(*self._sizes.next(self.time, stop), goal)
             except ConvergenceError as error:
                 message = f"The step from t = {self.time:.12g} failed. {error}"
-                raise ConvergenceError(message, error.report, self._system.last(self._u)) from None
-            self._taken, self._refused = self._taken + bool(stages), self._refused + (not stages)
+                report = error.report or self._newton.failure(message).report
+                raise ConvergenceError(
+                    message, report, self._system.last_iterate(self.state[0])
+                ) from None
             if stages:
                 yield stages
-                if self.time == stop < goal:
-                    self._pass_break(stages[-1], goal)
+                if self.time == stop and _coincide(stop, goal):
+                    self.time = goal
+                elif self.time == stop:
+                    self._pass_break()
         self._check_data()
-        if self._timeline.clock is not None:
-            self._timeline.clock.value = goal
-        self._at_frame = self._system.data.retaken()
-
-    def functions(self) -> dict[str, fem.Function]:
-        """A copy of each species' present u."""
-        return self._system.functions(self._u)
+        if (clock := self._system.timeline.clock) is not None:
+            clock.value = goal
 
     def report(self) -> Report:
         """The report of the steps to the last goal."""
-        report, taken, refused = self._solver.collect(), self._taken, self._refused
+        report, taken, refused = self._newton.collect(), self._taken, self._refused
         steps = f"{taken} step{'s' * (taken > 1)}" + f" and {refused} refused" * (refused > 0)
         return replace(report, reason=f"{steps}; {report.reason}")
 
-    def _resume(self) -> None:
-        """Read the data again: they may jump at this time, or the caller may have changed them."""
-        if self._last is None or not self._timeline.varies:
-            self._system.move_to(self.time)
-        elif self._at_frame.retaken().differs(self._at_frame):
-            self._system.move_to(self.time + sdirk.margin(self.time))
-        else:
-            self._smooth = not self._jumps(self._last)
-            return
-        self._smooth = False
-        self._check_data()
-
     def _next_stop(self, goal: float) -> float:
-        """The goal, or an earlier break of a table. One within rounding of now counts as now."""
-        while True:
-            stop = min(self._timeline.next_break(self.time, self._system.comm), goal)
+        """The goal, or an earlier break in the data. One within rounding of now counts as now."""
+        while self._events:
+            stop = min(self._events.next_stop(self.time), goal)
             if not _coincide(self.time, stop) or _coincide(stop, goal):
                 return stop
-            self.time, self._smooth = stop, False
+            self.time, self._last = stop, []
+        return goal
 
-    def _pass_break(self, last: sdirk.Stage, goal: float) -> None:
-        """Go on from a table's break, which within rounding of the goal counts as the goal."""
-        if _coincide(self.time, goal):
-            self.time = goal
-        else:
-            self._smooth = not self._jumps(last)
+    def _pass_break(self) -> None:
+        """Move the data to just after this time. They may jump, or the caller has changed them."""
+        system, last = self._system, self._last
+        system.move_to(self.time + margin(self.time) * bool(self._events))
+        if last and system.data.differs(last[-1].data):
+            is_jump = system.data.jumps(last[-1].data, last[0].data)
+            if is_jump or (self._events and self._events.jumps_at(self.time)):
+                self._last = []
 
-    def _jumps(self, last: sdirk.Stage) -> bool:
-        """Move the data from just before this time to just after it, and compare their terms."""
-        system, time = self._system, self.time + sdirk.margin(self.time)
-        self._timeline.set(time)
-        if not system.data.retaken().differs(last.data):
-            return False
-
-        with last.data.restored():
-            old = list(map(np.atleast_2d, self._solver.terms(self._u, last.slope)))
-        system.move_to(time)
-        new, size = self._solver.terms(self._u, last.slope), partial(largest_by_row, system.comm)
-        changes = [a - b for a, b in zip(old, new, strict=True)]
-        if any((size(d) > JUMP * size(a)).any() for d, a in zip(changes, old, strict=True)):
-            return True
-        # A wall's large entries of the load, which grow with the datum, must not hide a source.
-        scale = np.maximum(np.abs(old[1]), size(old[0])[:, None])
-        return anywhere(system.comm, np.any(np.abs(changes[1]) > JUMP * scale))
-
-    def _try_step(self, h: float, end: float, goal: float) -> list[sdirk.Stage]:
+    def _try_step(self, h: float, end: float, goal: float) -> list[Stage]:
         """The stages of the step, or none if it is refused."""
+        sizes, u = self._sizes, self.state[0]
         shortest = max(SHORTEST * math.ulp(end), 1e-30 * abs(goal))
-        if self._error and self._sizes.wanted < shortest:
+        if sizes.wanted < shortest:
             raise ConvergenceError(
                 f"Its length, {h:.1e}, is lost in rounding. The solution or the data may blow up "
                 "there; if not, raise time_tolerance, or give dt."
             )
-        before = self._last if self._smooth else None
-        if before and h > LEAP * before.weight:
-            before = None
+        if self._events and not (verdict := self._events.resolves(self.time, end)):
+            if verdict is not None:
+                sizes.shorten(2 * h / 3)
+            return []
+        if (longest := self._growth.longest_step(u, h)) < h:
+            sizes.shorten(longest)
+            return []
+
+        last = self._last if self._last and h < LEAP * self._last[-1].weight else []
+        # Under constant data, the methods of order two gain nothing from the slope at the start.
+        continues = bool(last and (self._error or self._events))
+        tableau = self._method.continuing if continues else self._method.starting
+        self._refused += 1
         try:
-            stages = sdirk.step(self._solver, self._u, end, h, before)
-            finite = self._size(stages[-1].u) < OVERFLOW
-            error = self._error.of(stages, self.time, end) if self._error and finite else 0.0
-            if finite and error <= 1:
-                u, self.moves = self._bounded.limited(stages[-1].u, may_retreat=True)
+            stages = self._stages(tableau, h, end, last)
+            if not stages:
+                sizes.shorten(h / 2)
+                return []
+            is_finite, error = largest(self._system.comm, stages[-1].state[0]) < OVERFLOW, 0.0
+            if is_finite and self._error:
+                error = self._error.of(stages, tableau, u, h, goal - end, h > 1e3 * shortest)
+            if is_finite and error <= 1:
+                state, self.moves = self._bounded.limited(stages[-1].state, stages)
         except ConvergenceError as failure:
-            if self._sizes.retreats(goal - self.time) and self._sizes.wanted >= shortest:
+            if sizes.retreats(goal - self.time) and sizes.wanted >= shortest:
                 return []
             raise ConvergenceError(_in_vain(failure, h), failure.report) from None
-        if not finite:
+        if not is_finite:
             raise ConvergenceError("u grows without bound: the problem or the scheme is unstable.")
-        if not self._sizes.accepts(error):
+        if not sizes.accepts(error):
             return []
-        self.time, self._u, self._last = end, u, stages[-1]
-        self._smooth = self._timeline.varies
+        self.time, self.state, self._last = end, state, stages
+        self._taken, self._refused = self._taken + 1, self._refused - 1
+        self._newton.reach(state[0])
         if self._error:
-            self._error.reach(self._u)
+            self._error.accept()
         return stages
+
+    def _stages(self, tableau: Tableau, h: float, end: float, last: list[Stage]) -> list[Stage]:
+        """Those of one step; or none, if one has a mode that grows faster than the step follows."""
+        system, A, step = self._system, tableau.A, self._method.gamma * h
+        stages = [] if A[0, 0] else [last[-1]._replace(weight=h * A[-1, 0])]
+        for i in range(len(stages), len(A)):
+            # Data that jump at the end of the step count with their value before the jump.
+            time = end - (h * (1 - A[i].sum()) if i < len(A) - 1 else margin(end))
+            if self._events:
+                system.move_to(time)
+            start = self.state.copy()
+            add_multiples(
+                start.ravel(),
+                ((h * a, x.slope.ravel()) for a, x in zip(A[i, :i], stages, strict=True)),
+            )
+            guess = None if system.is_linear else self._guess(start[0], step, time, last, stages)
+            found = self._newton.solve(Implicit(start, step), guess, MAX_ITERATIONS)
+            if not self._growth.allows(found.u, h):
+                return []
+            state = found.u[None] if len(start) == 1 else start + step * found.slopes
+            state[0] = found.u
+            stages.append(Stage(h * A[-1, i], time, state, found.slopes, system.data))
+        return stages
+
+    def _guess(
+        self, start: NDArray, step: float, time: float, last: list[Stage], stages: list[Stage]
+    ) -> NDArray:
+        """∂u/∂t on the line through the two stages nearest in time."""
+        known = sorted(
+            {s.time: s for s in (*last[-2:], *stages)}.values(), key=lambda s: abs(s.time - time)
+        )
+        nearest = known[0].state[0] if known else self.state[0]
+        at_rest = (nearest - start) / step
+        if not known:
+            return at_rest
+        slope = known[0].slope[0]
+        if (
+            len(known) > 1
+            and abs(share := (time - known[0].time) / (known[1].time - known[0].time)) < 10
+        ):
+            slope = slope + share * (known[1].slope[0] - slope)
+        # Beyond zero, a rate such as that of A + B has roots that mean nothing.
+        return np.where((start + step * slope) * nearest < 0, at_rest, slope)
 
     def _check_data(self) -> None:
         if self._system.data.differs(self._checked):
@@ -178,5 +228,5 @@ def _in_vain(failure: ConvergenceError, h: float) -> str:
     """The solver's message, with the advice for a problem in time, which has no matrix to mend."""
     cause = str(failure).replace(HOW_TO_DECLARE, "").strip()
     advice = " In time, a positive storage keeps it regular too." * ("singular" in cause)
-    advice += " The solution may blow up there, or a law may jump." * ("Newton" in cause)
+    advice += " The solution may blow up there." * ("Newton" in cause)
     return f"Shortening it to {h:.1e} did not help. {cause}{advice}"

@@ -176,3 +176,24 @@ def test_a_source_that_forces_u_past_a_bound_is_named():
         final(tank(source=1.0), 0.0, [0, 2], dt=0.1, bounds=(0, 1))
     with pytest.warns(UserWarning, match="may force u past it"):
         cd.solve(column(source=1.0), bounds=(None, 1.5))
+
+
+@pytest.mark.parametrize("scheme", ["dg", "supg"])
+@pytest.mark.parametrize("in_time", [False, True])
+@pytest.mark.mpi
+def test_the_velocity_carries_out_only_values_within_the_bounds(scheme, in_time):
+    """The layer leaves by the top. Beside it u undershoots, also on the right."""
+    inlet = {"left": lambda x: 1.0 * (x[1] > 0.5), "bottom": 0.0}
+    pde = cd.ConvectionDiffusion(
+        cd.meshes.rectangle(16), diffusion=1e-6, velocity=(1, 0.6), dirichlet=inlet
+    )
+
+    def run(**keywords):
+        keywords["scheme"] = scheme
+        return (
+            final(pde, 0.0, [0, 3], dt=0.25, **keywords) if in_time else cd.solve(pde, **keywords)
+        )
+
+    entering, kept = run().budget().rows["boundary right"][0], run(bounds=(0, 1))
+    assert entering > 1e-5 and kept.budget().rows["boundary right"][0] < 0.02 * entering
+    assert kept.outflow("right") >= 0 and kept.budget().imbalance < 1e-6

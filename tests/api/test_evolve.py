@@ -147,7 +147,7 @@ def test_equal_steps_share_one_set_up_and_no_memory_is_kept():
 
 @given(st.floats(-1e6, 1e6), st.floats(0.01, 10), st.integers(1, 40))
 def test_steps_land_on_the_frames_and_keep_their_size(start, dt, count):
-    sizes, time, lengths = StepSizes(dt, dt), start, []
+    sizes, time, lengths = StepSizes(dt, 2), start, []
     for goal in start + count * dt * np.arange(1, 4):
         while time < goal:
             h, time = sizes.next(time, goal)

@@ -8,8 +8,8 @@ from scipy.integrate import solve_bvp, solve_ivp
 from scipy.linalg import expm
 
 import cdmsgfem as cd
-from cdmsgfem.discrete.coupled import CoupledSystem
-from cdmsgfem.driver.solver import Solver
+from cdmsgfem.discrete.system import System
+from cdmsgfem.solvers.linear import JacobianSolver
 
 SCHEMES = ["dg", "ccfv", "cg", "supg"]
 
@@ -153,8 +153,9 @@ def test_a_manufactured_solution_has_order_two_in_space_and_time(scheme):
 @pytest.mark.mpi
 def test_a_linear_model_takes_one_solve_for_each_stage(monkeypatch):
     rates = np.array([[-3.0, 0, 0], [3, -1, 2], [0, 1, -2]])
-    pde, solve, solves = cd.ConvectionDiffusion(cd.meshes.interval(6)), Solver.solve, []
-    monkeypatch.setattr(Solver, "solve", lambda *given: solves.append(1) or solve(*given))
+    pde, solve, solves = cd.ConvectionDiffusion(cd.meshes.interval(6)), JacobianSolver.solve, []
+    monkeypatch.setattr(JacobianSolver, "solve", lambda *a: solves.append(1) or solve(*a))
+    monkeypatch.delattr(JacobianSolver, "solve_roughly")
     model = cd.ReactiveTransport(
         dict.fromkeys("abc", pde),
         lambda c: dict(zip(c, ufl.as_matrix(rates.tolist()) * ufl.as_vector([*c.values()]))),  # noqa: B905
@@ -165,8 +166,8 @@ def test_a_linear_model_takes_one_solve_for_each_stage(monkeypatch):
 
 
 def test_loose_factors_are_not_taken_for_an_old_jacobian(monkeypatch):
-    linearise, calls = CoupledSystem.linearise, []
-    monkeypatch.setattr(CoupledSystem, "linearise", lambda *a: calls.append(1) or linearise(*a))
+    linearise, calls = System.linearise, []
+    monkeypatch.setattr(System, "linearise", lambda *a: calls.append(1) or linearise(*a))
     data = {"diffusion": 0.05, "velocity": (1, 0), "dirichlet": {"left": 1.0}}
     model = alone(cd.ConvectionDiffusion(cd.meshes.rectangle(64), **data), lambda u: -(u**2))
     loose = cd.Options(method="schur", drop_tolerance=0.07)
@@ -216,17 +217,21 @@ def test_monod_uptake_with_a_tiny_constant_is_of_order_zero():
 
 def test_a_law_of_a_negative_quantity_stays_as_it_is_written():
     model = alone(
-        cd.ConvectionDiffusion(cd.meshes.interval(4), source=1.0), lambda T: -253 / (273 + T)
+        cd.ConvectionDiffusion(cd.meshes.interval(4), source=-1.0), lambda T: 253 / (273 + T)
     )
     assert cd.solve(model, guess=-1.0)["u"].range == pytest.approx((-20, -20))
 
 
-def test_a_guess_chooses_among_steady_states():
+def test_a_steady_state_that_transport_keeps_stable_needs_no_steps_in_time():
     """Bratu's problem has two, whose peaks are 2 ln cosh(θ/4) for θ = √2 cosh(θ/4)."""
     pde = cd.ConvectionDiffusion(cd.meshes.interval(100), diffusion=1.0, dirichlet=0.0)
-    for guess, theta in (None, 1.517165), (lambda x: 4 * np.sin(np.pi * x[0]), 10.938703):
-        u = cd.solve(alone(pde, ufl.exp), guess=guess)["u"]
-        assert u.range[1] == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=1e-3)
+    peak = 2 * np.log(np.cosh(1.517165 / 4))
+    from_zero = cd.solve(alone(pde, ufl.exp))
+    assert from_zero["u"].range[1] == pytest.approx(peak, rel=1e-3)
+    assert "pseudo-time" not in from_zero.report.reason
+    # Newton's method goes from here to the upper, unstable one.
+    from_below_the_upper = cd.solve(alone(pde, ufl.exp), guess=lambda x: 3.6 * np.sin(np.pi * x[0]))
+    assert from_below_the_upper["u"].range[1] == pytest.approx(peak, rel=1e-3)
 
 
 @pytest.mark.mpi

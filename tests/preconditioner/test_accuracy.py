@@ -171,23 +171,37 @@ def test_a_faint_reaction_is_not_called_singular():
     assert np.ptp(x - wave) < 1e-6 and error(x, wave) < report.error
 
 
-def test_rounding_is_reported_and_warned_of_unless_the_range_is_rounding_too(comm):
+def test_rounding_is_refined_away_or_else_reported_and_warned_of(comm):
     def column(left, right):
         dirichlet = {"left": left, "right": right}
         return cd.ConvectionDiffusion(cd.meshes.interval(200), diffusion=1.0, dirichlet=dirichlet)
 
+    def error(u):
+        return largest(u.x.array - 1e10 - u.function_space.tabulate_dof_coordinates()[:, 0])
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        flat = cd.solve(column(283.0, 283.0))
+        flat, high = cd.solve(column(283.0, 283.0)), cd.solve(pde := column(1e10, 1e10 + 1))
         assert not caught and flat.report.error < 1e-9
         assert flat.range == pytest.approx((283, 283), rel=flat.report.error)
-        high = cd.solve(column(1e10, 1e10 + 1))
-    assert ["Rounding may have changed" in str(w.message) for w in caught] == [True] * (
-        not comm.rank
+        assert error(high.u) < min(high.report.error, 1e-3)
+        forms = cd.discretize(pde)
+        u = (own := cd.LinearProblem(forms.a, forms.L)).solve()
+    assert ["Rounding may have" in str(w.message) for w in caught] == [True] * (not comm.rank)
+    assert 1e-5 < error(u) < own.report.error
+    assert "rounding" in own.report.reason and "of the range" in str(own.report)
+
+
+@pytest.mark.filterwarnings("error:Rounding")
+def test_a_tracer_that_is_constant_up_to_its_flow_s_error_draws_no_warning():
+    aquifer = cd.meshes.rectangle(40, 10, corners=((0, 0), (1000, 20)))
+    flow = cd.ConvectionDiffusion(
+        aquifer,
+        diffusion=lambda x: np.where(abs(x[1] - 11) < 1, 0.01, 20.0),
+        dirichlet={"left": 112.0, "right": 110.0},
     )
-    x = high.u.function_space.tabulate_dof_coordinates()[:, 0]
-    assert 1e-5 < largest(high.u.x.array - 1e10 - x) < high.report.error
-    assert "rounding" in high.report.reason and "of the range" in str(high.report)
+    data = {"diffusion": 10.0, "velocity": cd.solve(flow).flux(), "dirichlet": {"left": 1.0}}
+    assert cd.solve(cd.ConvectionDiffusion(aquifer, **data)).range == pytest.approx((1, 1))
 
 
 def test_a_species_that_vanishes_stays_zero():

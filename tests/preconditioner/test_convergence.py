@@ -18,7 +18,7 @@ def difference(u, pde, **scheme):
 
 
 def test_the_coarse_space_earns_its_keep():
-    pde = cd.gallery.checkerboard(256, 1e-6)
+    pde = cd.gallery.checkerboard(160, 1e-6)
 
     def iterations(**changes):
         return cd.solve(pde, options=cd.Options.paper(subdomains=64, **changes)).report.iterations

@@ -68,10 +68,15 @@ def test_a_rough_solve_shows_in_the_imbalance():
     assert budget.imbalance == pytest.approx(gap / amounts.max()) and budget.imbalance > 1e-2
 
 
-def test_mass_that_rounding_loses_over_ages_shows():
-    closed = cd.ConvectionDiffusion(cd.meshes.interval(1000), diffusion=1.0)
-    *_, last = cd.evolve(closed, 1.0, [0, 1e8], dt=1e6)
-    assert abs(last.integral() - 1) > 1e-7 and last.budget().imbalance > 0.1
+@pytest.mark.parametrize(("scheme", "contrast"), [("dg", 1e9), ("supg", 1e11)])
+def test_a_closed_column_keeps_its_mass_over_ages(scheme, contrast):
+    """The slow layer fills from the well-mixed one, until both are at the mean."""
+    closed = cd.ConvectionDiffusion(
+        cd.meshes.interval(40), diffusion=lambda x: np.where(x[0] < 0.5, 1.0, 1 / contrast)
+    )
+    first, last = cd.evolve(closed, lambda x: 1 - x[0], [0, 3 * contrast], scheme=scheme)
+    assert last.integral() == pytest.approx(first.integral(), rel=1e-6)
+    assert last.range == pytest.approx((0.5, 0.5), abs=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["dg", "supg"])

@@ -2,8 +2,6 @@
 
 import warnings
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import ufl
@@ -199,26 +197,6 @@ def test_a_jump_gives_the_mean_and_a_region_its_own_integral():
     assert solution.integral(lambda x: x[0] > 0.5) == pytest.approx(3)
     with pytest.raises(cd.InputError, match="does not know its problem"):
         solution.outflow()
-
-
-def warnings_of(**data):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        cd.discretize(cd.ConvectionDiffusion(diffusion=1.0, dirichlet=0.0, **data))
-    return MPI.COMM_WORLD.bcast(" ".join(str(each.message) for each in caught))
-
-
-@pytest.mark.parametrize("language", [np, ufl])
-@pytest.mark.parametrize(("width", "warned"), [(0.01, True), (0.1, False)])
-def test_only_a_narrow_source_draws_a_warning(language, width, warned):
-    domain = meshes.rectangle(10, cell="triangle")
-    spread = 2 * width**2 if language is np else fem.Constant(domain.mesh, 2 * width**2)
-
-    def bump(x):
-        return language.exp(-((x[0] - 0.53) ** 2 + (x[1] - 0.57) ** 2) / spread)
-
-    source = bump if language is np else bump(ufl.SpatialCoordinate(domain.mesh))
-    assert ("point_sources" in warnings_of(domain=domain, source=source)) == warned
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from small_problems import final, tank
 
 import cdmsgfem as cd
 from cdmsgfem import meshes
-from cdmsgfem.solvers.stages import StageSolver
+from cdmsgfem.solvers.newton import Newton
 
 mpi = pytest.mark.mpi
 
@@ -55,9 +55,9 @@ def test_a_long_step_does_not_wipe_out_what_the_velocity_carries():
     assert np.ptp(last.at(x)) == pytest.approx(np.ptp(packet([x - 0.8])), rel=0.2)
 
 
-def test_a_long_step_may_wipe_out_what_diffuses():
+def test_steps_grow_long_once_diffusion_has_wiped_out_u():
     last = final(tank(dirichlet=0.0), 1.0, [0, 1e4])
-    assert steps(last) == "1 step" and last.range == pytest.approx((0, 0), abs=1e-3)
+    assert int(steps(last).split()[0]) < 50 and last.range == pytest.approx((0, 0), abs=1e-8)
 
 
 @mpi
@@ -112,15 +112,15 @@ def fail_solves(monkeypatch):
     """Have the stages' solves fail under a condition on their step. Returns the failed steps."""
 
     def install(condition):
-        failed, slope = [], StageSolver.slope
+        failed, solve = [], Newton.solve
 
-        def failing(solver, start, step):
-            if condition(step, solver.system.problem.timeline.time):
-                failed.append(step)
+        def failing(newton, equation, *others):
+            if condition(equation.step, newton.system.timeline.time):
+                failed.append(equation.step)
                 raise cd.ConvergenceError("No convergence.")
-            return slope(solver, start, step)
+            return solve(newton, equation, *others)
 
-        monkeypatch.setattr(StageSolver, "slope", failing)
+        monkeypatch.setattr(Newton, "solve", failing)
         return failed
 
     return install
