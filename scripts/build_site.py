@@ -25,7 +25,7 @@ def gather() -> None:
         shutil.rmtree(folder, ignore_errors=True)
     for name in ("docs", "forms"):
         shutil.copytree(ROOT / name, SOURCE / name)
-    for name in ("CONTRIBUTING.md", "CITATION.cff"):
+    for name in ("CHANGELOG.md", "CONTRIBUTING.md", "CITATION.cff"):
         shutil.copy(ROOT / name, SOURCE)
     for name in ("gallery", "paper"):
         shutil.copytree(ROOT / "demos" / name, SOURCE / "demos" / name)
