@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from cdmsgfem.runtime.compat import Numbering, mesh_from_parts
+from cdmsgfem.runtime.compat import Ownership, mesh_from_parts
 
 
 class Blocks:
@@ -67,7 +67,7 @@ def grid_mesh(comm: MPI.Comm, axes: list[NDArray], cell: str, simplex: bool) -> 
             ghosts.append((each * numbers[:, None] + touching).ravel())
             owners.append(np.repeat(ranks, len(touching)))
     none = [np.zeros(0, dtype=int)]
-    cell_numbering = Numbering(len(cells[0]), *(np.concatenate(none + x) for x in (ghosts, owners)))
+    cell_numbering = Ownership(len(cells[0]), *(np.concatenate(none + x) for x in (ghosts, owners)))
 
     local, used = np.concatenate(cells), np.zeros(shape.prod(), dtype=bool)
     used[local] = True
@@ -77,7 +77,7 @@ def grid_mesh(comm: MPI.Comm, axes: list[NDArray], cell: str, simplex: bool) -> 
     renumbered = np.empty(len(used), dtype=np.int32)
     renumbered[np.flatnonzero(used)[order]] = np.arange(len(order))
     owned, indices = int(np.sum(ranks == comm.rank)), indices[:, order]
-    node_numbering = Numbering(owned, numbers[order[owned:]], ranks[order[owned:]])
+    node_numbering = Ownership(owned, numbers[order[owned:]], ranks[order[owned:]])
     x = np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
     names = np.cumprod([1, *(counts[:-1] + 1)]) @ indices
     return mesh_from_parts(comm, cell, renumbered[local], cell_numbering, x, node_numbering, names)

@@ -21,7 +21,7 @@ from cdmsgfem.runtime.parallel import together
 SOURCE = Path(__file__).with_name("pointwise.c")
 
 
-class Points(NamedTuple):
+class NodalPoints(NamedTuple):
     """The ``parameters`` of each point, in a row.
 
     Without ``start``, each node is one point. With it, the node k is the mean of the points from
@@ -54,7 +54,7 @@ class Pointwise:
         with together(mesh.comm):
             self.loops = _loops()
 
-    def move_to(self, points: Points) -> None:
+    def move_to(self, points: NodalPoints) -> None:
         """Evaluate at these points from now on."""
         parameters, start, _ = points
         require(self._count + parameters.shape[1] <= len(self._arguments), "fewer parameters")

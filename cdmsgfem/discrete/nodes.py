@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from cdmsgfem.assembly.pointwise import Points
+from cdmsgfem.assembly.pointwise import NodalPoints
 from cdmsgfem.data.points import jacobian_determinants, reference_centre
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.values import contains
@@ -52,15 +52,15 @@ class NodalData:
             source[nodes.ravel()] = np.arange(nodes.size)
             self._source = source[: self._owned]
 
-    def points(self) -> Points:
+    def points(self) -> NodalPoints:
         """The present values."""
         if not self._width:
-            return Points(np.zeros((self._owned, 0)))
+            return NodalPoints(np.zeros((self._owned, 0)))
         values = self._evaluate(self._cells).reshape(-1, self._width)
         if self._routes is None:
-            return Points(values[self._source])
+            return NodalPoints(values[self._source])
         ranks, order = self._routes
-        return Points(route(self._comm, ranks, values)[0][order], self._start, self._weights)
+        return NodalPoints(route(self._comm, ranks, values)[0][order], self._start, self._weights)
 
     def _plan_means(self, V: fem.FunctionSpace, nodes: NDArray) -> None:
         """Each cell's points go to the owners of their nodes, whose laws then need no messages."""

@@ -21,7 +21,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from cdmsgfem.assembly.pointwise import Points, Pointwise, shaped_like
+from cdmsgfem.assembly.pointwise import NodalPoints, Pointwise, shaped_like
 from cdmsgfem.data.formula import FEWEST_POINTS, Formula
 from cdmsgfem.data.table import Table, breaks, check_calendars, recording_lookups
 from cdmsgfem.data.timeline import Timeline
@@ -139,7 +139,7 @@ class Signals:
     def _of_clock(self, times: NDArray) -> NDArray:
         kernel, read_constants, x = self._clock_kernel
         read_constants()
-        kernel.move_to(Points(np.zeros((CLOCK_POINTS * len(times), 0))))
+        kernel.move_to(NodalPoints(np.zeros((CLOCK_POINTS * len(times), 0))))
         variables = np.vstack([np.repeat(times, CLOCK_POINTS), np.tile(x, len(times))])
         values = kernel(np.ascontiguousarray(variables)).reshape(-1, len(times), CLOCK_POINTS)
         with np.errstate(all="ignore"):

@@ -103,10 +103,10 @@ class Solver:
     ) -> Report:
         """Solve Bx = b or Bᵀx = b, and keep the ``residual``; or raise, with x the last iterate."""
         ksp = self.ksp
-        rtol, atol, _, most = ksp.getTolerances()
+        rtol, atol, _, max_iterations = ksp.getTolerances()
         if rtol == atol == 0:
             raise InputError("ksp_rtol and ksp_atol are both zero: give one a positive value.")
-        attempt = Attempt(rtol, most, fluxes)
+        attempt = Attempt(rtol, max_iterations, fluxes)
         try:
             with self._solving():
                 guess = x.array_r if ksp.getInitialGuessNonzero() else None

@@ -81,8 +81,8 @@ class Goal:
     """Judges the corrections e of an attempt's iterate x. All is collective.
 
     What is judged is x + e + z, since a last step by the preconditioned residual z is free. After a
-    call of ``shortfall``, that is the ``iterate``, ``is_met`` the verdict, and ``estimate`` its
-    ground. A cycle ``is_over`` also where only a new one can do better.
+    call of ``reduction_needed``, that is the ``iterate``, ``is_met`` the verdict, and ``estimate``
+    its ground. A cycle ``is_over`` also where only a new one can do better.
     """
 
     def __init__(self, attempt: Attempt, sensitivity: Sensitivity) -> None:
@@ -91,7 +91,9 @@ class Goal:
         self._last = (math.inf, math.inf)
         self.is_met = self.is_over = False
 
-    def shortfall(self, e: np.ndarray | None, z: np.ndarray, amplification: float = 1.0) -> float:
+    def reduction_needed(
+        self, e: np.ndarray | None, z: np.ndarray, amplification: float = 1.0
+    ) -> float:
         """The factor by which z = M(r − Be) has yet to fall; 0 if the cycle is over."""
         amplification = max(amplification, self.sensitivity.amplification)
         self.correction = z if e is None else e + z
@@ -104,7 +106,9 @@ class Goal:
             return math.inf
         self.is_over = proportions(estimate.sizes, sizes) is not sizes
         if factor <= 1 and self._attempt.fluxes:
-            factor = max(factor, self._flux_shortfall(self._attempt.fluxes, z, amplification))
+            factor = max(
+                factor, self._flux_reduction_needed(self._attempt.fluxes, z, amplification)
+            )
         if factor <= 1 and not self.is_over:
             self.true_residual = self._residual.of(x)
             reached = self._residual.relative(self.true_residual)
@@ -124,7 +128,7 @@ class Goal:
         allowed = np.maximum(ERROR_OVER_RTOL * self._attempt.rtol * ranges, RESOLUTION * sizes)
         return Estimate(ranges, sizes, errors, allowed)
 
-    def _flux_shortfall(self, fluxes: Fluxes, z: np.ndarray, amplification: float) -> float:
+    def _flux_reduction_needed(self, fluxes: Fluxes, z: np.ndarray, amplification: float) -> float:
         weights, x = fluxes.weights, self.iterate
         terms = weights.data * x[weights.indices], weights.data * z[weights.indices]
         rows, count = (

@@ -36,12 +36,12 @@ class Fluxes(NamedTuple):
 class Attempt:
     """The iterate ``x``, its residual ``r`` of the relative norm ``reached``, and their history.
 
-    It may take ``most`` iterations, and has taken ``count`` in so many ``cycles``. All methods are
+    It may take ``max_iterations``, and has taken ``count`` in so many ``cycles``. All methods are
     collective.
     """
 
-    def __init__(self, rtol: float, most: int, fluxes: Fluxes | None = None) -> None:
-        self.rtol, self.most, self.fluxes = rtol, most, fluxes
+    def __init__(self, rtol: float, max_iterations: int, fluxes: Fluxes | None = None) -> None:
+        self.rtol, self.max_iterations, self.fluxes = rtol, max_iterations, fluxes
         self.count = self.cycles = 0
         self.history, self.reached, self.reference = [1.0], 1.0, 1.0
         self.x: np.ndarray = np.empty(0)
@@ -85,7 +85,7 @@ class Attempt:
 
     def check_count(self) -> None:
         """Raise if no iteration is left."""
-        if self.count >= self.most:
+        if self.count >= self.max_iterations:
             self._give_up(remedies.out_of_iterations, self.count)
 
     def strengthen(self, needed: bool = True, uncounted: int = 0) -> None:

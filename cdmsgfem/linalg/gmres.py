@@ -28,7 +28,7 @@ NO_PROGRESS = 0.99
 
 # Given a correction e, its preconditioned residual and an estimate of ‖(MB)⁻¹‖: the factor by
 # which that residual has yet to fall. The cycle ends when it is at most 1.
-Shortfall = Callable[[np.ndarray, np.ndarray, float], float]
+ReductionNeeded = Callable[[np.ndarray, np.ndarray, float], float]
 
 
 class Cycle(NamedTuple):
@@ -53,9 +53,14 @@ class Gmres:
     _last: Arnoldi | None = None
 
     def run(
-        self, z: np.ndarray, shortfall: Shortfall, expected: float, most: int, monitor: RateMonitor
+        self,
+        z: np.ndarray,
+        reduction_needed: ReductionNeeded,
+        expected: float,
+        max_iterations: int,
+        monitor: RateMonitor,
     ) -> Cycle:
-        """Solve MBe = z in at most ``most`` iterations, for an ``expected`` shortfall."""
+        """Solve MBe = z in at most ``max_iterations``, for an ``expected`` reduction."""
         start, self._last = z if self.units is None else z / self.units, None
         first = self.system.norm(start)
         if not 0 < first < math.inf:
@@ -68,11 +73,11 @@ class Gmres:
             monitor.record(norm)
             if norm <= max(target, BETWEEN_CHECKS * checked, DEEPEST):
                 e, left = map(self._in_units, (arnoldi.solution(first), arnoldi.residual(first)))
-                factor = shortfall(e, left, arnoldi.amplification())
+                factor = reduction_needed(e, left, arnoldi.amplification())
                 if factor <= 1 or norm <= DEEPEST:
                     return Cycle(e, steps, norm)
                 target, checked = max(norm / factor, DEEPEST), norm
-            if steps == min(most, RESTART) or monitor.gives_up(target):
+            if steps == min(max_iterations, RESTART) or monitor.gives_up(target):
                 break
         return Cycle(self._in_units(arnoldi.solution(first)), arnoldi.steps, arnoldi.norm)
 

@@ -17,13 +17,18 @@ class KspCycle:
         ksp.addConvergenceTest(self._watch, prepend=True)
 
     def run(
-        self, system: LinearSystem, r: np.ndarray, reduction: float, most: int, monitor: RateMonitor
+        self,
+        system: LinearSystem,
+        r: np.ndarray,
+        reduction: float,
+        max_iterations: int,
+        monitor: RateMonitor,
     ) -> tuple[np.ndarray, int, bool]:
         """The correction, the iterations, and whether the KSP was content. Collective."""
         ksp, tolerances = self.ksp, self.ksp.getTolerances()
         guess = ksp.getInitialGuessNonzero()
         try:
-            ksp.setTolerances(rtol=reduction, atol=0.0, max_it=most)
+            ksp.setTolerances(rtol=reduction, atol=0.0, max_it=max_iterations)
             ksp.setInitialGuessNonzero(False)
             ksp.setErrorIfNotConverged(False)  # we raise instead, with the report
             self._watch.monitor = monitor

@@ -43,7 +43,7 @@ class RateMonitor:
         self.slow = used >= STALL_WINDOW and norms[-1] > 0.999 * norms[-1 - STALL_WINDOW]
         if self._judge and not self.slow:
             window = used - used // 2
-            pace = window / max(math.log10(norms[-1 - window] / norms[-1]), 1e-9)
+            iterations_per_digit = window / max(math.log10(norms[-1 - window] / norms[-1]), 1e-9)
             digits = math.log10(norms[-1] / target) + self._further
-            self.slow = self._judge(pace, digits) and used >= FEWEST
+            self.slow = self._judge(iterations_per_digit, digits) and used >= FEWEST
         return self.slow

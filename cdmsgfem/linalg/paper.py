@@ -12,11 +12,13 @@ def reduce_preconditioned_residual(attempt: Attempt, ksp: KspCycle) -> str:
     residual, rtol = attempt.residual, attempt.rtol
     while attempt.reached > rtol:
         attempt.check_count()
-        before, most = attempt.reached, attempt.most - attempt.count
+        before, max_iterations = attempt.reached, attempt.max_iterations - attempt.count
         # The margin saves a third cycle where the KSP's estimate is a little off.
         reduction = rtol / before * (0.5 if attempt.count else 1.0)
         with attempt.watching() as monitor:
-            x, count, content = ksp.run(attempt.system, attempt.r, reduction, most, monitor)
+            x, count, content = ksp.run(
+                attempt.system, attempt.r, reduction, max_iterations, monitor
+            )
         attempt.record(count, content := content and not monitor.slow, reduction)
         x += attempt.x
         residual.impose(x)
@@ -24,7 +26,7 @@ def reduce_preconditioned_residual(attempt: Attempt, ksp: KspCycle) -> str:
             attempt.move_to(x, r)
         if content and attempt.reached < 1:
             break
-        if attempt.reached > rtol and attempt.count < attempt.most:
+        if attempt.reached > rtol and attempt.count < attempt.max_iterations:
             attempt.strengthen(needed=monitor.slow or not attempt.reached <= NO_PROGRESS * before)
     return f"preconditioned residual below {rtol:g}"
 

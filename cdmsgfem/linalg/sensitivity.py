@@ -19,7 +19,7 @@ from cdmsgfem.linalg.gmres import NO_PROGRESS, Gmres
 from cdmsgfem.linalg.monitor import RateMonitor
 
 # The trial ends when no entry of its preconditioned residual has more than this share left.
-TRIAL_SHARE = 0.4
+TRIAL_TOLERANCE = 0.4
 TRIAL_ITERATIONS = 1000
 # Where Md exceeds w so many times, its size says nothing of the modes that M misses.
 UNSTABLE = 100.0
@@ -61,19 +61,25 @@ class Trial:
             self._load = system.times(system.noise * magnitudes)  # surely within the range
             self._load[gmres.fixed] = 0.0
 
-    def run(self, most: int) -> np.ndarray | None:
+    def run(self, max_iterations: int) -> np.ndarray | None:
         """A bound on |w|; ``None`` if this preconditioner is too weak."""
         system, fixed, strategy = self._system, self._gmres.fixed, self._system.strategy
         z = system.precondition(self._load, fixed)
         self._first, self._w = np.maximum(np.abs(z), self._floor), np.zeros(len(z))
-        while (expected := self._shortfall(0.0, z, 1.0)) > 1:
+        while (expected := self._reduction_needed(0.0, z, 1.0)) > 1:
             monitor = RateMonitor(strategy.gives_up if strategy else None, further=SOLVE_DIGITS)
-            cycle = self._gmres.run(z, self._shortfall, expected, most - self.iterations, monitor)
+            cycle = self._gmres.run(
+                z, self._reduction_needed, expected, max_iterations - self.iterations, monitor
+            )
             self._w += cycle.correction
             self.iterations += cycle.iterations
-            if self._left <= TRIAL_SHARE:
+            if self._left <= TRIAL_TOLERANCE:
                 break
-            if monitor.slow or not cycle.reduction < NO_PROGRESS or self.iterations >= most:
+            if (
+                monitor.slow
+                or not cycle.reduction < NO_PROGRESS
+                or self.iterations >= max_iterations
+            ):
                 return None
             z = system.precondition(self._load - system.times(self._w), fixed)
         w = np.maximum(np.abs(self._w) / (1 - self._left), self._floor)
@@ -86,11 +92,13 @@ class Trial:
         doubt = self._overshoot if self._overshoot > UNSTABLE else 1.0
         return doubt * max(self._largest(w / self._first), 1.0)
 
-    def _shortfall(self, e: np.ndarray | float, z: np.ndarray, amplification: float) -> float:
+    def _reduction_needed(
+        self, e: np.ndarray | float, z: np.ndarray, amplification: float
+    ) -> float:
         # Where M overshoots, w is the smaller of the two.
         sizes = np.clip(np.abs(self._w + e), self._floor, self._first)
         self._left = self._largest(np.abs(z) / sizes)
-        return self._left / TRIAL_SHARE
+        return self._left / TRIAL_TOLERANCE
 
     def _largest(self, values: np.ndarray) -> float:
         largest = float(values.max(initial=0))

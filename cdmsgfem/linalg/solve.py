@@ -79,7 +79,7 @@ def _prepared(attempt: Attempt) -> tuple[np.ndarray, Sensitivity]:
         system.sensitivity, gmres = None, Gmres(system, residual.fixed, species.units(sizes))
         units = np.ones(len(z)) if gmres.units is None else gmres.units
         trial = Trial(gmres, units, units)
-        if (w := trial.run(max(attempt.most, TRIAL_ITERATIONS))) is not None:
+        if (w := trial.run(max(attempt.max_iterations, TRIAL_ITERATIONS))) is not None:
             # The trial's space spreads its small errors over the mesh, and so over every flux.
             if attempt.fluxes is None:
                 gmres.recycle()
@@ -93,15 +93,20 @@ def _corrected(
 ) -> Goal:
     """Apply one correction. Returns the goal that has judged it."""
     goal = Goal(attempt, sensitivity)
-    expected = goal.shortfall(None, z)
+    expected = goal.reduction_needed(None, z)
     if not goal.is_over:
         attempt.check_count()
         # Far from the solution, the range of x says little about the error that will be allowed.
-        expected, most = max(min(expected, 1 / attempt.rtol), 2.0), attempt.most - attempt.count
+        expected, max_iterations = (
+            max(min(expected, 1 / attempt.rtol), 2.0),
+            attempt.max_iterations - attempt.count,
+        )
         with attempt.watching() as monitor:
             # A KSP minimises the residual, and so cannot remove an error that hides below rtol.
             if ksp is None or (attempt.reached <= attempt.rtol and attempt.system.strategy):
-                cycle = sensitivity.gmres.run(z, goal.shortfall, expected, most, monitor)
+                cycle = sensitivity.gmres.run(
+                    z, goal.reduction_needed, expected, max_iterations, monitor
+                )
             else:
                 cycle = _by_petsc(attempt, ksp, goal, z, expected, monitor)
         attempt.record(cycle.iterations, goal.is_met, cycle.reduction)
@@ -112,7 +117,9 @@ def _corrected(
     else:
         if math.isfinite(attempt.system.norm(cycle.correction)):
             attempt.move_to(attempt.x + cycle.correction)
-        if (monitor.slow or not cycle.reduction < NO_PROGRESS) and attempt.count < attempt.most:
+        if (
+            monitor.slow or not cycle.reduction < NO_PROGRESS
+        ) and attempt.count < attempt.max_iterations:
             attempt.strengthen()
     return goal
 
@@ -130,12 +137,14 @@ def _by_petsc(
     # The KSP's norm is not ours, so each cycle that has fallen short widens the margin.
     margin = max(0.5 ** (attempt.cycles**2), 1e-4)
     wanted = margin / max(expected, attempt.reached / attempt.rtol)
-    e, count, _ = ksp.run(system, attempt.r, wanted, attempt.most - attempt.count, monitor)
+    e, count, _ = ksp.run(
+        system, attempt.r, wanted, attempt.max_iterations - attempt.count, monitor
+    )
     system.remove_null_space(e)
     e[fixed] = 0.0
     r = attempt.r - system.times(e)
     r[fixed] = 0.0
-    goal.shortfall(e, left := system.precondition(r, fixed))
+    goal.reduction_needed(e, left := system.precondition(r, fixed))
     before, after = (system.norm(v if units is None else v / units) for v in (z, left))
     reduction = after / before if before else 1.0
     if reduction >= NO_PROGRESS and attempt.reached > attempt.rtol:  # but perhaps in its own norm

@@ -68,7 +68,7 @@ class MSGFEM(StrategyPC):
         super().__init__(options)
         self.apply_once = bool(apply_once)
         self._rtol: float | None = None
-        self._most = SOLVE_ITERATIONS
+        self._max_iterations = SOLVE_ITERATIONS
         self._is_tried = self._has_warned = False
         self._systems = Systems()
 
@@ -89,8 +89,8 @@ class MSGFEM(StrategyPC):
             self._is_tried = False
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        kind, (rtol, _, _, most) = ksp.getType(), ksp.getTolerances()
-        self._rtol, self._most = None, max(most, SOLVE_ITERATIONS)
+        kind, (rtol, _, _, max_iterations) = ksp.getType(), ksp.getTolerances()
+        self._rtol, self._max_iterations = None, max(max_iterations, SOLVE_ITERATIONS)
         # DOLFINx marks where each block of its vectors starts, but tells the matrix nothing.
         blocks = b.getAttr("_blocks") or x.getAttr("_blocks")
         self.context.blocks = tuple(map(int, blocks[0])) if blocks else ()
@@ -136,7 +136,7 @@ class MSGFEM(StrategyPC):
             # As with a direct solver, what is solved is the preconditioning matrix.
             system, matrix = pc.getOperators()
             matrix = system if system.getNullSpace() else matrix
-            attempt = Attempt(rtol, self._most)
+            attempt = Attempt(rtol, self._max_iterations)
             attempt.begin(self._systems.of(matrix, strategy, transposed), r.array_r)
             solve(attempt)
             x.array_w[:] = attempt.x

@@ -40,7 +40,7 @@ def create_mesh(
     return freed_safely(mesh)
 
 
-class Numbering(NamedTuple):
+class Ownership(NamedTuple):
     """The count of a rank's own entities, which come first, and its ghosts' numbers and owners."""
 
     owned: int
@@ -52,9 +52,9 @@ def mesh_from_parts(
     comm: MPI.Comm,
     cell: str,
     cells: np.ndarray,
-    cell_numbering: Numbering,
+    cell_numbering: Ownership,
     points: np.ndarray,
-    point_numbering: Numbering,
+    point_numbering: Ownership,
     point_names: np.ndarray,
 ) -> Mesh:
     """A mesh of straight cells that is already shared out, and numbered locally."""

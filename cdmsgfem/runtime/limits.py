@@ -34,33 +34,34 @@ CROWDED = 0.25
 
 def require_memory(comm: MPI.Comm, bytes_on_this_rank: float, what: str) -> None:
     """Raise an InputError unless each rank can hold so many bytes more than now. Collective."""
-    need, room = _on_this_node(comm, bytes_on_this_rank)
+    need, free_bytes = _on_this_node(comm, bytes_on_this_rank)
     with together(comm):
-        if need > room:
+        if need > free_bytes:
             raise InputError(
                 f"{what} needs at least {_size(need)} of memory on this machine, which has room "
-                f"for {_size(room)}. Use a coarser mesh, or spread the ranks over more machines."
+                f"for {_size(free_bytes)}. Use a coarser mesh, or spread the ranks over more "
+                "machines."
             )
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        room = address_space - psutil.Process().memory_info().vms
-        if address_space != resource.RLIM_INFINITY and bytes_on_this_rank > room:
+        free_bytes = address_space - psutil.Process().memory_info().vms
+        if address_space != resource.RLIM_INFINITY and bytes_on_this_rank > free_bytes:
             raise InputError(
                 f"{what} needs at least {_size(bytes_on_this_rank)} of memory on one rank, whose "
-                f"limit (ulimit -v) leaves {_size(room)}. Raise it, or use a coarser mesh."
+                f"limit (ulimit -v) leaves {_size(free_bytes)}. Raise it, or use a coarser mesh."
             )
 
 
 def spare_memory(comm: MPI.Comm) -> float:
     """The bytes that every rank could still take, if all took as many. Collective."""
-    ranks, room = _on_this_node(comm, 1)
-    rooms, usage = [room / ranks], psutil.Process().memory_info()
+    ranks, free_bytes = _on_this_node(comm, 1)
+    limits, usage = [free_bytes / ranks], psutil.Process().memory_info()
     for kind, used in (
         (resource.RLIMIT_AS, usage.vms),
         (resource.RLIMIT_DATA, getattr(usage, "data", 0)),
     ):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            rooms.append(limit - used)
-    return comm.allreduce(min(rooms), op=MPI.MIN)
+            limits.append(limit - used)
+    return comm.allreduce(min(limits), op=MPI.MIN)
 
 
 def require_mesh(comm: MPI.Comm, cells: float, what: str) -> None:

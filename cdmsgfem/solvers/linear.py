@@ -110,13 +110,8 @@ class JacobianSolver:
         if x is None:
             if self._guess is None and not self._system.steady:
                 self._guess = Guess(len(load), self._system.comm)
-            start = (
-                self._guess.predict(load)
-                if self._guess
-                else guess
-                if guess is None
-                else guess.T.ravel()
-            )
+            start = None if guess is None else guess.T.ravel()
+            start = self._guess.predict(load) if self._guess else start
             x = self._iterated(load, rtol, start, fluxes)
             if self._guess:
                 self._guess.remember(load, x)
@@ -189,8 +184,10 @@ class JacobianSolver:
             self.residual = float(np.linalg.norm(self.unsolved) / (reference or 1))
             self.error = float(np.where(errors == 0, 0, errors / yardsticks).max())
         self._direct_solves += 1
-        is_accurate = self.error <= max(ERROR_OVER_RTOL * rtol, 1e3 * RESOLUTION)
-        return x if self.residual <= max(rtol, 1e3 * RESOLUTION) and is_accurate else None
+        # A stage whose tolerance is out of reach gains nothing from the general solver's account.
+        least = 0.0 if self._system.steady else 1e3 * RESOLUTION
+        is_accurate = self.error <= max(ERROR_OVER_RTOL * rtol, least)
+        return x if is_accurate and self.residual <= max(rtol, least) else None
 
     def _iterated(
         self, b: NDArray, rtol: float, guess: NDArray | None, fluxes: Fluxes | None

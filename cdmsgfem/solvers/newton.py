@@ -101,15 +101,13 @@ class Newton:
             self._comm, self._rounding, self.rtol
         )
         what = "linear solve" if system.is_linear else "Newton iteration"
-        reason = (
-            None if system.steady and not system.laws else f"{count} {what}{'s' * (count != 1)}"
-        )
+        reason = f"{count} {what}{'s' * (count != 1)}" if system.laws or not system.steady else None
         residual, self._count = self._residual, 0
         self._residual = self._error = self._rounding = 0.0
         return self.jacobian.solver.collect(residual, error, reason)
 
     def failure(self, message: str) -> ConvergenceError:
-        """The error to raise, with the report so far."""
+        """The error to raise. The next solve starts with a new Jacobian."""
         self._rate = 1.0
         self.jacobian.discard()
         return ConvergenceError(
@@ -194,7 +192,8 @@ class Newton:
             elif is_checked and (test.excess <= 1 or self._is_rounding(verdict, iterate.u)):
                 self._record(verdict.residual, verdict.error)
                 return iterate
-        raise self.failure("Newton's method did not converge.")
+        method = "Newton's method" if may_renew else "Iterative refinement against rounding"
+        raise self.failure(f"{method} did not converge.")
 
     def _correction(self, iterate: Iterate, step: float, excess: float) -> tuple[NDArray, bool]:
         """Newton's change of u, and whether its linear solve has estimated its own error."""

@@ -26,7 +26,7 @@ class Tableau(NamedTuple):
     error: NDArray
 
 
-class Method(NamedTuple):
+class RungeKutta(NamedTuple):
     """The tableaux for a step that is ``starting``, and for one that is ``continuing``."""
 
     order: int
@@ -55,14 +55,14 @@ def _tableau(*rows: list[float], embedded: list[float] | None = None, scale: flo
     return Tableau(A, scale * (A[-1] - (embedded or A[-1])))
 
 
-def _second_order() -> Method:
+def _second_order() -> RungeKutta:
     """Alexander's SDIRK, and TR-BDF2. Under constant data and linear laws they give the same u."""
     g = 1 - 1 / math.sqrt(2)
     w = (1 - g) / 2
-    return Method(2, g, _tableau([g], [1 - g, g]), _tableau([0], [g, g], [w, w, g]))
+    return RungeKutta(2, g, _tableau([g], [1 - g, g]), _tableau([0], [g, g], [w, w, g]))
 
 
-def _fourth_order() -> Method:
+def _fourth_order() -> RungeKutta:
     """Hairer and Wanner's SDIRK4, and the implicit half of Kennedy and Carpenter's ARK4(3)6L[2]SA.
 
     The second's embedded method is so close to it that their difference is 4 to 16 times less than
@@ -96,7 +96,7 @@ def _fourth_order() -> Method:
         ],
         scale=8,
     )
-    return Method(4, g, starting, continuing)
+    return RungeKutta(4, g, starting, continuing)
 
 
 SECOND_ORDER, FOURTH_ORDER = _second_order(), _fourth_order()

@@ -53,7 +53,7 @@ KEYWORDS = (*PARAMETERS, *GENERATORS, *CONSTRAINTS, *CHANGES, "PARAMETER")
 MAX_INCLUSIONS = 1000  # of one file; a few that include each other twice would never end
 
 
-class Fields(NamedTuple):
+class DataLines(NamedTuple):
     """The numbers of data lines, with 0 for a blank field, and where each line starts and ends."""
 
     values: np.ndarray
@@ -71,7 +71,7 @@ class Card(NamedTuple):
     parameters: dict[str, str]
     data: str
 
-    def fields(self) -> Fields:
+    def fields(self) -> DataLines:
         """Commas or blanks separate the numbers. Fortran may write an exponent with a D."""
         text = f"\n{self.data}\n".encode()
         if name := re.search(rb"<\w{1,60}>", text):
@@ -94,7 +94,7 @@ class Card(NamedTuple):
         filled[is_number[is_field]] = values
         bounds = np.cumsum(is_field)[is_end]
         has_number = np.diff(np.cumsum(is_number)[is_end]) > 0
-        return Fields(filled, bounds[:-1][has_number], bounds[1:][has_number])
+        return DataLines(filled, bounds[:-1][has_number], bounds[1:][has_number])
 
     def words(self) -> list[str]:
         return _words(self.data)

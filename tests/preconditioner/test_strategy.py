@@ -187,7 +187,7 @@ def test_each_stronger_variant_of_two_levels_is_dearer_to_set_up():
 
 
 def test_factors_that_do_not_fit_are_not_begun(monkeypatch, comm):
-    pretend(monkeypatch, room=6e5 / comm.size)
+    pretend(monkeypatch, free_bytes=6e5 / comm.size)
     assert stages(solve(vortex()))[0].startswith("two levels")
     with pytest.raises(cd.InputError, match="do not fit in memory"):
         solve(vortex(), method="schur")

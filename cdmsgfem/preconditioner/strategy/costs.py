@@ -22,7 +22,7 @@ from cdmsgfem.runtime.limits import spare_memory
 class Sizes:
     """What the choices know of a matrix.
 
-    ``entries`` and the bytes of ``room`` are one rank's. ``neighbours`` is the mean number of other
+    ``entries`` and ``free_bytes`` are one rank's. ``neighbours`` is the mean number of other
     nodes in a row, and ``interface`` the number of unknowns that touch another rank.
     """
 
@@ -33,7 +33,7 @@ class Sizes:
     neighbours: float
     interface: int
     entries: int
-    room: float
+    free_bytes: float
     has_linear_subspace: bool
 
     @classmethod
@@ -48,7 +48,7 @@ class Sizes:
             neighbours=comm.allreduce(rows.blocks.index.nnz) / max(nodes, 1) - 1,
             interface=comm.allreduce(len(rows.ghosts)) * rows.block_size,
             entries=max(comm.allreduce(rows.blocks.values.size, op=max), 1),
-            room=tuning.SHARE_OF_MEMORY * spare_memory(comm),
+            free_bytes=tuning.SHARE_OF_MEMORY * spare_memory(comm),
             has_linear_subspace=geometry is not None and geometry.has_linear_subspace,
         )
 

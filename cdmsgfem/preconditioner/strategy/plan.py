@@ -21,15 +21,15 @@ from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix
 class Record:
     """What a method has shown since it was built.
 
-    It has ``spent`` iterations, of which ``earlier`` in finished solves, at a ``pace`` for each
-    digit. On later matrices it has ``lost`` more. A solve is heading for ``whole`` iterations, and
-    so many ``solves`` are expected yet.
+    It has ``spent`` iterations, of which ``earlier`` in finished solves, at a rate of
+    ``iterations_per_digit``. On later matrices it has ``lost`` more. A solve is heading for
+    ``whole`` iterations, and so many ``solves`` are expected yet.
     """
 
     effort: Effort | None = None
     spent: int = 0
     earlier: int = 0
-    pace: float = 0.0
+    iterations_per_digit: float = 0.0
     lost: float = 0.0
     whole: float = 0.0
     solves: float = 1.0
@@ -38,7 +38,7 @@ class Record:
 class Plan:
     """The ``present`` method for matrices of one pattern, and the ``others`` that are left.
 
-    Only its construction communicates. All ranks then tell it the same, and so hear the same.
+    After its construction its inputs are the same on all ranks, so it needs no communication.
     ``has_moved_on`` says that the first choice has been given up, and ``has_failed`` that a solve
     with the present matrix has. ``why`` gives the reason for the last move.
     """
@@ -77,13 +77,13 @@ class Plan:
         if present == self._prescribed:
             work = math.inf
         dropping, entries = present.factoring.dropping, model.sizes.entries
-        fill = model.sizes.room / entries / (4.5 if dropping.single else 8.5)
+        fill = model.sizes.free_bytes / entries / (4.5 if dropping.single else 8.5)
         dropping = replace(dropping, fill=fill, work=work / entries / tuning.PRODUCT)
         return replace(present, factoring=replace(present.factoring, dropping=dropping))
 
     def built(self, effort: Effort | None) -> None:
         """Note that the present method is fresh, and what its factors took."""
-        self._record = Record(effort, pace=self._record.pace)
+        self._record = Record(effort, iterations_per_digit=self._record.iterations_per_digit)
         if effort and effort.tolerance:
             self._model = self._model.having_taken(effort.products, effort.tolerance)
 
@@ -91,22 +91,22 @@ class Plan:
         """Note a solve, perhaps with what has been kept from an earlier matrix."""
         record = self._record
         if is_stale:
-            record.lost += max(iterations - 1 - record.pace * digits, 0)
+            record.lost += max(iterations - 1 - record.iterations_per_digit * digits, 0)
             return
         record.earlier += iterations
         if digits > 2:
-            record.pace = iterations / digits
+            record.iterations_per_digit = iterations / digits
 
-    def gives_up(self, pace: float, digits: float, is_stale: bool) -> bool:
-        """Count an iteration, and say whether to stop at this ``pace`` of iterations per digit,
+    def gives_up(self, iterations_per_digit: float, digits: float, is_stale: bool) -> bool:
+        """Count an iteration, and say whether to stop at these ``iterations_per_digit``,
         with so many ``digits`` to come. What has been spent counts only as evidence.
         """
-        record, model, to_come = self._record, self._model, pace * digits
+        record, model, to_come = self._record, self._model, iterations_per_digit * digits
         own = model.cost(self.present)
         if is_stale:
-            return to_come - record.pace * digits > own.setup / own.iteration + 3
+            return to_come - record.iterations_per_digit * digits > own.setup / own.iteration + 3
         record.spent += 1
-        record.whole = min(pace * tuning.DIGITS, tuning.FORESIGHT * record.spent)
+        record.whole = min(iterations_per_digit * tuning.DIGITS, tuning.FORESIGHT * record.spent)
         # As many solves may be to come as there have been.
         record.solves = min(to_come / record.whole, 1) + record.earlier / record.whole
         record.solves += tuning.TRIAL_SHARE
@@ -186,7 +186,7 @@ class Plan:
                 # Under the same coarse space, tighter factors seldom help.
                 same = settings.coarse == present.coarse
                 iterations = record.whole if same else max(iterations, record.whole / 4)
-            if memory <= model.sizes.room:
+            if memory <= model.sizes.free_bytes:
                 totals[settings] = setup + iteration * iterations * record.solves
         return totals
 
@@ -209,7 +209,7 @@ class Plan:
         return list(filter(is_stronger, self.others))
 
     def _take(self, settings: Settings) -> None:
-        self.present, self.has_moved_on, self._record.pace = settings, True, 0.0
+        self.present, self.has_moved_on, self._record.iterations_per_digit = settings, True, 0.0
         self.others = [s for s in self.others if s != settings]
 
 

@@ -114,11 +114,13 @@ class Strategy:
         with single_threaded():
             self._prepared.apply(self.method, r, x, transposed)
 
-    def gives_up(self, pace: float, digits: float) -> bool:
+    def gives_up(self, iterations_per_digit: float, digits: float) -> bool:
         """Whether to strengthen, with so many digits to come at this pace of iterations each."""
         if self._unseen:
-            return pace * digits > tuning.MOST_ITERATIONS
-        return self.is_adaptive and self._plan.gives_up(pace, digits, self._is_stale)
+            return iterations_per_digit * digits > tuning.MOST_ITERATIONS
+        return self.is_adaptive and self._plan.gives_up(
+            iterations_per_digit, digits, self._is_stale
+        )
 
     def record(self, iterations: int, digits: float) -> None:
         """Note how a solve went."""
