@@ -163,10 +163,8 @@ class Newton:
         jacobian, step, may_renew = self.jacobian, equation.step, not self.system.is_linear
         if not iterate.norms.any():
             return iterate
-        # In time, a stiff rate at a poor guess would make the first residual a lax reference.
-        reference = iterate.norms * self.system.steady
         noise, least_range = partial(self._noise, equation), TRACE if may_renew else CONSTANT
-        test = ConvergenceTest(self.scales, reference, self.rtol, noise, least_range)
+        test = ConvergenceTest(self.scales, self.rtol, noise, least_range)
         renew = self._rate > SLOW
         for _ in range(max_iterations):
             is_fresh = self.linearise(iterate.u, step, renew and may_renew)
