@@ -137,7 +137,9 @@ class Newton:
                 error *= min(largest_ratio(moved, self._yardsticks(u)), 1.0)
         self._count += 1
         if system.steady:
-            is_accurate = not error or error <= max(WORRYING, ERROR_OVER_RTOL * self.rtol)
+            # The bound on rounding is far above its harm, and refinement costs another solve.
+            bearable = np.clip(WORRYING * self.rtol / 1e-8, 1e-8, WORRYING)
+            is_accurate = not error or error <= max(bearable, ERROR_OVER_RTOL * self.rtol)
             is_accurate = is_accurate or not system.conserve_exactly(step, 0.0)
         else:
             self.jacobian.guard_mass()
