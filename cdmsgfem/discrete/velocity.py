@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -39,10 +40,9 @@ class SchemeVelocity:
         # its projection is worst, and one degree more keeps that error below the scheme's own.
         self.b = data.velocity.expression(p if scheme.continuous else p + 1, timeline)
         elements = [each for value in data.velocity.symbolic for each in _elements(value)]
-        conforming = [ufl.HDiv, ufl.H1] if data.sampler.dim == 1 else [ufl.HDiv]
-        traces = [e.embedded_superdegree - (e.sobolev_space == ufl.HDiv) for e in elements]
+        traces = [_normal_degree(each) for each in elements]
         self.quadrature_degree = max(traces, default=-p) + p
-        if not data.advective and any(e.sobolev_space not in conforming for e in elements):
+        if not data.advective and not all(map(_is_in_hdiv, elements)):
             self.b = self._mended(self.b, max(p, 1), max(traces), timeline)
         is_plain = isinstance(self.b, fem.Constant) or not data.velocity.symbolic
         self.with_divergence = None if is_plain else self.b
@@ -93,6 +93,19 @@ class SchemeVelocity:
         timeline.track([mender.sigma, allowed, rates, *copies.values()], fill, timed=False)
         change = b - ufl.replace(b, copies)
         return ufl.conditional(ufl.dot(change, change) <= allowed, mender.sigma, b)
+
+
+def _is_in_hdiv(element: Any) -> bool:
+    """Basix calls Raviart-Thomas elements on boxes H(curl), so this goes by the Piola map."""
+    if element.cell_type == basix.CellType.interval:
+        return element.sobolev_space != ufl.L2
+    return element.pullback == ufl.contravariant_piola and element.sobolev_space != ufl.L2
+
+
+def _normal_degree(element: Any) -> int:
+    """The degree of b·n on a face."""
+    is_rt = not element.is_mixed and element.element_family == basix.ElementFamily.RT
+    return element.embedded_superdegree - is_rt
 
 
 def _array(each: Input) -> NDArray:
