@@ -17,6 +17,7 @@ from cdmsgfem.data.wells import amounts
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import cells_at, multiplicities, nodes_on
 from cdmsgfem.forms import budget, cg
+from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.terms import normal_diffusion
 
 
@@ -129,17 +130,16 @@ class BudgetTerms:
 
     @cached_property
     def _fixed_nodes(self) -> tuple[NDArray, NDArray, NDArray, Integrals, Integrals]:
-        """The fixed faces' nodes, their shares of each by nᵀAn, the cells there, and a and L."""
+        """The fixed faces' nodes, their shares of each by |F| nᵀAn, the cells there, a and L."""
         problem, V = self.problem, self.problem.V
         facets, eq, sampler = (
             problem.data.boundary.facets[problem.fixed],
             problem.equation,
             problem.sampler,
         )
-        nodes, weights = nodes_on(V, *sampler.faces(facets)), np.ones((len(facets), 1))
-        if not isinstance(eq.A, fem.Constant):
-            weights = sampler.on_faces(normal_diffusion(eq.A, eq.n), facets)[:, None]
-            weights = weights + 1e-30 * (sampler.largest(weights) or 1.0)
+        nodes, area = nodes_on(V, *sampler.faces(facets)), face_jacobian(problem.mesh.ufl_domain())
+        weights = sampler.on_faces(area * normal_diffusion(eq.A, eq.n), facets)[:, None]
+        weights = weights + 1e-30 * (sampler.largest(weights) or 1.0)
         faces_at = multiplicities(V, nodes, weights)
         near, (a, L) = cells_at(V, np.flatnonzero(faces_at)), problem.integrals
         return nodes, weights / faces_at[nodes], near, a.within(near), L.within(near)

@@ -93,3 +93,30 @@ def test_parts_of_a_mesh_that_barely_conduct_are_balanced_on_their_own_scale():
     values = fem.Expression(ufl.div(q) / 40 / ufl.sqrt(ufl.dot(q, q)), X)
     cells = np.arange(domain.mesh.topology.index_map(2).size_local, dtype=np.int32)
     assert np.abs(values.eval(domain.mesh, cells)).max() < 1e-8
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_a_flux_on_boxes_keeps_a_divergence_that_alternates_from_cell_to_cell(cell):
+    """Strips of recharge and evaporation take q from 1 to 1.3 and back, and u is 1 / q."""
+    if cell == "quadrilateral":
+        domain = meshes.rectangle(12, 2, corners=((0, 0), (12, 1)))
+    else:
+        domain = meshes.box(12, 1, 1, corners=((0, 0, 0), (12, 1, 1)))
+    f = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    f.interpolate(lambda x: 0.3 - 0.6 * (x[0] // 1 % 2))
+    ends = {"flux": {"left": -1.0}, "dirichlet": {"right": 0.0}}
+    q = cd.solve(cd.ConvectionDiffusion(domain, diffusion=1.0, source=f, **ends)).flux()
+    tracer = cd.ConvectionDiffusion(domain, diffusion=1e-6, velocity=q, dirichlet={"left": 1.0})
+    assert cd.solve(tracer).integral() / 12 == pytest.approx(np.log(1.3) / 0.3, rel=1e-3)
+
+
+def test_a_thin_face_of_a_fixed_boundary_has_the_flux_density_of_its_thick_neighbours():
+    domain = meshes.rectangle(8, 4)
+    x = domain.mesh.geometry.x
+    x[:, 1] = np.interp(x[:, 1], [0, 0.25, 0.5, 0.75, 1], [0, 0.25, 0.251, 0.6, 1])
+    pde = cd.ConvectionDiffusion(
+        domain, diffusion=1.0, source=2.0, dirichlet={"left": 0.0, "right": 0.0}
+    )
+    head = cd.solve(pde, scheme="cg", rtol=1e-12)  # x(1 − x), whose outflow is 1 at both ends
+    thin = head.outflow(lambda x: (x[0] > 0.999) & (abs(x[1] - 0.25) < 0.01))
+    assert thin == pytest.approx(0.001)
