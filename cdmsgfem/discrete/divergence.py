@@ -3,7 +3,8 @@
 The evidence is mᵢ = ∫ φᵢ div b for the hat function φᵢ of each vertex, where a jump of b·n counts
 as divergence. A real divergence keeps its sign under φᵢ, so that Σ|mᵢ| ≈ ∫|div b|. An error of
 discretisation cancels there, and does so exactly in a Galerkin flow, such as a Taylor-Hood velocity
-or −K∇h of a continuous head.
+or −K∇h of a continuous head. But a real divergence with a wavelength of a few cells cancels in part
+too, so a continuous velocity whose mᵢ are significant and change sign stays as it is.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from cdmsgfem.assembly.vectors import summed
 from cdmsgfem.data.points import jacobian_determinants
 from cdmsgfem.discrete.raviart_thomas import RaviartThomas
 from cdmsgfem.problem.data import ProblemData
+from cdmsgfem.runtime.parallel import anywhere
 
 ROUNDING = 1e-13  # of the flow through a cell
 REAL = 0.5  # Σ|mᵢ| over ∫|div b|, from which a velocity stays as it is
@@ -27,9 +29,11 @@ GALERKIN = 1e-4  # |mᵢ| over ∫φᵢ|div b|, up to which a vertex has no dive
 UNSOLVED = 1e-7  # |mᵢ| over the flow through the domain, which the flow's solver may have left
 AT_WALL = 0.01  # |mᵢ| over the mean flow at a vertex, from which a wall has a source
 COHERENT = 0.7  # the share of Σ|mᵢ| that survives another averaging, if it is no noise
-SIGNIFICANT = 0.02  # Σ|mᵢ| over the flow through the domain, beyond which it is never dropped
+SIGNIFICANT = 0.02  # Σ|mᵢ| over the flow through the domain, beyond which it may be real
+CONTINUOUS = 0.1  # the jumps' share of ∫|div b|, below which a velocity counts as continuous
 RESOLVED = 0.1  # ∫|div b| over the flow through all faces, up to which b may be smooth
 NO_FLOW = 0.02  # a wall's weak flux over the error of b there, up to which it may be closed
+MISJUDGED = 2.0  # the error of a source's estimate at a wall, over that estimate
 GRAZING = 0.2  # a side's share of the flow through its cell's sides, below which it may be a wall
 OPENING = 1e4  # the resistance of a boundary face, over that of an inner one with its flow
 
@@ -37,13 +41,13 @@ OPENING = 1e4  # the resistance of a boundary face, over that of an inner one wi
 class Mender:
     """Makes ``sigma`` the velocity b with only its real divergence. All is collective.
 
-    ``is_in_doubt`` tells whether that has last kept a divergence which may be an error too.
+    If the last divergence may be real or an error, ``doubt`` says what has become of it.
     """
 
     def __init__(
         self, b: Expr, space: RaviartThomas, data: ProblemData, quadrature_degree: int
     ) -> None:
-        self.sigma, self.is_in_doubt = fem.Function(space.V), False
+        self.sigma, self.doubt = fem.Function(space.V), ""
         self._space, self._wells, self._sampler = space, data.wells, space.sampler
         self._without_data = np.zeros(space.on_boundary.shape, dtype=bool)
         self._without_data[space.sampler.faces(data.boundary.without_data)] = True
@@ -73,7 +77,7 @@ class Mender:
     def mend(self, rates: NDArray) -> bool:
         """Mend the present b, beside wells of some rates. Returns False if b stays as it is."""
         space, table = self._space, self._interpolate()
-        self.is_in_doubt = False
+        self.doubt = ""
         gross = space.gross_flows(table)
         if not 0 < (flow := self._sampler.comm.allreduce(gross.sum())) < np.inf:
             return False
@@ -81,26 +85,42 @@ class Mender:
         # A slow cell conducts little, so that no correction passes through clay or a solid.
         resistances = space.resistances(np.broadcast_to(in_and_out, gross.shape))
         space.join(table, resistances, self.sigma)
-        in_cells = np.linalg.norm(table @ space.divergence.T, axis=1)
-        in_cells += space.gross_flows(table - space.table(self.sigma)).sum(axis=1)
-        rough = self._spread(in_cells)  # about ∫ φᵢ |div b|
+        jumps = self._spread(space.gross_flows(table - space.table(self.sigma)).sum(axis=1))
+        in_cells = self._spread(np.linalg.norm(table @ space.divergence.T, axis=1))
+        rough = in_cells + jumps  # about ∫ φᵢ |div b|
         if self._total(rough) <= ROUNDING * flow:
             return False
 
         inner = self._at_vertices(space.signs * (table @ self._against_gradients))
-        is_open = space.on_boundary & (gross > 1e3 * ROUNDING * in_and_out)
-        loads, amounts = self._of_wells(rates, self._traces(table, is_open) - inner, is_open)
-        is_open &= ~self._closed_walls(table, is_open, inner + loads, rough)
-        excess = self._traces(table, is_open) - inner - loads
-        # Where fluid passes the boundary, mᵢ holds the error of b·n too.
-        known = self._on_sides(is_open) == 0
-        judged = known | (self._total(rough * known) < 0.1 * self._total(rough))
+        crossed = space.on_boundary & (gross > 1e3 * ROUNDING * in_and_out)
+        loads, amounts = self._of_wells(rates, self._traces(table, crossed) - inner, crossed)
+        is_open = crossed & ~self._closed_walls(table, crossed, inner + loads, rough)
+
+        def evidence() -> tuple[NDArray, NDArray]:
+            """The mᵢ without the wells', and which count: at an opening they hold b·n's error."""
+            known = self._on_sides(is_open) == 0
+            judged = known | (self._total(rough * known) < 0.1 * self._total(rough))
+            return self._traces(table, is_open) - inner - loads, judged
+
+        excess, judged = evidence()
         if self._total(np.abs(excess) * judged) >= REAL * self._total(rough * judged):
             return False
 
-        real = self._real_part(excess, rough, judged, self._through_flow(table), flow)
+        through = self._through_flow(table)
+        real, _ = self._real_part(excess, judged, rough, through, flow)
+        # A source hides a closed wall. It is only estimated there, until the wall has been found.
+        error = MISJUDGED * self._spread(np.abs(real))
+        is_open &= ~self._closed_walls(
+            table, crossed, inner + loads + self._spread(real), rough, error
+        )
+        real, is_clear = self._real_part(*evidence(), rough, through, flow)
+        is_continuous = self._total(jumps) < CONTINUOUS * self._total(rough)
+        if is_continuous and not (is_clear and self._total(rough) < RESOLVED * flow):
+            self.doubt = "kept"
+            return False
+        if not is_clear:
+            self.doubt = "averaged" if anywhere(self._sampler.comm, real.any()) else "removed"
         weak = inner + loads + self._spread(real)  # ∫ φᵢ b·n over the boundary, by Green's formula
-        is_open &= ~self._closed_walls(table, is_open, weak, rough)
         is_open &= ~self._leaking_walls(table, is_open & self._without_data, rough)
         self._set_boundary(table, is_open, weak)
         space.join(table, resistances, self.sigma)
@@ -125,9 +145,14 @@ class Mender:
         return are_held * loads, are_held * by_vertex.sum(axis=1)
 
     def _closed_walls(
-        self, table: NDArray, sides: NDArray, weak: NDArray, rough: NDArray
+        self,
+        table: NDArray,
+        sides: NDArray,
+        weak: NDArray,
+        rough: NDArray,
+        error: NDArray | float = 0.0,
     ) -> NDArray:
-        """Those of some sides whose flux vanishes weakly, as under a natural condition.
+        """Those of some sides whose weak flux is zero to an error, as under a natural condition.
 
         One vertex may show that by chance, so it takes all those of a face. The faces beside that
         one count too, since the last of a wall shares vertices with an opening.
@@ -138,6 +163,8 @@ class Mender:
             size, pointwise + rough, out=np.ones(len(size)), where=pointwise > 2 * size
         )
         vanishes = ratios < np.clip(1e3 * self._usual(ratios, ratios < NO_FLOW), GALERKIN, NO_FLOW)
+        gross = self._on_sides(self._space.gross_flows(table) * sides) / vertices.shape[2]
+        vanishes |= size < np.minimum(error, gross / 2)
         surely = sides & vanishes[vertices].all(axis=2)
         return sides & (self._on_sides(surely) > 0)[vertices].any(axis=2)
 
@@ -156,9 +183,9 @@ class Mender:
         return is_error & sides & near[self._vertices[:, self._of_sides]].any(axis=2)
 
     def _real_part(
-        self, m: NDArray, rough: NDArray, known: NDArray, through: float, flow: float
-    ) -> NDArray:
-        """The real net outflow of each cell, from the ``known`` ones among the mᵢ."""
+        self, m: NDArray, known: NDArray, rough: NDArray, through: float, flow: float
+    ) -> tuple[NDArray, bool]:
+        """The real net outflow of each cell by the ``known`` mᵢ, and whether that is clear."""
         volumes, total = self._at_vertices(self._volumes).clip(1e-300), self._total
 
         def in_cells(m: NDArray) -> NDArray:
@@ -180,7 +207,8 @@ class Mender:
             on_wall = self._on_sides(self._space.on_boundary) > 0
             smallest = np.where(on_wall, AT_WALL * flow / count, UNSOLVED * through)
             m = m * (ratios > self._usual(ratios, vanishes) / GALERKIN) * (np.abs(m) > smallest)
-            return is_coherent(m) * in_cells(m)
+            is_real = is_coherent(m)
+            return is_real * in_cells(m), is_real or total(np.abs(m)) <= SIGNIFICANT * through
 
         # The interpolant of a smooth flow has a smooth error in mᵢ, of the order of its own.
         error = total(rough) / flow
@@ -188,10 +216,11 @@ class Mender:
         size, net = total(np.abs(m)), abs(total(m))
         noise = np.sqrt(total(rough**2 * ~known))  # of the net flux through the boundary
         if not ((is_coherent(m) and size > least) or net > max(least, noise)):
-            return np.zeros(len(self._vertices))
-        self.is_in_doubt = net < 0.9 * size
+            return np.zeros(len(self._vertices)), size <= SIGNIFICANT * through
         nearby, weights = (self._spread(in_cells(each)) for each in (m, volumes * known))
-        return in_cells(np.where(known, m, volumes * nearby / weights.clip(1e-300)))
+        return in_cells(
+            np.where(known, m, volumes * nearby / weights.clip(1e-300))
+        ), net >= 0.9 * size
 
     def _set_boundary(self, table: NDArray, is_open: NDArray, weak: NDArray) -> None:
         """Close the walls, and share among the open faces what they lack of the weak flux."""

@@ -242,9 +242,8 @@ class DiscreteProblem:
         if self._speed:
             tests["divergence"] = self.velocity.warn
         if not data.warned_of_inflow and (data.velocity_may_change or changed):
-            tests["inflow"] = lambda: warnings.warn_of_inflow(
-                data.velocity, self._speed, data.boundary, t
-            )
+            b = eq.b if self.velocity.is_examined else data.velocity
+            tests["inflow"] = lambda: warnings.warn_of_inflow(b, self._speed, data.boundary, t)
         if degenerate and eq.fixed:
             tests["fixed"] = lambda: warn_of_freed_faces(data.boundary, self.fixed, eq.A, eq.b)
         self._settled |= {

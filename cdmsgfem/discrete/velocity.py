@@ -23,14 +23,19 @@ from cdmsgfem.problem.data import ProblemData
 from cdmsgfem.runtime.parallel import anywhere, warn
 
 UNCHANGED = 1e-8  # the change of b, over its greatest size, that two evaluations may differ by
+OUTCOMES = {
+    "kept": "It is kept, and acts as a source in div(bu).",
+    "averaged": "Its average around each vertex is kept, and acts as a source in div(bu).",
+    "removed": "It is removed.",
+}
 
 
 class SchemeVelocity:
     """The velocity ``b`` in UFL, for a scheme of degree p. All is collective.
 
-    In div(bu), a velocity from Functions outside H(div) is mended if its divergence is an error of
-    discretisation. ``quadrature_degree`` is the least that keeps a conservative b so.
-    ``with_divergence`` is b if its divergence may hold the wells, and otherwise None.
+    In div(bu), a velocity from Functions outside H(div) ``is_examined``, and mended if its
+    divergence is an error of discretisation. ``quadrature_degree`` is the least that keeps a
+    conservative b so. ``with_divergence`` is b if its divergence may hold the wells, or else None.
     """
 
     def __init__(self, data: ProblemData, scheme: Scheme, p: int, timeline: Timeline) -> None:
@@ -42,20 +47,22 @@ class SchemeVelocity:
         elements = [each for value in data.velocity.symbolic for each in _elements(value)]
         traces = [_normal_degree(each) for each in elements]
         self.quadrature_degree = max(traces, default=-p) + p
-        if not data.advective and not all(map(_is_in_hdiv, elements)):
+        self.is_examined = not data.advective and not all(map(_is_in_hdiv, elements))
+        if self.is_examined:
             self.b = self._mended(self.b, max(p, 1), max(traces), timeline)
         is_plain = isinstance(self.b, fem.Constant) or not data.velocity.symbolic
         self.with_divergence = None if is_plain else self.b
 
     def warn(self) -> bool:
-        """Warn of a divergence that has been kept, but may not be meant. Returns whether it did."""
-        if self._mender is None or not self._mender.is_in_doubt:
+        """Warn of a divergence that may be real or an error. Returns whether it did."""
+        if self._mender is None or not self._mender.doubt:
             return False
         warn(
             self._data.sampler.comm,
-            "velocity has a divergence that is mostly an error of its discretisation. That part is "
-            "removed, but the rest is too large to be dropped, and acts as a source in div(bu). If "
-            "the flow has no divergence, give advective=True, or compute it on a finer mesh.",
+            "velocity has a divergence that mostly cancels between neighbouring cells, and may be "
+            f"real or an error of its discretisation. {OUTCOMES[self._mender.doubt]} If the flow "
+            "has no divergence, give advective=True. If it has one, give a function of x or a "
+            "Raviart-Thomas Function, such as flux().",
         )
         return True
 

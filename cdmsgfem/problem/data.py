@@ -62,7 +62,11 @@ class ProblemData:
         self.boundary = Boundary(domain, sampler, {kind: given[kind] for kind in CONDITIONS})
         self.boundary.check()
         speed = sizes.get("velocity", 0.0)
-        self.warned_of_inflow = warn_of_inflow(self.velocity, speed, self.boundary, 0.0)
+        # A scheme may yet close the walls of a computed velocity, so that one is tested there.
+        is_computed = any(contains(b, ufl.classes.Coefficient) for b in self.velocity.symbolic)
+        self.warned_of_inflow = not is_computed and warn_of_inflow(
+            self.velocity, speed, self.boundary, 0.0
+        )
 
     @property
     def velocity_may_change(self) -> bool:

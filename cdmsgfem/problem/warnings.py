@@ -23,14 +23,17 @@ HIGH_PECLET = 2.0  # of |b|h / (pA), above which Galerkin solutions oscillate
 SKEW = 1e-2  # the sine of the angle between An and the line from cell centre to face centre
 
 
-def warn_of_inflow(velocity: Coefficient, speed: float, boundary: Boundary, t: float) -> bool:
+def warn_of_inflow(
+    velocity: Coefficient | Expr, speed: float, boundary: Boundary, t: float
+) -> bool:
     """Warn where the velocity points in through faces that have no data. Collective."""
     sampler, facets = boundary.sampler, boundary.without_data
     if speed == 0 or not sampler.largest([len(facets)]):
         return False
     (x, cells), b = boundary.centres(facets), np.zeros((len(facets), sampler.dim))
-    for place, value in enumerate(velocity.values):
-        here = velocity.owner[cells] == place
+    is_whole = isinstance(velocity, Expr)
+    for place, value in enumerate([velocity] if is_whole else velocity.values):
+        here = slice(None) if is_whole else velocity.owner[cells] == place
         value = sampler.on_faces(value, facets[here]) if isinstance(value, Expr) else value
         with together(sampler.comm):
             if isinstance(value, Formula):  # just inside, since it may jump at the wall

@@ -18,7 +18,7 @@ from cdmsgfem.discrete.problem import DiscreteProblem
 
 pytestmark = [
     pytest.mark.mpi,
-    pytest.mark.filterwarnings("ignore:velocity. there is inflow"),
+    pytest.mark.filterwarnings("error:velocity"),
     pytest.mark.filterwarnings("ignore:Rounding may"),
 ]
 HEADS = {"left": 110.0, "right": 100.0}
@@ -128,6 +128,42 @@ def test_a_velocity_with_a_real_divergence_or_none_stays_as_it_is(values):
     assert error(as_taken(domain, b), b) == 0
 
 
+@pytest.mark.parametrize("cells", [2, 2.5, 3, 4, 5, 6, 8])
+@pytest.mark.parametrize("phase", [0.0, 1.2])
+def test_a_compression_with_a_few_cells_per_wavelength_stays_as_it_is(cells, phase):
+    k = 2 * np.pi * 20 / cells
+    domain, b = linear_field(20, lambda x: (1 + 0.3 * np.sin(k * x[0] + phase), 0 * x[0]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "velocity has a divergence.*It is kept")
+        assert error(as_taken(domain, b), b) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_closed_walls_stay_closed_under_evaporation(seed):
+    domain = meshes.rectangle(16)
+    _, b = darcy(domain, log_normal(domain, seed, 1.5), source=-1.0)
+    ones = dict.fromkeys(HEADS, 1.0)
+    pde = cd.ConvectionDiffusion(domain, diffusion=1e-4, velocity=b, source=-1.0, dirichlet=ones)
+    tracer = cd.solve(pde, rtol=1e-12)
+    assert abs(tracer.outflow("top")) + abs(tracer.outflow("bottom")) < 1e-12
+    assert tracer.range == pytest.approx((1, 1), abs=1e-7)
+
+
+def test_closed_walls_stay_closed_under_patchy_evaporation():
+    domain = meshes.rectangle(16)
+    f = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    f.interpolate(lambda x: -1 - np.sin(997 * x[0] * x[1]))
+    _, b = darcy(domain, log_normal(domain, 1, 1.5), source=f)
+    b = as_taken(domain, b)
+    assert sum(outflow_of(b, domain, wall, gross=True) for wall in ("top", "bottom")) < 1e-12
+
+
+def test_a_computed_velocity_that_does_enter_without_data_is_warned_of():
+    domain, b = linear_field(20, lambda x: np.add(vortex(x), [[0], [1]]))
+    with pytest.raises(UserWarning, match="there is inflow"):
+        cd.solve(cd.ConvectionDiffusion(domain, diffusion=1.0, velocity=b, dirichlet={"left": 1.0}))
+
+
 def test_an_interpolated_flow_keeps_its_order():
     errors = []
     for n in 20, 40:
@@ -152,7 +188,8 @@ def test_velocities_at_the_centres_of_cells_let_nothing_in_through_the_walls():
     b = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, (2,))))
     b.interpolate(head.flux())
     pde = cd.ConvectionDiffusion(domain, diffusion=1e-6, velocity=b, dirichlet={"left": 1.0})
-    tracer = cd.solve(pde, rtol=1e-12)
+    with pytest.warns(UserWarning, match="It is removed"):
+        tracer = cd.solve(pde, rtol=1e-12)
     assert tracer.range == pytest.approx((1, 1), abs=1e-7)
     assert tracer.outflow("right") == pytest.approx(head.outflow("right"), rel=0.05)
 
