@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import date, tzinfo
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,13 @@ NEAR = 0.2  # a likely code is a measurement if another value differs from it by
 class Rows:
     """Times, durations or dates, and a value for each. Either may be NaN or NaT.
 
-    Dates that have a ``zone`` are in UTC. Rows from the file ``path`` know their ``lines``.
+    Dates that have a ``zone`` are in UTC, unless it is only a name, whose offset is unknown. Rows
+    from the file ``path`` know their ``lines``.
     """
 
     times: NDArray
     values: NDArray
-    zone: tzinfo | None = None
+    zone: tzinfo | str | None = None
     path: str | os.PathLike[str] | None = None
     lines: NDArray | None = None
 
@@ -41,7 +42,10 @@ class Rows:
     def of(cls, times: Any, values: Any) -> Rows:
         """The rows in two sequences, or in one pandas Series."""
         zone = None
-        if any(kind.__module__.partition(".")[0] == "pandas" for kind in type(times).__mro__):
+        of_pandas = any(
+            kind.__module__.partition(".")[0] == "pandas" for kind in type(times).__mro__
+        )
+        if of_pandas or _are_dates(times):
             times, values, zone = _from_pandas(times, values)
         t, v = _array("times", times, "biufmM"), _array("values", values, "biuf")
         if len(t) != len(v):
@@ -66,7 +70,8 @@ class Rows:
             )
             raise self._error(k, reason)
         for j in np.flatnonzero(t[kept][1:] <= t[kept][:-1])[:1]:
-            earlier, later = (_shown(t[k]) + " UTC" * bool(self.zone) for k in kept[j : j + 2])
+            utc = " UTC" * isinstance(self.zone, tzinfo)
+            earlier, later = (_shown(t[k]) + utc for k in kept[j : j + 2])
             raise self._error(
                 kept[j + 1],
                 f"the time {later} is out of order: it must be later than {earlier}. Sort the "
@@ -91,6 +96,12 @@ def _is_gap_code(values: NDArray) -> NDArray:
     return found
 
 
+def _are_dates(times: Any) -> bool:
+    """Whether this is a sequence of Python's dates or datetimes."""
+    listed = isinstance(times, list | tuple) or np.ndim(times) == 1
+    return listed and len(times) > 0 and all(isinstance(time, date) for time in times)
+
+
 def _from_pandas(times: Any, values: Any) -> tuple[Any, Any, tzinfo | None]:
     import pandas as pd
 
@@ -104,6 +115,11 @@ def _from_pandas(times: Any, values: Any) -> tuple[Any, Any, tzinfo | None]:
                 "both: Table(times, values)."
             )
     index = pd.Index(times)
+    if index.dtype == object and _are_dates(index):
+        zones = [getattr(time, "tzinfo", None) for time in index]
+        if any(zones) and not all(zones):
+            raise InputError("Some of a Table's dates have a time zone, and others none.")
+        index = pd.to_datetime(index, utc=True).tz_convert(zones[0])
     eight_digits = index.dtype.kind in "iu" and ((index > 19e6) & (index < 21e6)).all()
     if eight_digits and pd.to_datetime(index, format="%Y%m%d", errors="coerce").notna().all():
         raise InputError("A Table's times look like dates. Convert them by pandas.to_datetime.")
@@ -121,6 +137,8 @@ def _array(name: str, given: Any, kinds: str) -> NDArray:
         array = np.array(None)
     if array.dtype.kind not in kinds or array.ndim != 1 or len(array) == 0:
         hint = " For a file, use Table.read." * isinstance(given, str | os.PathLike)
+        if "M" in kinds and array.ndim == 1 and any(isinstance(each, str) for each in array[:1]):
+            hint = " Convert text by pandas.to_datetime."
         what = "numbers or dates" if "M" in kinds else "numbers"
         raise InputError(f"A Table's {name} must be a list of {what}, not {given!r:.60}.{hint}")
     if array.dtype.kind not in "mM":

@@ -31,7 +31,7 @@ class Table:
     the others.
 
     Args:
-        times: Increasing numbers, or the dates or durations of NumPy or pandas. Or a pandas
+        times: Increasing numbers, dates, or the durations of NumPy or pandas. Or a pandas
             Series, whose index holds the times.
         values: A number for each of the times, unless ``times`` is such a Series.
         steps: Whether each value is held until the next row.
@@ -104,6 +104,7 @@ class Table:
         - Dates are as ``2024-01-31``, ``20240131`` or ``31 Jan 2024``, or as ``31.01.2024`` and
           ``1/31/24`` if only one order fits all rows. A time such as ``14:30``, ``14:30:05+01:00``
           or ``2:30 PM`` may follow, also in the next column.
+        - A time zone may stand in a column of its own, or in the heading of the dates.
 
         Args:
             path: The file, of at most 5,000,000 lines and 250 MB. Each rank reads it.
@@ -207,7 +208,8 @@ def check_calendars(tables: Iterable[Table]) -> None:
         if not calendars[first].agrees_with(calendars[second]):
             raise InputError(
                 f"One table counts t {first}, and another {second}. Give all dated tables the same "
-                "start= and unit=."
+                "start= and unit=. If their time zones differ, each must be known, as UTC+01:00 "
+                "is, and start needs one too, as in '2024-01-31T00:00Z'."
             )
 
 

@@ -1,6 +1,6 @@
 """Tables, against exact integrals of their rows."""
 
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,7 @@ def test_values_between_and_beyond_the_rows():
     [
         ([0.5, 1, 4], {}, [0.5, 4]),
         (pd.date_range("2024-02-28", periods=3), {"start": "2024-02-27"}, [1, 3]),
+        ([date(2024, 2, 28), date(2024, 2, 29), date(2024, 3, 1)], {}, [0, 2]),
         (pd.period_range("2024-01", periods=3, freq="M"), {}, [0, 60]),
         (pd.to_timedelta([1, 2, 3], unit="h"), {"unit": "min"}, [60, 180]),
         (  # The clocks go forward on 31 March.
@@ -51,6 +52,13 @@ def test_a_series(index, keywords, times):
     series = pd.Series([5, None, 7], index, dtype="Float64")
     table = cd.Table(series, gaps="skip", **keywords)
     assert (table.times.tolist(), table.values.tolist()) == (times, [5, 7])
+
+
+def test_a_list_of_datetimes():
+    dates = [datetime.fromisoformat(f"2024-03-31T{clock}") for clock in ("01:00+01", "04:00+02")]
+    assert cd.Table(dates, [0, 1], start="2024-03-31", unit="h").times.tolist() == [1, 3]
+    with pytest.raises(cd.InputError, match="others none"):
+        cd.Table([*dates, datetime(2024, 4, 1)], [0, 1, 2])
 
 
 def test_dated_tables_must_share_a_calendar():
@@ -100,6 +108,7 @@ def test_rows_on_a_line_are_no_breaks(origin):
         ((pd.Series([5.0, 6.0]),), "only counts its rows"),
         ((pd.Series([5.0, 6.0], [20240131, 20240201]),), "look like dates"),
         ((pd.DataFrame({"c": [5.0]}),), "one column"),
+        ((["2024-01-31"], [1]), "pandas.to_datetime"),
         (([], []), "list of numbers"),
         (([0, 1], [[1, 2], [3]]), "list of numbers"),
         (("inlet.csv", "c"), "Table.read"),

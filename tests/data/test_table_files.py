@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import cdmsgfem as cd
 from cdmsgfem.data.records import text
+from cdmsgfem.data.table import check_calendars
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +74,9 @@ def test_any_style_gives_the_same_rows(read, rows, style, encoding, newline, tit
         ("Codes\n1 1 cm\n500 500 cm\n998 998 cm\n\nt,c\n0,5\n7,6", [0, 7], [5, 6]),
         ("date,time,c\n2024-01-01,0600,5\n2024-01-02,1800,6", [0, 1.5], [5, 6]),
         ("date,h\n2024-01-01,6\n2024-01-02,18", [0, 1], [6, 18]),
+        ("Date,Site,Time,c\n2024-01-01,A,06:00,5\n2024-01-02,A,18:00,6", [0, 1.5], [5, 6]),
+        (",0\n0,5.0\n10,6.0", [0, 10], [5, 6]),
+        ("0,1\n10,0.5", [0, 10], [1, 0.5]),
         ("t,q\n0,-999\n1,-1000", [0, 1], [-999, -1000]),
     ],
 )
@@ -136,6 +140,37 @@ def test_records_of_agencies_and_loggers(read, content, column):
 
 
 @pytest.mark.parametrize(
+    ("content", "start", "hours"),
+    [
+        (USGS, "2023-11-05T00:00Z", [4.5, 5.5, 6.5]),
+        (USGS.replace("\tE", "\tC"), "2023-11-05T00:00Z", [5.5, 6.5, 7.5]),
+        (USGS, "2023-11-05", [0.5, 1.5, 2.5]),
+        (HOBO, "2024-01-01T00:00Z", [6, 7, 8]),
+        ("date,time_utc,c\n2024-01-01,06:00,1", "2024-01-01T00:00+01:00", [7]),
+        ("date,c,time zone\n2024-01-01 06:00,1,-03:30", "2024-01-01T00:00Z", [9.5]),
+        ("date,site,c\n2024-01-01 06:00,WEST,1", "2024-01-01T00:00Z", [6]),
+    ],
+    ids=range(7),
+)
+def test_a_stated_time_zone_counts(read, content, start, hours):
+    column = 1 if content == HOBO else None
+    assert read(content, column, start=start, unit="h", gaps="skip")[0] == hours
+
+
+def test_a_zone_of_unknown_offset_meets_no_other(tmp_path):
+    def dated(zone, **keywords):
+        (tmp_path / "c.csv").write_text(f"Date ({zone}),c\n2024-01-01 06:00,1")
+        return cd.Table.read(tmp_path / "c.csv", **keywords)
+
+    check_calendars([dated("CST"), dated("CST"), dated("local")])
+    for other in "UTC", "IST", "UTC+5.5":
+        with pytest.raises(cd.InputError, match="CST, a zone of unknown offset"):
+            check_calendars([dated("CST"), dated(other)])
+    with pytest.raises(cd.InputError, match="'CST', whose offset"):
+        dated("CST", start="2024-01-01T00:00Z")
+
+
+@pytest.mark.parametrize(
     ("content", "keywords", "times"),
     [
         ("2024-01-02,1\n2024-01-03,2", {"start": "2024-01-01 12:00", "unit": "min"}, [720, 2160]),
@@ -144,6 +179,7 @@ def test_records_of_agencies_and_loggers(read, content, column):
         ("01/02/24,1\n02/02/24,2", {"date_order": "dmy"}, [0, 1]),
         ("01/02/24,1\n02/02/24,2", {"date_order": "mdy"}, [0, 31]),
         ("date,age,c\n2024-01-01,5,1\n2024-01-02,9,2", {"time": "age", "column": "c"}, [5, 9]),
+        ("date,c,peak\n2024-01-01,1,6:00\n2024-01-02,2,9:00", {"time": 1, "column": 1}, [0, 1]),
         ("date,c\n45296,1\n45297,2", {"time": 1}, [45296, 45297]),
     ],
 )
@@ -198,7 +234,22 @@ def test_a_column_by_name_or_number(read, column):
         (",c\n0,5\n1,6", None, "no column is clearly the time"),
         (",x,c\n0,1.5,5\n3,2.5,6", "c", "no column is clearly the time"),
         ("n,Zeit,c\n1,0,5\n2,7,6", "c", "no column is clearly the time"),
-        ('"time" "c"\n"1" 0 5\n"2" 7 6', None, "line 2: .* has more cells"),
+        ('"time" "c"\n"1" 0 5\n"2" 7 6', None, "line 2: .* has more cells .* row.names=FALSE"),
+        ("date,hour,minute,c\n2024-01-01,0,15,1\n2024-01-01,6,45,2", "c", "'minute' seems"),
+        ("date,h,min,c\n2024-01-01,0,15,1\n2024-01-02,6,45,2", "c", "'h' seems"),
+        ("date,time,sec,c\n2024-01-01,0:10,15,1\n2024-01-01,6:10,45,2", "c", "'sec' seems"),
+        ("date,time,half,c\n2024-01-01,6:00,AM,1\n2024-01-01,7:00,PM,2", "c", "'half' seems"),
+        ("Datum;Zeit;c\n13.01.2024;6.00;1\n14.01.2024;18.00;2", "c", "'Zeit' seems"),
+        ("pvm;klo;c\n13.01.2024;06.00;1\n14.01.2024;18.00;2", "c", "'klo' seems"),
+        ("date,at,c\n2024-01-01 00:00,6:00,1\n2024-01-02 00:00,9:00,2", "c", "'at' seems"),
+        ("Date (EST/EDT),c\n2024-01-01 00:00,1\n2024-07-01 00:00,2", None, "clock changes"),
+        ("date,tz,c\n2024-01-01 00:00,GMT,1\n2024-07-01 00:00,BST,2", None, "clock changes"),
+        ("0,1\n2.0,5.5\n10.0,6.5", None, "line 1: .* pandas' header"),
+        ("0,1,2\n2,5,8\n10,6,9", 1, "line 1: .* pandas' header"),
+        (",c\n0 days 00:00:00,1.5\n0 days 12:00:00,2.5", None, "line 2: .* duration.* Series"),
+        ("YEAR,DOY,P\n2024,1,5\n2024,2,6", "P", "split.* Series"),
+        ("year,month,P\n2023,12,5\n2024,1,6", "P", "split.* Series"),
+        ("Jahr;Monat;P\n2023;11;4\n2023;12;5\n2024;1;6", "P", "split.* Series"),
         ("flow,date,c\n1,2024-01-01,5\n1,2024-01-02,6", None, "several columns"),
         ("2024 1 30 5\n2024 2 28 6", 2, "no column is clearly the time"),
         ("day,hour,c\n1,6,1\n2,18,2", "c", "no column is clearly the time"),

@@ -7,8 +7,9 @@ import unicodedata
 
 import pandas as pd
 
-from cdmsgfem.data.records.dates import CLOCK, DATE
-from cdmsgfem.data.records.text import Unreadable
+from cdmsgfem.data.records.dates import CLOCK, DATE, DAY_AND_CLOCK
+from cdmsgfem.data.records.text import USE_PANDAS, Unreadable
+from cdmsgfem.data.records.zones import ZONE, ZONE_HEADING, zones_in
 
 DATE_HEADING = r"(?i)(?:date(?:.?time.*)?|timestamp|yy+-?mm.*)(?:\s*[(\[].*)?"
 UNIT = r"(?:sec|second|minute|hour|day|year)s?"
@@ -21,15 +22,21 @@ LABEL_HEADING = re.compile(
 )
 YEAR = r"(?:19|20)\d\d"
 REMARK = r"(?i)(?!(?:n/?an?|null|none|missing)$)[^\W\d]\D*"  # or a flag, but no gap
-NUMERIC_CLOCKS = {"(?i)hh?|hour": r"[01]?\d|2[0-4]", "(?i)time|hhmm": r"(?:[01]\d|2[0-4])[0-5]\d"}
-SUMMER_TIME = r"[A-Z]{1,2}DT|[CEMW]ES[TZ]|BST"
+HOUR = r"[01]?\d|2[0-4]"
+NUMERIC_CLOCKS = {"(?i)hh?|hour": HOUR, "(?i)time|hhmm": r"(?:[01]\d|2[0-4])[0-5]\d"}
+PART_HEADING = rf"(?i){UNIT}|month|doy|yr|hr"
+CLOCK_HEADING = (
+    r"(?i)(?:(?:\w+[ _])?time|(?:uhr)?zeit|heure|h?ora|tijd|tid|hours?|hr|hh(?:.?mm.*)?|stunde"
+    r"|minutes?|seconds?)(?:\s*[(\[].*|[ _]utc)?"
+)
+MINUTE_HEADING, SECOND_HEADING = r"(?i)minutes?|min?|m[mn]", r"(?i)sec(?:ond)?s?|sekunden?|ss"
 
 
 class Columns:
     """The parts that the columns play, told from their first cells and their headings.
 
     ``time`` is the time's column. ``clock``, ``milliseconds`` and ``zone`` are the columns that
-    complete a date, or None.
+    complete a date, or None. ``headed_zone`` is the time zone that their headings name, if any.
     """
 
     def __init__(self, sample: pd.DataFrame, names: list[list[str]], time: str | int | None):
@@ -40,7 +47,8 @@ class Columns:
         self.dated = any(self._holds(k, pattern) for pattern in (DATE, CLOCK))
         self.clock = self.milliseconds = self.zone = None
         if self.dated and not sample[k].str.contains(":").any():
-            self.clock = next((j for j in (k + 1, k - 1) if self._holds(j, CLOCK)), None)
+            places = k + 1, k - 1, *(j for j in self._all if self.headed(j, "(?i)time"))
+            self.clock = next((j for j in places if self._holds(j, CLOCK)), None)
             for heading, cells in NUMERIC_CLOCKS.items():
                 if self.headed(k + 1, heading) and self._holds(k + 1, cells, share=1):
                     # Alone, or as an h beside dates that all differ, it may be the values.
@@ -49,8 +57,10 @@ class Columns:
         after = max(k, self.clock or 0) + 1
         if self.clock is not None and self.headed(after, "ms"):
             self.milliseconds = after
-        if self.dated and self._holds(after, f"{SUMMER_TIME}|[A-Z]{{2,3}}[TZ]"):
-            self.zone = after
+        zones = [j for j in self._all if j not in (k, self.clock) and self.headed(j, ZONE_HEADING)]
+        if self.dated and (zones or self._holds(after, ZONE)):
+            self.zone = zones[0] if zones else after
+        self.headed_zone = zones_in(names[k] + ([] if self.clock is None else names[self.clock]))
 
     def values(self, wanted: str | int | None) -> int:
         """The column with a name, or with a number, which is 1 for the first after the time."""
@@ -58,7 +68,9 @@ class Columns:
         possible = [
             k
             for k in others
-            if not (k < self.time and self._is_label(k)) and not self._holds(k, REMARK, share=1)
+            if not (k < self.time and self._is_label(k))
+            and not self._holds(k, REMARK, share=1)
+            and k != self.zone
         ]
         if wanted is None and len(possible) == 1:
             return possible[0]
@@ -66,6 +78,32 @@ class Columns:
         if (found := self._find(wanted, numbered, "column")) not in others:
             raise Unreadable(f"the column {wanted!r} is the time, and holds no values.")
         return found
+
+    def check_time_of_day(self, values: int, time_is_named: bool) -> None:
+        """Refuse dates if a column that is not read seems to hold a part of their time of day."""
+        if self.clock is None:
+            clocks = self._sample[self.time].str.extract(DAY_AND_CLOCK)[1]
+        else:
+            clocks = self._sample[self.clock]
+        days_only = self.clock is None and clocks.nunique() == 1
+        finer = SECOND_HEADING if clocks.str.contains(r":|\d{3}").any() else MINUTE_HEADING
+        for k in sorted({*self._all} - {self.time, self.clock, self.zone, values}):
+            name = repr(self._names[k][-1]) if self._names[k] else k + 1
+            reason = (
+                f"the column {name} seems to hold a part of the time of day. Write the time as "
+            )
+            reason += f"14:30:05 in the column after the date. {USE_PANDAS}"
+            if self._holds(k, "(?i)[ap]m") or (
+                not days_only and self.headed(k, finer) and self._holds(k, r"[0-5]?\d", share=1)
+            ):
+                raise Unreadable(reason)
+            # 06.00 and 0600 are no ordinary numbers, under a heading in any language.
+            padded = self._holds(k, r"[0-2]\d[.h]?[0-5]\d(?:\.?[0-5]\d)?", share=1)
+            padded = padded and k in self._varying and self._sample[k].str.match("0").any()
+            headed = self.headed(k, CLOCK_HEADING) and self._holds(k, r"\d.*")
+            headed |= self.headed(k, "[hH]") and self._holds(k, HOUR, share=1)
+            if days_only and not time_is_named and (padded or headed or self._holds(k, CLOCK)):
+                raise Unreadable(f"{reason} To take the dates alone, name their column by time=.")
 
     def headed(self, k: int, pattern: str | re.Pattern) -> bool:
         """Whether a heading of column k matches the pattern."""
@@ -96,11 +134,13 @@ class Columns:
         first, *later = [k for k in self._varying if not self._is_label(k)] or [0]
         headed = [k for k in self._all if self.headed(k, TIME_HEADING)]
         # Neither column is the time if it is split, as into day and hour, or year and month.
-        split = sum(self.headed(k, f"(?i){UNIT}") for k in headed[:2]) > 1
+        parts = [k for k in self._all if self.headed(k, PART_HEADING)]
+        split = len(parts) > 1 and all(k in parts for k in headed[:2])
         if not split and (len(headed) == 1 or (headed and headed[0] <= first)):
             return headed[0]
         split |= any(
-            self._holds(k, YEAR) and not self.headed(k, LABEL_HEADING) for k in range(first)
+            self._holds(k, YEAR) and not self.headed(k, LABEL_HEADING)
+            for k in range(first + (not self._sample[first].is_unique))
         )
         # Whole numbers may be row numbers: those that a filter has left, or a count before a time.
         doubtful = any(self._names) and len(later) > 1 and self._holds(first, r"\d+", share=1)
@@ -130,7 +170,10 @@ class Columns:
         if wanted is not None:
             raise Unreadable(f"it has no column {wanted!r}. {advice}")
         if keyword == "time":
-            raise Unreadable(f"no column is clearly the time. {advice}")
+            raise Unreadable(
+                f"no column is clearly the time. {advice} If the time is split, as into year and "
+                "month, join its parts in pandas, and give Table a Series."
+            )
         raise Unreadable(f"it has several columns of values, or none. {advice}")
 
 

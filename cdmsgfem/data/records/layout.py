@@ -19,7 +19,7 @@ import pandas as pd
 from cdmsgfem.data.records.columns import TIME_HEADING
 from cdmsgfem.data.records.dates import CLOCK, DATE, NAMED_DAY
 from cdmsgfem.data.records.numbers import NUMBER
-from cdmsgfem.data.records.text import Unreadable, refuse
+from cdmsgfem.data.records.text import USE_PANDAS, Unreadable, refuse
 
 SEPARATORS = "\t;|, "  # of two that fit equally, the earlier; a blank stands for any run of them
 SAMPLE = 1000  # lines at the top, from which the layout is told
@@ -31,6 +31,9 @@ COMMENT = re.compile(r'[ "]*(?:[%!]|//|#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+[,;\t]-?\d))
 SEVERAL_NUMBERS = re.compile(r"[-+.:/\dTeE]+[\s;|,][-+.:/\dTeE\s;|,]*")
 DAMAGED_TIME = re.compile(r"(?i).*\d.*|\W*|#.*|n/?an?|null|none|missing|[-+]?inf\w*")
 DATE_WITH_BLANKS = re.compile(rf"(?i)(?<!\S)(?:{NAMED_DAY}|\d\d?:[\d:.]+ [ap]m)(?!\S)")
+# What pandas writes for an index of durations, and as the header of an index and unnamed columns.
+DURATION = re.compile(r"(?:\d+[,;\t])?-?\d+ days[ +\d:.]*[,;\t]")
+NUMBERED_HEADER = re.compile(r"([,;\t])0(?:\1\d+)*\n\d")
 
 
 class Layout:
@@ -41,7 +44,12 @@ class Layout:
 
     def __init__(self, lines: pd.Series) -> None:
         self._lines = lines[~lines.str.match(f"{EMPTY.pattern}|{COMMENT.pattern}")]
-        self.separator, self._kind, self._width, first = _largest_group(self._lines.iloc[:SAMPLE])
+        if NUMBERED_HEADER.match("\n".join(lines.iloc[:2])):
+            self._lines = self._lines.iloc[1:]
+        top = self._lines.iloc[:SAMPLE]
+        if (durations := top.str.match(DURATION)).mean() >= 0.5:
+            refuse(top, durations, f"{{!r}} has a duration. Write times as numbers. {USE_PANDAS}")
+        self.separator, self._kind, self._width, first = _largest_group(top)
         last = next(line for line in self._lines.index[::-1] if self._is_row(line))
         above, below = self._lines.loc[: first - 1].index, self._lines.loc[last + 1 :].index
         first = min([first, *takewhile(self._is_damaged_row, above[::-1])])
@@ -50,6 +58,17 @@ class Layout:
         sample = [self._cells(line) for line in self._rows.index[:SAMPLE] if self._is_row(line)]
         header = self._header(lines.loc[: first - 1].iloc[-SAMPLE:], sample)
         self._width = max(map(_filled, header or sample))
+        if self._lines[first][0] == '"' and min(map(_filled, sample)) > self._width:
+            raise Unreadable(
+                "the row has more cells than the header. In R's write.table, give row.names=FALSE.",
+                first,
+            )
+        if first == 1 and _begins_with_column_numbers(sample):
+            raise Unreadable(
+                "this may be a row, or pandas' header for columns without names. Begin the file "
+                "with a header of names, such as t,c.",
+                first,
+            )
         self.sample = pd.DataFrame(sample).reindex(columns=range(self._width)).astype(object)
         self.sample = self.sample.where(self.sample.notna(), "")
         self.names = [[row[k] for row in header if row[k:] and row[k]] for k in self.sample]
@@ -155,6 +174,15 @@ def _largest_group(lines: pd.Series) -> tuple[str, tuple[int, bool], int, int]:
     best = max(groups, key=size)
     numbers, widths, _ = zip(*groups[best], strict=True)
     return best[0], best[1], max(widths), numbers[0]
+
+
+def _begins_with_column_numbers(rows: list[list[str]]) -> bool:
+    """Whether the first row is 0, 1, 2, ..., or is 0, 1 and written unlike the numbers below."""
+    below = [cell for row in rows[1:] for cell in row]
+    if not below or rows[0] != [str(k) for k in range(len(rows[0]))]:
+        return False
+    decimals = all("." in cell for cell in below) or any(cell.endswith(".0") for cell in below)
+    return len(rows[0]) > 2 or decimals
 
 
 def _is_under_header(lines: pd.Series, line: int, separator: str) -> bool:

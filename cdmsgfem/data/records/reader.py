@@ -8,11 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from cdmsgfem.data.records.columns import DATE_HEADING, SUMMER_TIME, Columns
+from cdmsgfem.data.records.columns import DATE_HEADING, Columns
 from cdmsgfem.data.records.dates import read_dates
 from cdmsgfem.data.records.layout import SAMPLE, Layout
 from cdmsgfem.data.records.numbers import GAP, decimal_mark, read_numbers
 from cdmsgfem.data.records.text import Unreadable, read_lines, refuse
+from cdmsgfem.data.records.zones import in_utc
 from cdmsgfem.data.rows import Rows
 from cdmsgfem.errors import InputError
 
@@ -39,6 +40,7 @@ def read_record(
         stamps, values = cells[columns.time], cells[chosen]
         mark = decimal_mark([values] if columns.dated else [values, stamps], layout.separator)
         if columns.dated:
+            columns.check_time_of_day(chosen, time is not None)
             times, zone = _dates(cells, columns, order)
         else:
             times, zone = read_numbers(stamps, mark, "time"), None
@@ -54,7 +56,7 @@ def read_record(
 
 def _dates(
     cells: pd.DataFrame, columns: Columns, order: str | None
-) -> tuple[pd.Series, tzinfo | None]:
+) -> tuple[pd.Series, tzinfo | str | None]:
     """The dates of the rows whose date and time of day are no gaps, and their time zone."""
     stamps = cells[columns.time]
     stamps = stamps[~stamps.str.fullmatch(GAP)]
@@ -64,7 +66,10 @@ def _dates(
     if columns.milliseconds is not None:
         milliseconds = read_numbers(cells[columns.milliseconds], ".", "time")
         dates += pd.to_timedelta(milliseconds, unit="ms")
-    if columns.zone is not None and zone is None:  # keep to the clock of the first row
-        summer = cells[columns.zone].str.fullmatch(SUMMER_TIME).astype(int)
-        dates -= pd.to_timedelta(summer - summer.iloc[0], unit="h")
+    if zone is None and columns.zone is not None:
+        return in_utc(
+            dates, cells[columns.zone][stamps.index], columns.headed(columns.zone, "tz_cd")
+        )
+    if zone is None and columns.headed_zone:
+        return in_utc(dates, pd.Series(columns.headed_zone, stamps.index), usgs=False)
     return dates, zone

@@ -11,6 +11,7 @@ import pandas as pd
 MAX_BYTES = 250_000_000
 MAX_LINES = 5_000_000
 TOO_LONG = "Cut it to the time of the run, or average it over longer intervals."
+USE_PANDAS = "Or read the file with pandas, and give Table a Series whose index is the time."
 # A table has too few words to tell the other code pages apart, or to be judged as prose.
 ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # A quoted cell that goes on in lines which cannot be rows, and the rest of its last line.
