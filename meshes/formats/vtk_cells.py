@@ -15,14 +15,14 @@ from cdmsgfem.meshes.formats.safety import damaged, in_space, point_rows, whole
 from cdmsgfem.meshes.formats.tags import tag_by_arrays
 
 EMPTY, POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL, VOXEL = 0, 2, 4, 6, 7, 8, 11
-PYRAMID, POLYHEDRON = 14, 42
+PYRAMID, POLYHEDRON, LAGRANGE_HEXAHEDRON = 14, 42, 72
 CODES = {
     "point": (1, POLY_VERTEX),
     "interval": (3, POLY_LINE, 21, 35, 68),
     "triangle": (5, STRIP, 22, 69),
     "quadrilateral": (PIXEL, 9, 23, 28, 70),
     "tetrahedron": (10, 24, 71),
-    "hexahedron": (VOXEL, 12, 25, 29, 72),
+    "hexahedron": (VOXEL, 12, 25, 29, LAGRANGE_HEXAHEDRON),
     "prism": (13, 26, 32, 73),
     "pyramid": (PYRAMID, 27),
 }
@@ -110,8 +110,29 @@ def _elements(grid: VtkGrid, code: int, cells: np.ndarray) -> list[tuple[np.ndar
     blocks = []
     for size in np.unique(sizes):
         nodes = grid.cells.items[starts[sizes == size, None] + np.arange(size)]
-        blocks.append((cells[sizes == size], _block(code, nodes)))
+        block = _block(code, nodes)
+        if code == LAGRANGE_HEXAHEDRON and block.kind.degree > 1:
+            block = _with_edges_in_order(block, grid.points)
+        blocks.append((cells[sizes == size], block))
     return blocks
+
+
+def _with_edges_in_order(block: Block, points: np.ndarray) -> Block:
+    """Lagrange hexahedra with the nodes of their last two edges exchanged, if they lie that way.
+
+    VTK 9 exchanged these edges. It takes a file in format 4.2 to have the earlier order, but writes
+    the later one in it, so only the coordinates tell which a file has.
+    """
+    inner = block.kind.degree - 1
+    edges = 8 + 10 * inner + np.arange(2 * inner).reshape(2, inner)
+    ends = points[point_rows(block.nodes[:, [2, 3, 6, 7]], len(points))]
+    middles = points[point_rows(block.nodes[:, edges.ravel()], len(points))]
+    across = (ends[:, ::2] - ends[:, 1::2]).sum(axis=1)
+    if np.vdot(across, (middles[:, :inner] - middles[:, inner:]).sum(axis=1)) >= 0:
+        return block
+    nodes = block.nodes.copy()
+    nodes[:, edges] = block.nodes[:, edges[::-1]]
+    return Block(block.kind, nodes)
 
 
 def _polyhedra(grid: VtkGrid, code: int, cells: np.ndarray) -> list[tuple[np.ndarray, Block]]:

@@ -32,7 +32,7 @@ def test_each_type_of_cell_holds_a_polynomial_of_its_degree(tmp_path, cell_type)
     x[:, :dim] = x[:, :dim] @ shear
     grid.GetPointData().AddArray(array("u", slope(x.T) ** degree))
     # In format 4.2, VTK writes a Lagrange hexahedron in another node order than it reads.
-    legacy = LEGACY_FORMS[rng.integers(2 if cell_type == 72 else 0, 4)]
+    legacy = LEGACY_FORMS[0 if cell_type == 72 else rng.integers(4)]
     for name, form in ("a.vtu", ()), ("a.vtk", legacy):
         domain = read_mesh(written(grid, tmp_path / name, *form))
         summary = domain.summary()
