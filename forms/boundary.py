@@ -104,7 +104,7 @@ class TotalFlux(Flux):
 class Robin(Condition):
     """−A∇u·n = h(u − g), and the velocity carries g in."""
 
-    data, holds_u = (Datum("h", is_load=False, is_signed=False), Datum("g", is_load=True)), True
+    data, holds_u = (Datum("h", is_load=True, is_signed=False), Datum("g", is_load=True)), True
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         h, g, ds = wall.transfer(self.values[0]), self.values[1], eq.ds(self.tag)

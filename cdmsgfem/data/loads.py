@@ -46,12 +46,16 @@ SHARPENING = (
 
 @dataclass(frozen=True)
 class Loads:
-    """Puts loads into UFL for a scheme of some degree and quadrature. All is collective."""
+    """Puts loads into UFL for a scheme of some degree and quadrature. All is collective.
+
+    Loads that are not ``signed``, such as a Robin h, stay non-negative under that quadrature.
+    """
 
     sampler: Sampler
     degree: int
     quadrature_degree: int
     timeline: Timeline
+    signed: bool = True
 
     def source(self, source: Coefficient) -> Expr:
         """f, with functions of x projected on the scheme's degree, and at least on 1."""
@@ -116,7 +120,7 @@ class Loads:
             is_pointwise = formula.is_pointwise(first, last, self.timeline.time)
         if anywhere(self.sampler.comm, not is_pointwise):
             return
-        search = Search(patches, rule, self.degree, self.quadrature_degree)
+        search = Search(patches, rule, self.degree, self.quadrature_degree, self.signed)
         yield lambda t: store(
             search.corrections(lambda x: _finite(formula.unchecked(x, t)), in_part=True)
         )
@@ -129,11 +133,12 @@ class Loads:
         operands = value.ufl_operands
         if not inputs_of(value):
             return self._corrected(value, cells, sides)
-        if isinstance(value, classes.Sum):
+        if self.signed and isinstance(value, classes.Sum):
             return sum(map(inner, operands))
         if isinstance(value, classes.Division) and not _has_x(operands[1]):
             return inner(operands[0]) / operands[1]
-        if isinstance(value, classes.Conditional) and not any(map(_has_x, operands[1:])):
+        is_choice = isinstance(value, classes.Conditional) and not any(map(_has_x, operands[1:]))
+        if self.signed and is_choice:
             share = self._corrected(ufl.conditional(operands[0], 1.0, 0.0), cells, sides)
             return share * operands[1] + (1 - share) * operands[2]
         factors = list(_factors(value))
@@ -146,7 +151,7 @@ class Loads:
         sampler, in_numpy, inputs = self.sampler, Interpreted(value), inputs_of(value)
         patches = Patches(sampler, cells, sides, self.degree, in_numpy.extra)
         rule = quadrature(patches.shape, self.quadrature_degree)
-        search = Search(patches, rule, self.degree, self.quadrature_degree)
+        search = Search(patches, rule, self.degree, self.quadrature_degree, self.signed)
         seen = Snapshot(inputs, sampler.comm)
         first = search.corrections(lambda fields: _finite(in_numpy(fields)))
         if not inputs and not anywhere(sampler.comm, len(first.rows)):

@@ -41,12 +41,19 @@ class Search:
     """Corrects one function on some patches, at one time after another. All is collective.
 
     The scheme samples the function by the ``rule``, a pair of points and weights. It tests what it
-    gets with polynomials of a ``degree``, by the quadrature of ``quadrature_degree``.
+    gets with polynomials of a ``degree``, by the quadrature of ``quadrature_degree``. Unless the
+    function is ``signed``, its polynomials are flattened until they keep one sign there.
     """
 
     def __init__(
-        self, patches: Patches, rule: tuple[NDArray, NDArray], degree: int, quadrature_degree: int
+        self,
+        patches: Patches,
+        rule: tuple[NDArray, NDArray],
+        degree: int,
+        quadrature_degree: int,
+        signed: bool = True,
     ) -> None:
+        self._signed = signed
         self._patches, self._rule, self._degree = patches, rule, degree
         self._comm, self._quadrature = (
             patches.sampler.comm,
@@ -88,7 +95,10 @@ class Search:
         missed = errors > allowed / count
         rows, moments = self._scaled(f, missed) or self._subdivided(f, missed, sizes)
         differs = np.abs(moments[:, 0] / self._basis[0, 0] - masses[rows]) > allowed / count / 10
-        return Corrections(rows[differs], self._with_moments(rows[differs], moments[differs]))
+        coefficients = self._with_moments(rows[differs], moments[differs])
+        if not self._signed:
+            self._flatten(rows[differs], coefficients)
+        return Corrections(rows[differs], coefficients)
 
     @property
     def _basis(self) -> NDArray:
@@ -154,6 +164,16 @@ class Search:
         (X, weights), basis = self._quadrature, self._basis
         weighted = (weights * self._patches.jacobians(rows, X))[:, :, None] * basis
         return np.linalg.solve(basis.T @ weighted, moments[..., None])[..., 0]
+
+    def _flatten(self, rows: NDArray, coefficients: NDArray) -> None:
+        """Move polynomials toward their means until they keep one sign at the quadrature points."""
+        (X, weights), basis = self._quadrature, self._basis
+        values, weights = coefficients @ basis.T, weights * self._patches.jacobians(rows, X)
+        means = (weights * values).sum(axis=1) / weights.sum(axis=1)
+        sizes, least = np.abs(means), (np.copysign(1, means)[:, None] * values).min(axis=1)
+        kept = np.divide(sizes, sizes - least, out=np.ones(len(rows)), where=least < 0)
+        coefficients *= kept[:, None]
+        coefficients[:, 0] += (1 - kept) * means / basis[0, 0]
 
 
 class _Subdivision(NamedTuple):

@@ -204,7 +204,7 @@ class DiscreteProblem:
             ):
                 continue
             values = [
-                loads.on_boundary(boundary, kind, entry)
+                replace(loads, signed=datum.is_signed).on_boundary(boundary, kind, entry)
                 if datum.is_load
                 else boundary.expressions(kind, self.degree, self.timeline, entry)
                 for entry, datum in enumerate(condition.data)

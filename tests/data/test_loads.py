@@ -40,6 +40,25 @@ def test_a_leak_lets_in_its_mass_wherever_it_is(site, scheme):
     assert found == pytest.approx([np.pi * 1.25**2] * len(found), rel=0.005)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("scheme", ["dg", "ccfv"])
+@pytest.mark.parametrize(("centre", "width"), [(103.0, 3.0), (111.0, 8.0), (149.0, 5.0)])
+def test_a_narrow_river_bed_has_its_conductance(site, scheme, centre, width):
+    """The head stays far below the river's stage, so that the river loses g ∫h."""
+    bed = (lambda x: 1e-6 * (abs(x[0] - centre) < width / 2), 1e6)
+    assert outflow(site, scheme, robin={"top": bed}) == pytest.approx(width, rel=0.005)
+
+
+def test_a_narrow_river_bed_in_ufl_keeps_the_matrix_definite_and_a_constant_constant(site):
+    x, h = ufl.SpatialCoordinate(site.mesh), fem.Constant(site.mesh, 1e3)
+    bed = (ufl.conditional(abs(x[0] - 103) < 1.5, h, 0), 7.0)
+    pde = cd.ConvectionDiffusion(site, diffusion=1.0, robin={"top": bed})
+    assert cd.solve(pde, rtol=1e-12).range == pytest.approx((7, 7))
+    matrix = fem.assemble_matrix(fem.form(cd.discretize(pde).a)).to_dense()
+    assert matrix.sum() == pytest.approx(3e3, rel=0.005)
+    assert np.linalg.eigvalsh(matrix).min() > 0
+
+
 def test_a_leak_acts_like_a_point_source_at_its_place(site):
     def heads(**data):
         pde = cd.ConvectionDiffusion(site, diffusion=1.0, dirichlet={"bottom": 0.0}, **data)
