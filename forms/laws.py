@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import ufl
 from ufl import classes, conditional, max_value
@@ -19,9 +20,18 @@ SMALL = 1e-9  # δ, over the size that a power's base, or a condition's sides, t
 TINY = 1e-150  # the least δ, whose powers still fit a double
 
 
-def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
-    """The law of species of these sizes, and those species whose terms were changed."""
+class Continued(NamedTuple):
+    """A ``law``, the species whose terms were ``changed``, and its ``ramps`` from 0 to 1."""
+
+    law: Expr
+    changed: set[Expr]
+    ramps: list[Expr]
+
+
+def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> Continued:
+    """The law of species of these sizes."""
     changed: set[Expr] = set()
+    ramps: list[Expr] = []
     done: dict[Expr, Expr] = {}
 
     def species_in(value: Expr) -> set[Expr]:
@@ -29,8 +39,9 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
 
     def small(x: Expr) -> Expr:
         changed.update(species_in(x))
-        # One species at a time, since those in a difference may cancel.
-        cases = [sizes, *({c: size * (c is one) for c, size in sizes.items()} for one in sizes)]
+        # One species at a time too, and none, since the terms of a difference may cancel.
+        cases = [{c: size * (c is one) for c, size in sizes.items()} for one in (*sizes, None)]
+        cases.append(dict(sizes))
         values = [abs(ufl.replace(x, {c: s + TINY for c, s in case.items()})) for case in cases]
         return SMALL * sum(values) / len(values) + TINY
 
@@ -68,7 +79,7 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
 
     def blend(condition: Expr, true: Expr, false: Expr) -> Expr:
         """A branch may have no finite value where the other one holds."""
-        weight = share(condition)
+        ramps.append(weight := share(condition))
         between = conditional(weight < 1, false + weight * (true - false), true)
         return conditional(weight > 0, between, false)
 
@@ -92,4 +103,4 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> tuple[Expr, set[Expr]]:
                 done[node] = node._ufl_expr_reconstruct_(*operands)
         return done[node]
 
-    return visit(law), changed
+    return Continued(visit(law), changed, ramps)

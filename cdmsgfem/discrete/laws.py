@@ -36,9 +36,10 @@ class NodalLaws:
     """The laws of a model, without m if it is ``steady``. All is collective.
 
     Arrays are by species and by owned node. The laws of the ``continued`` species are made
-    continuous for species of the ``sizes``, which the caller sets in place. ``curved`` lists the
-    species whose own law is nonlinear in themselves. ``places`` has the (law, i, j) of each
-    derivative that does not vanish, and ``inputs`` the user's Constants and Functions.
+    continuous for species of the ``sizes``, which the caller sets in place, and the ``ramped`` ones
+    decide a conditional. ``curved`` lists the species whose own law is nonlinear in themselves.
+    ``places`` has the (law, i, j) of each derivative that does not vanish, and ``inputs`` the
+    user's Constants and Functions.
     """
 
     def __init__(
@@ -71,11 +72,10 @@ class NodalLaws:
         by_constant = {each: shaped_like(each, entries) for each in self._constants}
         by_variable = dict(zip(symbols, variables, strict=True))
 
-        values, changed = [], set[Expr]()
-        for term in terms:
-            term, species = continued(ufl.replace(term, by_data | by_constant), sizes)
-            values.append(ufl.replace(term, by_variable))
-            changed |= species
+        made = [continued(ufl.replace(term, by_data | by_constant), sizes) for term in terms]
+        values = [ufl.replace(each.law, by_variable) for each in made]
+        changed = set[Expr]().union(*(each.changed for each in made))
+        self.ramped = np.array([any(_has(x, [s]) for m in made for x in m.ramps) for s in symbols])
         slopes = {
             (kind, i, j): expand_derivatives(ufl.diff(values[kind * count + i], variables[j]))
             for kind, i, j in product((STORED, RATES), range(count), range(count))
@@ -92,6 +92,11 @@ class NodalLaws:
         self._slopes = Pointwise(
             V.mesh, list(map(strip_variables, slopes.values())), self._arguments, count
         )
+        self._kernels = [self._values, self._slopes]
+        ramps = [x for each in made[count:] for x in each.ramps]
+        if ramps := [strip_variables(ufl.replace(x, by_variable)) for x in dict.fromkeys(ramps)]:
+            self._kernels.append(Pointwise(V.mesh, ramps, self._arguments, count))
+        self.has_switches = bool(ramps)
         self._varies_in_space = bool(parts)
         self.follow()
         if not parts:
@@ -106,8 +111,8 @@ class NodalLaws:
 
     def _take_points(self) -> None:
         points = self._data.points()
-        self._values.move_to(points)
-        self._slopes.move_to(points)
+        for kernel in self._kernels:
+            kernel.move_to(points)
 
     def values(self, u: NDArray) -> NDArray:
         """m(u) and r(u)."""
@@ -116,6 +121,10 @@ class NodalLaws:
     def slopes(self, u: NDArray) -> dict[tuple[int, int, int], NDArray]:
         """∂mᵢ/∂uⱼ and ∂rᵢ/∂uⱼ, by their ``places``."""
         return dict(zip(self.places, self._slopes(u), strict=True))
+
+    def switches(self, u: NDArray) -> NDArray:
+        """A row for each conditional in r: 1 or 0 as it holds or not, and between on its ramp."""
+        return self._kernels[2](u)
 
     def follow_law(
         self, i: int, u: NDArray, step: float, slopes: tuple[NDArray, NDArray], change: NDArray

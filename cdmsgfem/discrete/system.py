@@ -164,6 +164,12 @@ class System:
         amounts[self.is_fixed] = 0
         return amounts
 
+    def weighted(self, amounts: NDArray) -> NDArray:
+        """N times amounts of the laws, but for the fixed rows."""
+        rows = zip(self.parts, np.ascontiguousarray(amounts), self._has_laws, strict=True)
+        products = np.array([part.times(part.N, x) if has else 0 * x for part, x, has in rows])
+        return np.where(self.is_fixed, 0.0, products)
+
     def masses(self, i: int) -> NDArray:
         """The size of the diagonal of a field's M."""
         return self._mass(i).diagonal()

@@ -104,7 +104,7 @@ class ConvergenceTest:
 
         reference = after.term_norms
         residual = largest_ratio(after.norms, reference)
-        residual_excess, is_noise = residual / self._rtol, False
+        residual_excess, was_noise, is_noise = residual / self._rtol, False, False
         is_slow = (
             rate > SLOW
             if rate is not None
@@ -114,11 +114,10 @@ class ConvergenceTest:
             noise = self._noise(after)
             residual = largest_ratio(after.norms, np.maximum(reference, noise))
             residual_excess = largest_ratio(after.norms, np.maximum(self._rtol * reference, noise))
-            is_noise = (
-                largest_ratio(after.norms, np.maximum(self._rtol * reference, 10 * noise)) <= 1
-            )
+            level = np.maximum(self._rtol * reference, 10 * noise)
+            was_noise, is_noise = (largest_ratio(x.norms, level) <= 1 for x in (before, after))
         excess = max(residual_excess, error_excess, 1e-300)
-        is_stalled = is_noise and rate is not None and rate > STALLED
+        is_stalled = was_noise and is_noise and rate is not None and rate > STALLED
         is_slow = is_slow and excess > 1 and not (is_noise and size < 1e-5)
         error = size * min(share_left, 1.0)
         return Verdict(moved, rate, residual, error, excess, is_slow, is_stalled, has_new_sizes)

@@ -2,7 +2,8 @@
 
 At a node, the laws and the reaction alone give (s + ∂m/∂u) v′ = (∂r/∂u − c) v. The largest real
 part σ of that system's eigenvalues is how fast a small change v may grow there. Transport may carry
-it away first, which one solve with the whole Jacobian shows.
+it away first, which one solve with the whole Jacobian shows. A mode that grows and oscillates must
+be followed round its period too, so half of its frequency counts as its rate if that is more.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.solvers.newton import Newton
 
 NOISE = 1e-12  # of the fastest rate at a node, which rounding may add to the others
+WEAKEST = 30  # an oscillation is looked at if it grows faster than the limit over this
 LONGEST_WAIT = 64  # steps between two tests of whether transport overcomes a growth
 
 
@@ -58,7 +60,9 @@ class Growth:
         is_present = largest_by_row(system.comm, u)[:, None] > 0
         storage = np.where(is_present & ~system.is_fixed, self._storage, -np.inf)
         if laws:
-            nodes = laws.may_grow(u, storage, self._reaction, limit)
+            nodes = laws.may_grow(
+                u, storage, self._reaction, limit / (WEAKEST if len(u) > 1 else 1)
+            )
         else:
             nodes = np.flatnonzero(
                 (storage[0] > 0) & (-self._reaction[0] > limit * self._storage[0])
@@ -67,7 +71,8 @@ class Growth:
         if len(nodes):
             matrices = self._matrices(u, storage[:, nodes], nodes)
             values = matrices[:, 0] if len(u) == 1 else np.linalg.eigvals(matrices)
-            rates = values.real.max(axis=1) - NOISE * np.abs(values).max(axis=1)
+            growth = values.real - NOISE * np.abs(values).max(axis=1, keepdims=True)
+            rates = np.where(growth > 0, np.maximum(growth, np.abs(values.imag) / 2), 0).max(axis=1)
         grows = rates > limit
         rate = largest(system.comm, rates[grows])
         return Modes(rate, nodes[grows], matrices[grows]) if rate else None

@@ -63,8 +63,12 @@ class Newton:
     def reach(self, u: NDArray) -> None:
         """Count a state among those that set the scales."""
         self.scales.reach(u)
-        self._scale_laws(self.scales.sizes)
+        self._scale_laws(self.scales.sizes, is_reached=True)
         self._floors_are_due = True
+
+    def share_laws_with(self, other: Newton) -> None:
+        """Continue the laws as another solver does, so that its state on a ramp is on ours."""
+        self._resize_laws(other._law_sizes, other._law_sizes > 0)
 
     def solve(self, equation: Implicit, guess: NDArray | None, max_iterations: int) -> Iterate:
         """The root near a guess at ∂u/∂t; or raise. A linear problem's has no residual or norms."""
@@ -155,7 +159,9 @@ class Newton:
         What stays is the rounding of each flux between two unknowns. It adds up along a line across
         the mesh, whose number of cells is about the square root of the condition number.
         """
+        residual = max(self._residual, self.jacobian.solver.residual)
         iterate = self._iterated(equation, iterate, max_iterations)
+        self._residual = residual  # against the load, and not against what one solve left of it
         sizes = largest_by_row(self._comm, iterate.u)
         rounding = EPSILON * math.sqrt(self.jacobian.solver.condition()) * sizes
         self._record(0.0, largest_ratio(rounding, self._yardsticks(iterate.u)))
@@ -167,7 +173,7 @@ class Newton:
             return iterate
         noise, least_range = partial(self._noise, equation), TRACE if may_renew else CONSTANT
         test = ConvergenceTest(self.scales, self.rtol, noise, least_range)
-        renew = self._rate > SLOW
+        renew, first = self._rate > SLOW, iterate.norms
         for _ in range(max_iterations):
             is_fresh = self.linearise(iterate.u, step, renew and may_renew)
             change, is_checked = self._correction(iterate, step, test.excess)
@@ -190,7 +196,8 @@ class Newton:
                 test.restart()
                 renew |= has_new_laws
             elif is_checked and (test.excess <= 1 or self._is_rounding(verdict, iterate.u)):
-                self._record(verdict.residual, verdict.error)
+                residual = min(verdict.residual, largest_ratio(iterate.norms, first))
+                self._record(residual, verdict.error)
                 return iterate
         method = "Newton's method" if may_renew else "Iterative refinement against rounding"
         raise self.failure(f"{method} did not converge.")
@@ -278,17 +285,24 @@ class Newton:
         self._rounding = max(self._rounding, error)
         return True
 
-    def _scale_laws(self, sizes: NDArray) -> bool:
+    def _scale_laws(self, sizes: NDArray, is_reached: bool = False) -> bool:
         """Tell the continued laws about how large each field gets. Returns whether they change."""
         known, laws = self._law_sizes, self.system.laws
         sizes = np.maximum(sizes, self.scales.sizes)
         is_news = (sizes > 4 * known) | ((sizes > 0) & (4 * sizes < known))
+        if laws and not self.system.steady:
+            # A field that sits on a ramp, or is on its way there, would shrink with that ramp.
+            is_news &= ~laws.ramped | (sizes > (TRACE if is_reached else 1) * known)
         if not is_news.any():
             return False
-        known[is_news] = sizes[is_news]
-        if laws:
-            laws.sizes[is_news] = sizes[is_news]
+        self._resize_laws(sizes, is_news)
         return bool(laws and (laws.continued & is_news).any())
+
+    def _resize_laws(self, sizes: NDArray, which: NDArray) -> None:
+        self._law_sizes[which] = sizes[which]
+        if laws := self.system.laws:
+            laws.sizes[which] = sizes[which]
+            self.scales.ramps = TRACE * self._law_sizes * laws.ramped
 
     def _record(self, residual: float, error: float | None) -> None:
         self._residual = max(self._residual, residual)

@@ -17,13 +17,14 @@ TRACE = 1e-6  # of the largest range so far, below which a field counts as gone
 class Scales:
     """Follows the least and the greatest value of each field so far. All is collective.
 
-    ``floors`` is the least scale of each, since the errors of the others feed into it.
+    ``floors`` is the least scale of each, since the errors of the others feed into it. ``ramps``
+    is another, for a field that a conditional may hold within the width of its ramp.
     """
 
     def __init__(self, comm: MPI.Comm, count: int) -> None:
         self.comm, self.floors = comm, np.zeros(count)
         self.low, self.high = np.full(count, np.inf), np.full(count, -np.inf)
-        self.sizes = np.zeros(count)
+        self.sizes, self.ramps = np.zeros(count), np.zeros(count)
 
     def reach(self, u: NDArray) -> None:
         """Count a state among those so far."""
@@ -45,7 +46,7 @@ class Scales:
             ranges = np.maximum(
                 traces, np.where(is_mixed, largest_by_row(self.comm, change), ranges)
             )
-        return np.maximum(ranges, self.floors), np.maximum(most, -least), is_mixed
+        return np.max([ranges, self.floors, self.ramps], axis=0), np.maximum(most, -least), is_mixed
 
 
 def largest_ratio(values: NDArray, limits: NDArray) -> float:

@@ -112,6 +112,7 @@ def _nonlinear(
                 u, taken = stepper.state[0], taken + 1
             if taken == MOST_STEPS:
                 break
+            newton.share_laws_with(in_time)
             try:
                 root = newton.solve(equation, u, MAX_ITERATIONS)
             except ConvergenceError:

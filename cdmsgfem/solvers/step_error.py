@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import largest_by_row
+from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.solvers.linear import EPSILON
 from cdmsgfem.solvers.newton import Newton
 from cdmsgfem.solvers.runge_kutta import Stage, Tableau
@@ -28,6 +29,32 @@ NOISE = 64.0  # times one sample of rounding, which neither refuses a step nor k
 MOST_NOISE = 1e-5  # of |u|: more rounding than this is for shorter steps to cure
 SHARE = 2.0  # of the tolerance, for a step whose error adds to no other
 MOST_DISCOUNT = 8.0  # for an error that decays, since a slower one may hide beside it
+
+
+def switching_error(
+    newton: Newton, stages: list[Stage], start: NDArray, step: float, h: float
+) -> float:
+    """A bound on the error of a rate that jumps within a step from u = ``start``, over the range.
+
+    The stages cannot tell when it did. An amount that should have stopped at zero overshoots by up
+    to a third of h times the jump, which the embedded method does not see. Collective.
+    """
+    system, laws, u = newton.system, newton.system.laws, stages[-1].state[0]
+    if laws is None or not laws.has_switches:
+        return 0.0
+    switches = [laws.switches(each) for each in (start, *(stage.state[0] for stage in stages))]
+    has_switched = (np.ptp(switches, axis=0) > 1e-3).any(axis=0)
+    if not anywhere(system.comm, has_switched.any()):
+        return 0.0
+    rates = np.array([laws.values(start)[1], *(stage.slope[2] for stage in stages)])
+    # The stage that differs most from the last gives a change that keeps what the rates conserve.
+    changes = rates - rates[-1]
+    units = np.abs(changes).max(axis=(0, 2), initial=0.0)[:, None] + 1e-300
+    farthest = (np.abs(changes) / units).sum(axis=1).argmax(axis=0)
+    jumps = changes[farthest, :, np.arange(u.shape[1])].T * has_switched
+    newton.linearise(u, step, force=True)
+    errors = newton.jacobian.solver.solve_roughly(system.weighted(h / 3 * jumps), ROUGH)[0]
+    return largest_ratio(largest_by_row(system.comm, errors), newton.scales.of(u, u - start)[0])
 
 
 class StepError:

@@ -19,12 +19,13 @@ from cdmsgfem.solvers.events import Events
 from cdmsgfem.solvers.growth import GrowthLimit
 from cdmsgfem.solvers.newton import Implicit, Newton
 from cdmsgfem.solvers.runge_kutta import FOURTH_ORDER, SECOND_ORDER, Stage, Tableau, margin
-from cdmsgfem.solvers.step_error import StepError
+from cdmsgfem.solvers.step_error import StepError, switching_error
 from cdmsgfem.solvers.step_sizes import StepSizes
 
 SHORTEST = 64  # a step's length, in units of the time's last bit
 LEAP = 1e5  # a step so much longer than the last would magnify the rounding in that one's slope
 OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
+SWITCHING = 0.01  # of the range: the error that a rate's jump may leave, under steps of the user's
 MAX_ITERATIONS = 25  # of Newton's method in a stage
 
 
@@ -50,6 +51,7 @@ class Stepper:
         self._sizes = StepSizes(dt or math.inf, method.order)
         self._error = None if dt else StepError(newton, method.gamma, tolerance)
         self._growth = GrowthLimit(newton, method.gamma, None if dt else tolerance)
+        self._switching_tolerance = SWITCHING if dt else tolerance
         self._events: Events | None = None
         if duration and system.timeline.varies:
             signals, accuracy = system.model.signals, None if dt else tolerance
@@ -152,6 +154,13 @@ class Stepper:
             is_finite, error = largest(self._system.comm, stages[-1].state[0]) < OVERFLOW, 0.0
             if is_finite and self._error:
                 error = self._error.of(stages, tableau, u, h, goal - end, h > 1e3 * shortest)
+            if is_finite and error <= 1:
+                step = self._method.gamma * h
+                switching = (
+                    switching_error(self._newton, stages, u, step, h) / self._switching_tolerance
+                )
+                # That error is of order one, and the step sizes expect the method's own.
+                error = max(error, min(switching, 1e3) ** self._method.order)
             if is_finite and error <= 1:
                 state, self.moves = self._bounded.limited(stages[-1].state, stages)
         except ConvergenceError as failure:

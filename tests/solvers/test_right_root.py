@@ -70,6 +70,15 @@ def test_a_linear_mode_that_grows_is_not_damped():
     )
 
 
+def test_a_growing_oscillation_is_not_damped_by_steps_longer_than_its_period():
+    def spiral(c):
+        growth = 0.1 - c["a"] ** 2 - c["b"] ** 2
+        return {"a": growth * c["a"] - c["b"], "b": growth * c["b"] + c["a"]}
+
+    last = final(jars("ab", spiral), {"a": 1e-4, "b": 0.0}, [0, 120], dt=10)
+    assert np.hypot(last["a"].integral(), last["b"].integral()) == pytest.approx(0.1**0.5, rel=0.2)
+
+
 def test_a_growth_that_diffusion_overcomes_leaves_the_steps_long():
     last = final(tank(reaction=-5.0, dirichlet=0.0, source=1.0), 0.0, [0, 100], dt=10)
     assert last.report.reason.startswith("10 steps;")
