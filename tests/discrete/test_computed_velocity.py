@@ -188,7 +188,10 @@ def test_velocities_at_the_centres_of_cells_let_nothing_in_through_the_walls():
     b = fem.Function(fem.functionspace(domain.mesh, ("DG", 0, (2,))))
     b.interpolate(head.flux())
     pde = cd.ConvectionDiffusion(domain, diffusion=1e-6, velocity=b, dirichlet={"left": 1.0})
-    with pytest.warns(UserWarning, match="It is removed"):
+    with pytest.raises(UserWarning, match="It is removed"):
+        cd.solve(pde)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "velocity has a divergence")
         tracer = cd.solve(pde, rtol=1e-12)
     assert tracer.range == pytest.approx((1, 1), abs=1e-7)
     assert tracer.outflow("right") == pytest.approx(head.outflow("right"), rel=0.05)
