@@ -19,7 +19,7 @@ import pandas as pd
 from cdmsgfem.data.records.columns import TIME_HEADING
 from cdmsgfem.data.records.dates import CLOCK, DATE, NAMED_DAY
 from cdmsgfem.data.records.numbers import NUMBER
-from cdmsgfem.data.records.text import USE_PANDAS, Unreadable, refuse
+from cdmsgfem.data.records.text import USE_PANDAS, Unreadable, refuse, without
 
 SEPARATORS = "\t;|, "  # of two that fit equally, the earlier; a blank stands for any run of them
 SAMPLE = 1000  # lines at the top, from which the layout is told
@@ -43,7 +43,7 @@ class Layout:
     """
 
     def __init__(self, lines: pd.Series) -> None:
-        self._lines = lines[~lines.str.match(f"{EMPTY.pattern}|{COMMENT.pattern}")]
+        self._lines = without(lines, f"{EMPTY.pattern}|{COMMENT.pattern}")
         if NUMBERED_HEADER.match("\n".join(lines.iloc[:2])):
             self._lines = self._lines.iloc[1:]
         top = self._lines.iloc[:SAMPLE]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -42,8 +43,12 @@ def read_numbers(cells: pd.Series, mark: str, what: str) -> pd.Series:
     plain = text.translate(str.maketrans("−–dD" + mark, "--ee.", SPACERS + other)).split("\n")
     numbers = pd.Series(plain, index=cells.index, dtype=object)
     # Matching each cell is slow, so it is done only where something is unusual.
+    plain_text = not re.search(rf"[^-+0-9eE{mark}\n]", text)
+    with suppress(ValueError):
+        if plain_text and np.isfinite(floats := numbers.astype(float)).all():
+            return floats
     unusual = pd.to_numeric(numbers, errors="coerce").isna()
-    if re.search(rf"[^-+0-9eE{mark}\n]", text):
+    if not plain_text:
         unusual |= cells.str.strip(f"-+0123456789{mark}") != ""
     valid = cells[unusual].str.fullmatch(WITH_MARK[mark]).astype(bool)
     rest, grouped = cells[unusual][~valid], cells[unusual][valid]

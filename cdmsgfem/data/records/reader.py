@@ -12,7 +12,7 @@ from cdmsgfem.data.records.columns import DATE_HEADING, Columns
 from cdmsgfem.data.records.dates import read_dates
 from cdmsgfem.data.records.layout import SAMPLE, Layout
 from cdmsgfem.data.records.numbers import GAP, decimal_mark, read_numbers
-from cdmsgfem.data.records.text import Unreadable, read_lines, refuse
+from cdmsgfem.data.records.text import Unreadable, read_lines, refuse, without
 from cdmsgfem.data.records.zones import in_utc
 from cdmsgfem.data.rows import Rows
 from cdmsgfem.errors import InputError
@@ -58,8 +58,7 @@ def _dates(
     cells: pd.DataFrame, columns: Columns, order: str | None
 ) -> tuple[pd.Series, tzinfo | str | None]:
     """The dates of the rows whose date and time of day are no gaps, and their time zone."""
-    stamps = cells[columns.time]
-    stamps = stamps[~stamps.str.fullmatch(GAP)]
+    stamps = without(cells[columns.time], f"(?:{GAP.pattern})$")
     if columns.clock is not None:
         stamps = (stamps + " " + cells[columns.clock][cells[columns.clock] != ""]).dropna()
     dates, zone = read_dates(stamps, order)

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import charset_normalizer
+import numpy as np
 import pandas as pd
 
 MAX_BYTES = 250_000_000
@@ -33,6 +34,14 @@ def refuse(cells: pd.Series, wrong: pd.Series, reason: str) -> None:
     if wrong.any():
         line = wrong.idxmax()
         raise Unreadable(reason.format(cells[line][:40]), line)
+
+
+def without(cells: pd.Series, pattern: str) -> pd.Series:
+    """The cells that do not match a pattern, which must fit none that begins with a digit."""
+    match = re.compile(pattern).match
+    return cells[
+        np.array([cell[:1].isdecimal() or not match(cell) for cell in cells.tolist()], bool)
+    ]
 
 
 def read_lines(path: Path) -> pd.Series:
