@@ -116,7 +116,7 @@ def test_mistakes_lose_nothing(run):
         "--initial u.pvd --until 1 -o u.pvd": "later than t = 1, the last frame",
         "--initial u.pvd --until 2 --start 0.5 -o u.pvd": "no frame at t = 0.5",
         "--initial u.pvd --initial 0 --until 2": "give no other",
-        "--initial u.pvd --until 2 -o u_0.vtu": "an input of this run",
+        "--initial u.pvd --until 2 -o u_0.vtu": "would destroy frames of the time series",
         "--initial u.pvd --until 2 -o u.pvd --probe 0.9 --probe-csv p.csv": "other columns",
     }.items():
         assert cause in run(words, status=2)
