@@ -49,12 +49,12 @@ class BandedLU:
         """Take the matrix's present values. Returns whether no pivot vanished.
 
         Each row is scaled by the size of its terms for species of these ``sizes``, so that the
-        pivots do not depend on the units. A species of size zero counts as far below the others:
-        its rows are then the first choice, and no rounding of theirs spills into it.
+        pivots do not depend on the units.
         """
         values = self._csr.data[:] = self._matrix.getValuesCSR()[2]
-        units = np.where(sizes > 0, sizes, 1e-50 * sizes[sizes > 0].min(initial=1.0))
-        terms = np.abs(values) * units[self._species] if self._count > 1 else np.abs(values)
+        terms = np.abs(values)
+        if self._count > 1:
+            terms *= self._units(terms, sizes)[self._species]
         scale = np.add.reduceat(terms, self._csr.indptr[:-1])
         if not (scale.all() and np.isfinite(scale.sum())):
             return False
@@ -86,3 +86,17 @@ class BandedLU:
         w = np.abs(self.solve(np.copysign(terms * uneven, csr.diagonal())))
         largest = w.reshape(-1, self._count).max(axis=0)
         return float(np.nan_to_num((largest[units > 0] / units[units > 0]).max(), nan=np.inf))
+
+    def _units(self, entries: NDArray, sizes: NDArray) -> NDArray:
+        """The sizes, where a species of size zero has what the others could make of it.
+
+        With less, its rows would be the pivots of their columns, which is unstable. If they make
+        nothing, it counts as far below them, so that none of their rounding spills into it.
+        """
+        units, is_absent = sizes.copy(), sizes <= 0
+        for _ in range(is_absent.sum()):  # along a chain of them
+            terms = np.add.reduceat(entries * units[self._species], self._csr.indptr[:-1])
+            own = np.abs(self._csr.diagonal())
+            made = (terms / np.where(own > 0, own, np.inf)).reshape(-1, self._count).max(axis=0)
+            units = np.where(units > 0, units, made)
+        return np.where(units > 0, units, 1e-50 * units[units > 0].min(initial=1.0))

@@ -37,6 +37,7 @@ FAST = 0.05  # a correction over the last, below which an old Jacobian's rate is
 LOOSEST = 1e-2  # the tolerance of a linear solve
 CONSTANT = 1e-11  # a range over the size, below which a field counts as constant
 ROUNDING_IN_TIME = 1e-5  # of the range: more than this is for a shorter step to cure
+APART = 64 * EPSILON  # by which u may differ from what its slope makes of the start
 HALVINGS = 10  # of a correction that leads to where a law has no value
 
 
@@ -220,9 +221,13 @@ class Newton:
         return change, is_checked
 
     def _corrected(self, equation: Implicit, iterate: Iterate, change: NDArray) -> Iterate:
+        start, step = equation.start[0], equation.step
         for _ in range(HALVINGS):
-            k = iterate.slopes[0] + change / equation.step
-            after = self._evaluated(equation, iterate.u + change, k)
+            u, k = iterate.u + change, iterate.slopes[0] + change / step
+            # An iterate that went far astray has left its rounding in the difference of the two.
+            is_apart = np.abs(start + step * k - u) > APART * (np.abs(start) + np.abs(u))
+            k[is_apart] = (u - start)[is_apart] / step
+            after = self._evaluated(equation, u, k)
             if math.isfinite(sum(after.norms.tolist())):
                 return after
             change /= 2

@@ -1,5 +1,7 @@
 """Nonlinear runs end where small steps lead: against closed forms, and SciPy's Radau method."""
 
+import itertools
+
 import numpy as np
 import pytest
 import ufl
@@ -10,6 +12,7 @@ from small_problems import final, tank
 from stiff_networks import Drawn
 
 import cdmsgfem as cd
+from cdmsgfem.solvers.linear import JacobianSolver
 from cdmsgfem.solvers.runge_kutta import FOURTH_ORDER, SECOND_ORDER
 
 mpi = pytest.mark.mpi
@@ -141,3 +144,16 @@ def test_decay_of_order_zero_stops_at_zero(dt):
     last = cd.solve(model) if dt == "steady" else final(model, 0.0, [0, 12], dt=dt)
     assert last["c"].at([2.1, 4.1, 7.1]) == pytest.approx([0.58, 0.18, 0], abs=0.01)
     assert last["c"].budget().imbalance < 1e-6
+
+
+def test_an_iterate_far_astray_leaves_no_trace(monkeypatch):
+    solve, calls = JacobianSolver.solve_roughly, itertools.count()
+
+    def once_wrong(*arguments):
+        change, is_checked = solve(*arguments)
+        return change - 1e21 * (next(calls) == 0), is_checked
+
+    monkeypatch.setattr(JacobianSolver, "solve_roughly", once_wrong)
+    model = jars("ab", lambda c: {"a": -c["a"] * c["b"], "b": 0 * c["a"]})
+    last = final(model, {"a": 1.0, "b": 1.0}, [0, 0.01], dt=0.01)
+    assert [last[name].integral() for name in "ab"] == pytest.approx([np.exp(-0.01), 1], abs=1e-6)
