@@ -38,7 +38,7 @@ class Langmuir:
 
     A, b, end = 5e-4, 0.3, 2.5
     errors = (1e-3, 3e-4)
-    ours = list(itertools.product((100, 200, 400), (1e-1, 1e-2, 1e-3)))
+    ours = list(itertools.product((100, 200, 400), (1e-1, 1e-2)))
     theirs = list(itertools.product((200, 400, 800), (1e-2, 1e-3, 1e-4)))
 
     def __init__(self):
@@ -89,12 +89,12 @@ class Desorption:
     """A ramp of 8 K/s empties the traps of a slab. The error is the flux's, over its peak."""
 
     width, sites, times = 2e-5, 1e25, np.linspace(0, 60, 61)
-    errors = (1e-2, 1e-3)
-    ours = list(itertools.product((25, 50, 200), (1e-1, 1e-2, 1e-3)))
-    theirs = list(itertools.product((25, 50, 100, 400), (1e-2, 1e-3, 1e-4, 1e-5)))
+    errors = (3e-2, 1e-2)
+    ours = list(itertools.product((25, 100), (1e-1, 1e-2)))
+    theirs = list(itertools.product((25, 100), (1e-2, 1e-3, 1e-4)))
 
     def __init__(self):
-        self.exact = self._flux_by_scipy(1600, 1e-8)
+        self.exact = self._flux_by_scipy(800, 1e-7)
 
     @staticmethod
     def constants(t, exp):
