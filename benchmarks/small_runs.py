@@ -8,7 +8,6 @@ tolerances, and the fastest run that meets the error counts. Times include stati
 
 import argparse
 import itertools
-import re
 import time
 
 import numpy as np
@@ -186,12 +185,10 @@ def pulse():
         return 10 / np.sqrt(variance) * np.exp(-((x[0] - 100 - t) ** 2) / (2 * variance))
 
     pde = cd.ConvectionDiffusion(line, diffusion=D, velocity=1.0, dirichlet={"left": 0.0})
-    for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5):
+    for tolerance in (1e-2, 3e-3, 1e-3, 3e-4):
         frames = list(cd.evolve(pde, exact, times, time_tolerance=tolerance, degree=2))
         curve, wanted = np.array([frame.at([600.0])[0] for frame in frames]), exact([600.0], times)
-        solves = sum(
-            int(n) for f in frames for n in re.findall(r"(\d+) linear solve", f.report.reason)
-        )
+        solves = sum(frame.report.iterations for frame in frames)  # direct ones, at this size
         error = np.abs(curve - wanted).max() / wanted.max()
         print(f"pulse at a tolerance of {tolerance:g}: error {error:.1e}, {solves} linear solves")
 
