@@ -28,18 +28,18 @@ def cell_values(function: fem.Function, cells: NDArray | slice) -> NDArray:
     """A prepared function's values by cell, by node and by component."""
     space = function.function_space
     values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
-    _transform(space, values, cells, inverse=False)
+    transform(space, values, cells, inverse=False)
     return values
 
 
 def set_cell_values(function: fem.Function, values: NDArray) -> None:
     """The inverse of ``cell_values``, on all local cells."""
     space, values = prepared([function])[0].function_space, values.copy()
-    _transform(space, values, slice(None), inverse=True)
+    transform(space, values, slice(None), inverse=True)
     function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
 
 
-def _transform(
+def transform(
     space: fem.FunctionSpace, values: NDArray, cells: NDArray | slice, inverse: bool
 ) -> None:
     """Apply Tᵀ or its inverse to each cell's values, in place."""

@@ -47,14 +47,19 @@ class CellFinder:
 
     def find(self, x: NDArray) -> Hits:
         """Locate the rows of x, which are the same on all ranks. Collective."""
+        points, cells, X = self.on_this_rank(x)
+        counts = self._mesh.comm.allreduce(np.bincount(points, minlength=len(x)))
+        return Hits(points, cells, X, counts)
+
+    def on_this_rank(self, x: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """The pairs of a row of x and an owned cell that holds it, and the place in that cell."""
         mesh, d = self._mesh, self._mesh.topology.dim
         points = cells = np.zeros(0, dtype=np.int32)
         if len(x) and not self._is_empty:
             near = geometry.compute_collisions_points(self._tree, np.pad(x, ((0, 0), (0, 3 - d))))
             points, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
         X, inside = pull_back(mesh, x[points], cells)
-        counts = mesh.comm.allreduce(np.bincount(points[inside], minlength=len(x)))
-        return Hits(points[inside], cells[inside], X[inside], counts)
+        return points[inside], cells[inside], X[inside]
 
 
 def read_points(name: str, given: Any, mesh: Mesh) -> NDArray:
