@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cdmsgfem.api.evolve import evolve
     from cdmsgfem.api.inspection import Inspection, inspect
     from cdmsgfem.api.solve import approximate, solve
+    from cdmsgfem.data.raster import Raster
     from cdmsgfem.data.table import Table
     from cdmsgfem.driver.linear_problem import LinearProblem
     from cdmsgfem.errors import ConvergenceError, InputError
@@ -46,6 +47,7 @@ __all__ = [
     "LinearProblem",
     "Options",
     "Probes",
+    "Raster",
     "ReactiveSolution",
     "ReactiveTransport",
     "Report",
@@ -71,6 +73,7 @@ _HOMES = {
     "api.evolve": ("evolve",),
     "api.inspection": ("Inspection", "inspect"),
     "api.solve": ("approximate", "solve"),
+    "data.raster": ("Raster",),
     "data.table": ("Table",),
     "driver.linear_problem": ("LinearProblem",),
     "errors": ("ConvergenceError", "InputError"),

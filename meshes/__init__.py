@@ -72,13 +72,14 @@ from cdmsgfem.meshes.domain import Domain
 from cdmsgfem.meshes.grids import box, interval, rectangle
 
 if TYPE_CHECKING:
+    from cdmsgfem.meshes.layers import layered
     from cdmsgfem.meshes.reader import read_mesh
     from cdmsgfem.meshes.shipped import hemker, pipes
 
-__all__ = ["Domain", "box", "hemker", "interval", "pipes", "read_mesh", "rectangle"]
+__all__ = ["Domain", "box", "hemker", "interval", "layered", "pipes", "read_mesh", "rectangle"]
 
 # The readers take long to import, and a grid needs none of them.
-_HOMES = {"read_mesh": "reader", "hemker": "shipped", "pipes": "shipped"}
+_HOMES = {"read_mesh": "reader", "layered": "layers", "hemker": "shipped", "pipes": "shipped"}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import basix
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from cdmsgfem.assembly.entities import boundary_faces
 from cdmsgfem.data.formula import NEAR_A_PLANE, Formula, locate
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.timeline import Timeline
@@ -131,7 +133,10 @@ class Boundary:
         return entries
 
     def _value(self, name: str, given: Any, facets: NDArray) -> Expr | Formula:
-        value, _ = read_value(name, given, self.sampler, [()], lambda: self.centres(facets)[0])
+        faces = partial(boundary_faces, self.domain.mesh, facets)
+        value, _ = read_value(
+            name, given, self.sampler, [()], lambda: self.centres(facets)[0], faces
+        )
         return fem.Constant(self.domain.mesh, value) if isinstance(value, np.ndarray) else value
 
     def centres(self, facets: NDArray) -> tuple[NDArray, NDArray]:

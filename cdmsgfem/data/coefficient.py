@@ -15,10 +15,21 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from cdmsgfem.assembly.entities import Entities
+from cdmsgfem.data.borrowed import update
 from cdmsgfem.data.formula import Formula, locate
 from cdmsgfem.data.sampling import Sampler, chunks, set_cells
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.data.values import Shape, contains, describe, is_timed, key_text, read_value, shape_of
+from cdmsgfem.data.values import (
+    Shape,
+    contains,
+    describe,
+    inputs_of,
+    is_timed,
+    key_text,
+    read_value,
+    shape_of,
+)
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain
 from cdmsgfem.runtime.parallel import anywhere, together
@@ -51,7 +62,14 @@ class Coefficient:
         if self.keys is not None:
             named = [(f"{name}[{key_text(key)}]", given[key]) for key in self.keys]
         read = [
-            read_value(label, value, sampler, shapes, partial(self._centres, place))
+            read_value(
+                label,
+                value,
+                sampler,
+                shapes,
+                partial(self._centres, place),
+                partial(self._entities, place),
+            )
             for place, (label, value) in enumerate(named)
         ]
         self.values = [value for value, _ in read]
@@ -103,6 +121,7 @@ class Coefficient:
     ) -> Expr:
         """The values that are UFL, each after a ``change``, and ``sampled()`` for the others."""
         for value in self.symbolic:
+            update(inputs_of(value))
             for function in extract_coefficients(value):
                 function.x.scatter_forward()
         live = {k: change(k, each) for k, each in enumerate(self.values) if isinstance(each, Expr)}
@@ -160,6 +179,9 @@ class Coefficient:
     def cells(self, place: int) -> NDArray:
         """The local cells that one of the values holds in."""
         return self.sampler.cells[slice(None) if self.keys is None else self.owner == place]
+
+    def _entities(self, place: int) -> Entities:
+        return Entities(self.cells(place)[:, None])
 
     def _centres(self, place: int) -> NDArray:
         centres = self.sampler.centres

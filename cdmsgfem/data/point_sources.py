@@ -12,6 +12,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.assembly.entities import Entities
 from cdmsgfem.data.formula import Formula
 from cdmsgfem.data.points import jacobian_determinants, read_points
 from cdmsgfem.data.sampling import Sampler, point_text
@@ -59,7 +60,8 @@ class Points:
 
     def _read(self, what: str, k: int, given: Any) -> Value:
         name = f"the {what} of {self._name}[{k}]"
-        return read_value(name, given, self.sampler, [()], partial(self._at, k))[0]
+        cells = partial(Entities, self.hits.cells[self.hits.points == k, None])
+        return read_value(name, given, self.sampler, [()], partial(self._at, k), cells)[0]
 
     def _at(self, k: int) -> NDArray:
         """A point in a column, on the ranks that hold it."""

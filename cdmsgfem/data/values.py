@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +16,10 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from cdmsgfem.assembly.entities import Entities
+from cdmsgfem.data.borrowed import Borrowed, borrowed
 from cdmsgfem.data.formula import Formula, at_time, evaluate, evaluate_unchecked
+from cdmsgfem.data.raster import Raster
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.signature import check_arguments, takes_time
 from cdmsgfem.errors import InputError
@@ -24,16 +28,35 @@ from cdmsgfem.runtime.parallel import together
 Shape: TypeAlias = tuple[int, ...]
 Value: TypeAlias = NDArray | Expr | Formula
 
-KINDS = "a number, a tuple, an array, a Constant, a Function, a UFL expression or a function of x"
+KINDS = (
+    "a number, a tuple, an array, a Constant, a Function, a UFL expression, a Raster or a function "
+    "of x"
+)
 
 
 def read_value(
-    name: str, given: Any, sampler: Sampler, shapes: list[Shape], points: Callable[[], NDArray]
+    name: str,
+    given: Any,
+    sampler: Sampler,
+    shapes: list[Shape],
+    points: Callable[[], NDArray],
+    where: Callable[[], Entities] | None = None,
 ) -> tuple[Value, NDArray | None]:
-    """A value of one of the shapes, and what a callable gave at the ``points()``. Collective."""
+    """A value of one of the shapes, and what a callable gave at the ``points()``. Collective.
+
+    A Raster, or a Function of another mesh, must cover the cells or faces ``where()`` it is needed,
+    which by default are all cells.
+    """
     mesh, found = sampler.mesh, None
+    where = where or partial(Entities, sampler.cells[:, None])
+    if _holds_raster(given):
+        from cdmsgfem.data.upscaling import averaged
+
+        given = averaged(name, given, sampler, where(), conducts=max(map(len, shapes)) == 2)
     with together(mesh.comm):
         value = _reduced(name, given, mesh)
+    if isinstance(value, Expr):
+        value = borrowed(name, value, sampler, where)
     if not isinstance(value, np.ndarray | Expr):
         value, found = _formula(name, value, sampler, shapes, points())
     if shapes == [(1,)] and shape_of(value) == ():
@@ -63,9 +86,13 @@ def contains(value: Expr, kind: Any) -> bool:
 
 
 def inputs_of(value: Expr) -> list[fem.Constant | fem.Function]:
-    """The Constants and Functions in an expression, in the same order on all ranks."""
-    nodes = unique_pre_traversal(value)
-    return [node for node in nodes if isinstance(node, fem.Constant | fem.Function)]
+    """The Constants and Functions in an expression, in the same order on all ranks.
+
+    What a borrowed Function follows comes before it.
+    """
+    found = [x for x in unique_pre_traversal(value) if isinstance(x, fem.Constant | fem.Function)]
+    behind = [[*inputs_of(x.original), x.seen] for x in found if isinstance(x, Borrowed)]
+    return [each for inputs in behind for each in inputs] + found
 
 
 def describe(value: Any) -> str:
@@ -89,6 +116,11 @@ def key_text(key: Any) -> str:
     return repr(str(key)) if isinstance(key, str) else str(key)
 
 
+def _holds_raster(given: Any) -> bool:
+    is_tensor = isinstance(given, list | tuple) and len(given) <= 9
+    return any(map(_holds_raster, given)) if is_tensor else isinstance(given, Raster)
+
+
 def _shape_text(shape: Shape) -> str:
     if len(shape) == 1:
         return f"a vector of length {shape[0]}"
@@ -105,6 +137,8 @@ def _as_vector(value: Value) -> Value:
 def _reduced(name: str, given: Any, mesh: Mesh) -> NDArray | Expr | Callable:
     if isinstance(given, Expr):
         return _expression(name, given, mesh)
+    if hasattr(given, "dims") and hasattr(given, "coords"):
+        raise InputError(f"{name} is an array of xarray's. Give it as cdmsgfem.Raster(array).")
     if callable(given):
         check_arguments(name, given, mesh.comm)
         return given
@@ -119,7 +153,7 @@ def _numbers(name: str, given: Any) -> NDArray:
     if (len(given) if isinstance(given, list | tuple) else np.size(given)) > 9:
         raise InputError(
             f"{name} has too many entries for a vector or a tensor. "
-            "Put values by cell or by node into a dolfinx.fem.Function."
+            "Put values by cell or by node into a dolfinx.fem.Function, and pixels into a Raster."
         )
     array = np.asarray(given)
     if array.dtype.kind == "c":
@@ -178,11 +212,6 @@ def _expression(name: str, given: Expr, mesh: Mesh) -> NDArray | Expr:
             _check_coefficient(name, node)
         if isinstance(node, classes.Coefficient | classes.Constant | classes.GeometricQuantity):
             on_mesh = True
-            if node.ufl_domains() != (mesh.ufl_domain(),):
-                raise InputError(
-                    f"{name} is defined on another mesh. Build it on the problem's mesh, or "
-                    "move it there with Function.interpolate_nonmatching."
-                )
     if on_mesh:
         return given
     origin = (0.0,) * mesh.geometry.dim

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
+from cdmsgfem.data import borrowed
 from cdmsgfem.data.diffusion import SampledDiffusion
 from cdmsgfem.data.loads import Loads
 from cdmsgfem.data.sampling import quadrature
@@ -65,6 +66,8 @@ class DiscreteProblem:
         self.data, self.mesh, self.sampler = pde.data, pde.mesh, pde.data.sampler
         self.timeline = timeline or Timeline()
         self.timeline.follow(lambda t: pde.data.sampler.require_unmoved())
+        inputs = pde.data.inputs()
+        self.timeline.follow(lambda t: borrowed.update(inputs))
         continuous = self.scheme.continuous
         if not continuous:
             checks.check_ghosts(self.mesh, f'scheme="{scheme}"')

@@ -89,9 +89,7 @@ def test_bad_ufl_is_refused(domain):
     mesh, other = domain.mesh, meshes.rectangle(4).mesh
     x, V = ufl.SpatialCoordinate(mesh), fem.functionspace(mesh, ("DG", 0))
     for data, message in [
-        ({"source": fem.Function(fem.functionspace(other, ("DG", 0)))}, "source.*another mesh"),
-        ({"velocity": (x[0], ufl.SpatialCoordinate(other)[0])}, "velocity.*another mesh"),
-        ({"dirichlet": 2 * fem.Constant(other, 1.0)}, "dirichlet.*another mesh"),
+        ({"source": ufl.CellDiameter(other)}, "source.*CellDiameter of another mesh"),
         ({"source": ufl.sqrt(0.8 - x[0])}, "source is NaN"),
         ({"dirichlet": ufl.sqrt(0.8 - x[0])}, "dirichlet is NaN"),
         ({"source": math.inf * x[0]}, "source is NaN or infinite"),
