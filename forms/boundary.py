@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from ufl import Form, Measure
+from ufl import Form, Measure, dot
 from ufl.core.expr import Expr
 
 from cdmsgfem.forms import terms
@@ -21,12 +21,13 @@ class Wall(NamedTuple):
     """How a scheme joins u to the boundary.
 
     Its diffusive flux to a given value g is ``consistency(u, v, ds)`` + ∫ σ(u − g)v, where σ is the
-    ``conductance`` of a diffusion A. ``transfer`` gives its value of a Robin coefficient.
+    ``conductance`` of a diffusion A. If it has u only at the centres, ``half_cell`` is the
+    conductance from there to the face, which lies in series with that of any condition.
     """
 
     conductance: Callable[[Expr], Expr]
     consistency: Callable[[Expr, Expr, Measure], Form] = lambda u, v, ds: 0
-    transfer: Callable[[Expr], Expr] = lambda h: h
+    half_cell: Expr | None = None
 
 
 class Datum(NamedTuple):
@@ -64,6 +65,10 @@ class Condition:
         """Its part of the form of the local eigenproblems."""
         return 0
 
+    def at_face(self, u: Expr) -> tuple[Expr, Expr] | None:
+        """The diffusive flux if u is the value on the face, and its slope; unless it fixes u."""
+        return None
+
 
 class Dirichlet(Condition):
     """u = g, imposed weakly."""
@@ -71,16 +76,19 @@ class Dirichlet(Condition):
     data, holds_u = (Datum("g", is_load=False),), True
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
-        (g,), ds, sigma = self.values, eq.ds(self.tag), wall.conductance(eq.A)
-        a = wall.consistency(u, v, ds) + sigma * u * v * ds
-        return a, sigma * g * v * ds + terms.inflow(g, v, eq.b, eq.n, ds)
+        (g,), ds, w = self.values, eq.ds(self.tag), eq.potential
+        sigma = wall.conductance(A := eq.A_towards(g))
+        a = wall.consistency(w(u), v, ds) + sigma * w(u) * v * ds
+        L = sigma * eq.over_S(g) * v * ds + terms.inflow(g, v, eq.outward, ds)
+        A = eq.A_trace if wall.half_cell is None else A
+        return a, L if eq.g is None else L - dot(A * eq.g, eq.n) * v * ds
 
     def symmetry(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         (g,), ds = self.values, eq.ds(self.tag)
-        return wall.consistency(v, u, ds), wall.consistency(v, g, ds)
+        return wall.consistency(v, eq.potential(u), ds), wall.consistency(v, eq.over_S(g), ds)
 
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
-        return wall.conductance(eq.A_energy) * u * v * eq.ds(self.tag)
+        return wall.conductance(eq.A_energy) * eq.potential(u) * eq.potential(v) * eq.ds(self.tag)
 
 
 class Flux(Condition):
@@ -91,6 +99,9 @@ class Flux(Condition):
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         return 0, -(self.values[0] * v * eq.ds(self.tag))
 
+    def at_face(self, u: Expr) -> tuple[Expr, Expr]:
+        return self.values[0], 0.0
+
 
 class TotalFlux(Flux):
     """(−A∇u + bu)·n = q."""
@@ -98,7 +109,7 @@ class TotalFlux(Flux):
     blocks_outflow = True
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
-        return -terms.outflow(u, v, eq.b, eq.n, eq.ds(self.tag)), super().flux(u, v, eq, wall)[1]
+        return -terms.outflow(u, v, eq.outward, eq.ds(self.tag)), super().flux(u, v, eq, wall)[1]
 
 
 class Robin(Condition):
@@ -107,11 +118,30 @@ class Robin(Condition):
     data, holds_u = (Datum("h", is_load=True, is_signed=False), Datum("g", is_load=True)), True
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
-        h, g, ds = wall.transfer(self.values[0]), self.values[1], eq.ds(self.tag)
-        return h * u * v * ds, h * g * v * ds + terms.inflow(g, v, eq.b, eq.n, ds)
+        (h, g), ds = self.values, eq.ds(self.tag)
+        L = terms.inflow(g, v, eq.outward, ds)
+        if wall.half_cell is not None:
+            t, entering = eq.over_S(wall.half_cell), terms.positive_part(-eq.outward)
+            if eq.g is not None:
+                L -= terms.share(h, t + entering) * dot(eq.A * eq.g, eq.n) * v * ds
+            h = h * terms.share(t, h + entering)
+        return h * eq.on_face(u) * v * ds, h * g * v * ds + L
+
+    def at_face(self, u: Expr) -> tuple[Expr, Expr]:
+        return self.values[0] * (u - self.values[1]), self.values[0]
 
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
         return self.values[0] * u * v * eq.ds(self.tag)
+
+
+@dataclass(frozen=True)
+class AddedFlux(Condition):
+    """An outward flux on top of any other condition. Its faces have a ``measure`` of their own."""
+
+    measure: Measure
+
+    def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
+        return 0, -(self.values[0] * v * self.measure(self.tag))
 
 
 # By the argument of ConvectionDiffusion that states them.
@@ -125,10 +155,8 @@ CONDITIONS: dict[str, type[Condition]] = {
 
 def flux(u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the boundary, but for strongly fixed faces."""
-    pairs = [condition.flux(u, v, eq, wall) for condition in eq.conditions]
-    return terms.outflow(u, v, eq.b, eq.n, eq.ds) + sum(a for a, _ in pairs), sum(
-        L for _, L in pairs
-    )
+    a, L = terms.summed(condition.flux(u, v, eq, wall) for condition in eq.conditions)
+    return terms.outflow(u, v, eq.outward, eq.ds) + a, L
 
 
 def dirichlet_tags(eq: Equation) -> list[int]:

@@ -5,11 +5,13 @@ On an interior face, n points from the side + to the side −, and ⟦v⟧ = v�
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import ufl
-from ufl import FacetNormal, Form, Measure, dot, grad, jump, max_value
+from ufl import Form, dot, grad, jump, max_value
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import boundary, terms
+from cdmsgfem.forms import boundary, interfaces, terms
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import face_over_cell
 from cdmsgfem.forms.scheme import Scheme
@@ -17,39 +19,41 @@ from cdmsgfem.forms.scheme import Scheme
 
 def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
     """The scheme on a discontinuous space of degree p ≥ 1."""
-    n, at_wall = eq.n, wall(u, eq)
-    leaving, entering = boundary.flux(u, v, eq, at_wall)
-    a = (
-        terms.diffusion(u, v, eq.A, eq.dx)
-        + terms.transport(u, v, eq, continuous=False)
-        + terms.reaction(u, v, eq.c, eq.dx)
-        + face_flux(u, v, eq)
-        + consistency(v, u, eq.A, n, eq.dS)
-        + leaving
+    w, at_wall = eq.potential(u), wall(u, eq)
+    conditions = (*eq.conditions, *eq.interfaces)
+    a, L = terms.summed(
+        [
+            (terms.diffusion(w, v, eq.A, eq.dx_flux), terms.body_force(v, eq)),
+            (terms.transport(u, v, eq, continuous=False), 0),
+            (terms.reaction(u, v, eq.c, eq.dx), terms.source(eq.f, v, eq.dx)),
+            face_flux(u, jump(v), eq),
+            (consistency(v, jump(w), eq), 0),
+            boundary.flux(u, v, eq, at_wall),
+            interfaces.exchange(u, v, eq, at_wall),
+            *(condition.symmetry(u, v, eq, at_wall) for condition in conditions),
+        ]
     )
-    L = terms.source(eq.f, v, eq.dx) + entering
-    energy = terms.diffusion(u, v, eq.A_energy, eq.dx)
-    energy += jump_penalty(u, v, eq.A_energy, n, penalty_scale(u, eq), eq.dS)
-    for condition in eq.conditions:
-        left, right = condition.symmetry(u, v, eq, at_wall)
-        a, L, energy = a + left, L + right, energy + condition.energy(u, v, eq, at_wall)
+    z, definite = eq.potential(v), replace(eq, A=eq.A_energy, own=None)
+    energy = terms.diffusion(w, z, eq.A_energy, eq.dx)
+    energy += jump_penalty(w, jump(z), penalty_scale(u, eq), definite)
+    energy += sum(condition.energy(u, v, eq, at_wall) for condition in conditions)
     return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
 
-def face_flux(u: Expr, v: Expr, eq: Equation) -> Form:
-    """∫ (−A∇u + bu)·n ⟦v⟧ over the interior faces."""
-    return (
-        consistency(u, v, eq.A, eq.n, eq.dS)
-        + jump_penalty(u, v, eq.A, eq.n, penalty_scale(u, eq), eq.dS)
-        + terms.upwind_flux(u, v, eq.b, eq.n, eq.dS)
-    )
+def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
+    """(a, L) with a − L = ∫ σ·n ⟦v⟧ over the interior faces."""
+    w, (a, L) = eq.potential(u), interfaces.crossing(u, jump_v, eq, wall(u, eq))
+    a += consistency(w, jump_v, eq) + jump_penalty(w, jump_v, penalty_scale(u, eq), eq)
+    a += terms.upwind_flux(u, jump_v, eq.across, eq.dS_open)
+    A = eq.A_trace("+"), eq.A_trace("-")
+    return a, L - terms.drift(A, normal_diffusions(eq), jump_v, eq, eq.dS_joined)
 
 
 def wall(u: Expr, eq: Equation) -> boundary.Wall:
     """Nitsche's method: −∫ A∇u·n v, and the penalty σ = δ · α p(p + d − 1) |F| / |T|."""
     return boundary.Wall(
         conductance=lambda A: terms.normal_diffusion(A, eq.n) * penalty_scale(u, eq),
-        consistency=lambda u, v, ds: -dot(eq.A * grad(u), eq.n) * v * ds,
+        consistency=lambda u, v, ds: -dot(eq.A_trace * grad(u), eq.n) * v * ds,
     )
 
 
@@ -72,18 +76,23 @@ def trace_inequality(V: ufl.FunctionSpace, eq: Equation) -> Form:
     return terms.diffusion(u, v, A, eq.dx) + on_faces
 
 
-def consistency(u: Expr, v: Expr, A: Expr, n: FacetNormal, dS: Measure) -> Form:
+def normal_diffusions(eq: Equation) -> tuple[Expr, Expr]:
+    """δ⁺ and δ⁻, which are nᵀAn on the two sides of an interior face."""
+    plus, minus = (terms.normal_diffusion(eq.A_on(side), eq.n(side)) for side in "+-")
+    return plus, minus
+
+
+def consistency(u: Expr, jump_v: Expr, eq: Equation) -> Form:
     """−∫ {A∇u}_w·n ⟦v⟧ over the interior faces, with the weights w± = δ∓ / (δ⁺ + δ⁻)."""
-    delta, flux = terms.normal_diffusion(A, n), A * grad(u)
-    w_plus, w_minus = terms.share(delta("-"), delta("+")), terms.share(delta("+"), delta("-"))
-    return -dot(w_plus * flux("+") + w_minus * flux("-"), n("+")) * jump(v) * dS
+    (plus, minus), flux = normal_diffusions(eq), eq.A_trace * grad(u)
+    mean = terms.share(minus, plus) * flux("+") + terms.share(plus, minus) * flux("-")
+    return -dot(mean, eq.n("+")) * jump_v * eq.dS_joined
 
 
-def jump_penalty(u: Expr, v: Expr, A: Expr, n: FacetNormal, scale: Expr, dS: Measure) -> Form:
+def jump_penalty(u: Expr, jump_v: Expr, scale: Expr, eq: Equation) -> Form:
     """∫ σ ⟦u⟧⟦v⟧ over the interior faces, σ = 2δ⁺δ⁻/(δ⁺ + δ⁻) · the larger ``scale``."""
-    delta = terms.normal_diffusion(A, n)
-    sigma = terms.harmonic_mean(delta("+"), delta("-")) * max_value(scale("+"), scale("-"))
-    return sigma * jump(u) * jump(v) * dS
+    sigma = terms.harmonic_mean(*normal_diffusions(eq)) * max_value(scale("+"), scale("-"))
+    return sigma * jump(u) * jump_v * eq.dS_joined
 
 
 SCHEME = Scheme(forms, face_flux, wall, continuous=False)

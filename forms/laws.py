@@ -9,10 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import ufl
 from ufl import classes, conditional, max_value
+from ufl.algorithms import expand_derivatives, extract_coefficients, strip_variables
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -28,8 +31,12 @@ class Continued(NamedTuple):
     ramps: list[Expr]
 
 
-def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> Continued:
-    """The law of species of these sizes."""
+def continued(law: Expr, sizes: Mapping[Expr, Expr], of_flux: bool = False) -> Continued:
+    """The law of species of these sizes.
+
+    One that is ``of_flux`` keeps its conditionals, whose jumps are spread by ``without_jumps``. It
+    keeps its denominators too, since heads, temperatures and gradients may well be negative.
+    """
     changed: set[Expr] = set()
     ramps: list[Expr] = []
     done: dict[Expr, Expr] = {}
@@ -47,6 +54,8 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> Continued:
 
     def off_pole(d: Expr) -> Expr:
         """A denominator, which undershoots take no lower than half of its value without them."""
+        if of_flux:
+            return d
         changed.update(species_in(d))
         plain = ufl.replace(d, {c: max_value(c, 0.0) for c in sizes})
         return conditional(ufl.And(ufl.ne(plain, 0), d / plain < 0.5), plain - d, d)
@@ -88,7 +97,7 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> Continued:
             return node
         if node in done:
             return done[node]
-        if isinstance(node, classes.Conditional) and species_in(node.ufl_operands[0]):
+        if not of_flux and isinstance(node, classes.Conditional) and species_in(node.ufl_operands[0]):
             done[node] = blend(node.ufl_operands[0], *map(visit, node.ufl_operands[1:]))
         else:
             x, *others = operands = [visit(each) for each in node.ufl_operands]
@@ -104,3 +113,63 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr]) -> Continued:
         return done[node]
 
     return Continued(visit(law), changed, ramps)
+
+
+def without_jumps(law: Expr, variations: Mapping[Expr, Expr]) -> Expr:
+    """A law of the flux, in which each jump is spread over what its condition varies in a cell.
+
+    The quadrature points then pass the jump one after the other, and the residual stays continuous.
+    A conditional whose branches meet stays exactly as it is. ``variations`` has a vector for each
+    species, whose length is the change of that species across a cell.
+    """
+
+    def species_in(value: Expr) -> list[Expr]:
+        return [each for each in extract_coefficients(value) if each in variations]
+
+    def choice(condition: Expr, true: Expr, false: Expr) -> Expr:
+        first, *rest = condition.ufl_operands
+        if isinstance(condition, classes.NotCondition):
+            return choice(first, false, true)
+        if isinstance(condition, classes.AndCondition):
+            return choice(first, choice(rest[0], true, false), false)
+        if isinstance(condition, classes.OrCondition):
+            return choice(first, true, choice(rest[0], true, false))
+        sharp = conditional(visit(condition), true, false)
+        if isinstance(condition, classes.EQ | classes.NE) or not species_in(condition):
+            return sharp
+        sign = 1 if isinstance(condition, classes.GT | classes.GE) else -1
+        excess, jump = sign * (visit(first) - visit(rest[0])), true - false
+        slopes = {c: slope_of(excess, c) for c in species_in(excess)}
+        if species_in(jump):
+            linear = [c for c, slope in slopes.items() if not species_in(slope)]
+            jump = _at_root(jump, excess, linear[0], slopes[linear[0]]) if linear else None
+        if jump is None or (isinstance(jump, classes.ConstantValue) and float(jump) == 0):
+            return sharp
+        change = sum(slope * variations[c] for c, slope in slopes.items())
+        ramp = 0.5 + excess / ufl.sqrt(ufl.dot(change, change) + TINY)
+        passed = ufl.min_value(max_value(ramp, 0.0), 1.0) - conditional(visit(condition), 1.0, 0.0)
+        return sharp + passed * jump
+
+    @cache
+    def visit(node: Expr) -> Expr:
+        if node._ufl_is_terminal_ or not species_in(node):
+            return node
+        if isinstance(node, classes.Conditional):
+            return choice(node.ufl_operands[0], *map(visit, node.ufl_operands[1:]))
+        return node._ufl_expr_reconstruct_(*map(visit, node.ufl_operands))
+
+    return visit(law)
+
+
+def slope_of(value: Expr, function: Expr) -> Expr:
+    """The derivative of an expression by the value of a scalar function in it."""
+    variable = ufl.variable(function)
+    derivative = ufl.diff(ufl.replace(value, {function: variable}), variable)
+    return strip_variables(expand_derivatives(derivative))
+
+
+def _at_root(value: Expr, linear: Expr, species: Expr, slope: Expr) -> Expr | None:
+    """A value where a function that is linear in a species vanishes, if it has one there."""
+    with suppress(ValueError, ZeroDivisionError):
+        return ufl.replace(value, {species: -ufl.replace(linear, {species: 0.0}) / slope})
+    return None

@@ -19,16 +19,18 @@ class Scheme:
     """``forms`` takes u and v in a Lagrange space of one of the ``degrees``.
 
     ``face_flux`` and ``wall`` give its terms that pass mass through faces, from which the
-    outflow and the flux of a solution are read.
+    outflow and the flux of a solution are read. The first takes u and the jump of v.
 
     A ``continuous`` scheme imposes Dirichlet conditions strongly. One that is not ``stabilised``
-    oscillates at high Péclet numbers. A ``two_point`` flux needs an orthogonal mesh.
+    oscillates at high Péclet numbers. A ``two_point`` flux needs an orthogonal mesh. The test
+    functions of a ``streamlined`` scheme depend on A and b.
     """
 
     forms: Callable[[Expr, Expr, Equation], Forms]
-    face_flux: Callable[[Expr, Expr, Equation], ufl.Form]
+    face_flux: Callable[[Expr, Expr, Equation], tuple[ufl.Form, ufl.Form]]
     wall: Callable[[Expr, Equation], Wall]
     continuous: bool
     degrees: range = range(1, HIGHEST_DEGREE + 1)
     stabilised: bool = True
     two_point: bool = False
+    streamlined: bool = False

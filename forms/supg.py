@@ -19,7 +19,7 @@ def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
 
     a, L, energy, m = cg.forms(u, v, eq)
     a += operator * streamline * eq.dx
-    L += terms.source(eq.f, streamline, eq.dx)
+    L += terms.source(eq.f if eq.g is None else eq.f - div(eq.A * eq.g), streamline, eq.dx)
     m += terms.storage(u, streamline, eq.s, eq.dx)
     return Forms(a, L, energy, m)
 
@@ -31,4 +31,4 @@ def tau(u: Expr, eq: Equation) -> Expr:
     return conditional(rate_squared > 0, 1 / sqrt(rate_squared), 0.0)
 
 
-SCHEME = Scheme(forms, dg.face_flux, dg.wall, continuous=True)
+SCHEME = Scheme(forms, dg.face_flux, dg.wall, continuous=True, streamlined=True)

@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
-from ufl import FacetNormal, Form, Jacobian, Measure, avg, conditional, dot, grad, jump, max_value
+from collections.abc import Iterable
+
+from ufl import Form, Jacobian, Measure, avg, conditional, dot, grad, jump, max_value, tr, zero
 from ufl.core.expr import Expr
 
 from cdmsgfem.forms.equation import Equation
+
+VANISHING = 1e-100  # a conductance that counts as zero, so that no derivative by it overflows
+
+
+def summed(pairs: Iterable[tuple[Form, Form]]) -> tuple[Form, Form]:
+    """The sums of the a and of the L of some pairs (a, L)."""
+    listed = list(pairs)
+    return sum(a for a, _ in listed), sum(L for _, L in listed)
 
 
 def positive_part(value: Expr) -> Expr:
     """max(value, 0)."""
     return max_value(value, 0.0)
+
+
+def semi_definite(A: Expr) -> Expr:
+    """A law's A, and zero where an undershoot has turned it negative."""
+    return conditional(tr(A) >= 0, A, zero(*A.ufl_shape)) if A.ufl_shape else positive_part(A)
 
 
 def normal_diffusion(A: Expr, n: Expr) -> Expr:
@@ -20,7 +35,7 @@ def normal_diffusion(A: Expr, n: Expr) -> Expr:
 
 def share(part: Expr, rest: Expr) -> Expr:
     """part / (part + rest), and ½ where both vanish."""
-    return conditional(part + rest > 0, part / (part + rest), 0.5)
+    return conditional(part + rest > VANISHING, part / (part + rest), 0.5)
 
 
 def harmonic_mean(first: Expr, second: Expr) -> Expr:
@@ -38,30 +53,38 @@ def diffusion(u: Expr, v: Expr, A: Expr, dx: Measure) -> Form:
     return dot(A * grad(u), grad(v)) * dx
 
 
+def body_force(v: Expr, eq: Equation) -> Form:
+    """∫ Ag·∇v over the cells."""
+    return 0 if eq.g is None else dot(eq.A * eq.g, grad(v)) * eq.dx_flux
+
+
+def drift(
+    A: tuple[Expr, Expr], conductances: tuple[Expr, Expr], jump_v: Expr, eq: Equation, dS: Measure
+) -> Form:
+    """∫ {Ag}·n ⟦v⟧ over interior faces. Each side's weight is the other's share of conductance."""
+    if eq.g is None:
+        return 0
+    weight = share(conductances[1], conductances[0])
+    pushed = weight * A[0] * eq.g("+") + (1 - weight) * A[1] * eq.g("-")
+    return dot(pushed, eq.n("+")) * jump_v * dS
+
+
 def convection(u: Expr, v: Expr, b: Expr, dx: Measure) -> Form:
     """−∫ u b·∇v over the cells."""
     return -u * dot(b, grad(v)) * dx
-
-
-def advection(u: Expr, v: Expr, b: Expr, n: FacetNormal, dx: Measure, ds: Measure) -> Form:
-    """∫ (b·∇u) v over the cells, less ∫ b·n uv over the boundary, which the flux there restores."""
-    return dot(b, grad(u)) * v * dx - dot(b, n) * u * v * ds
-
-
-def advection_jump(u: Expr, v: Expr, b: Expr, n: FacetNormal, dS: Measure) -> Form:
-    """−∫ b·n ⟦uv⟧ over the interior faces, which the upwind flux restores."""
-    return -dot(avg(b), n("+")) * jump(u * v) * dS
 
 
 def transport(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
     """The weak form of div(bu) or of b·∇u, but for the fluxes through the faces.
 
     The second is not derived from the first, so that it vanishes on constants under any quadrature.
+    It lacks b·n uv on each side of each face, which the fluxes there restore.
     """
     if not eq.advective:
         return convection(u, v, eq.b, eq.dx)
-    form = advection(u, v, eq.b, eq.n, eq.dx, eq.ds)
-    return form if continuous else form + advection_jump(u, v, eq.b, eq.n, eq.dS)
+    cuts = [each.cut_open(eq)[1] for each in eq.interfaces if not each.is_open]
+    form = dot(eq.b, grad(u)) * v * eq.dx - sum(e.outward * u * v * e.ds for e in (eq, *cuts))
+    return form if continuous else form - eq.across * jump(u * v) * eq.dS_open
 
 
 def dilation(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
@@ -83,20 +106,19 @@ def mixing(u: Expr, v: Expr, turnover: Expr, dx: Measure) -> Form:
     return 2 * p**2 * turnover * dot(J.T * grad(u), J.T * grad(v)) * dx
 
 
-def upwind_flux(u: Expr, v: Expr, b: Expr, n: FacetNormal, dS: Measure) -> Form:
-    """∫ (b·n {u} + ½|b·n| ⟦u⟧) ⟦v⟧ over the interior faces."""
-    bn = dot(avg(b), n("+"))
-    return (bn * avg(u) + 0.5 * abs(bn) * jump(u)) * jump(v) * dS
+def upwind_flux(u: Expr, jump_v: Expr, bn: Expr, dS: Measure) -> Form:
+    """∫ (b·n {u} + ½|b·n| ⟦u⟧) ⟦v⟧ over interior faces."""
+    return (bn * avg(u) + 0.5 * abs(bn) * jump(u)) * jump_v * dS
 
 
-def outflow(u: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
+def outflow(u: Expr, v: Expr, bn: Expr, ds: Measure) -> Form:
     """∫ (b·n)⁺ uv over the boundary."""
-    return positive_part(dot(b, n)) * u * v * ds
+    return positive_part(bn) * u * v * ds
 
 
-def inflow(g: Expr, v: Expr, b: Expr, n: FacetNormal, ds: Measure) -> Form:
+def inflow(g: Expr, v: Expr, bn: Expr, ds: Measure) -> Form:
     """∫ (b·n)⁻ gv over faces where the velocity carries g in."""
-    return positive_part(-dot(b, n)) * g * v * ds
+    return positive_part(-bn) * g * v * ds
 
 
 def source(f: Expr, v: Expr, dx: Measure) -> Form:

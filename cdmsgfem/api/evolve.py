@@ -162,7 +162,8 @@ def _frames(
     cleanup: ExitStack,
     owner: _Run,
 ) -> Iterator[Any]:
-    has_laws, data = system.model.has_laws, system.data
+    model, has_laws = system.model, system.model.has_laws
+    data = model.with_state(system.data, stepper.state[0])
     terms = [BudgetTerms(problem, has_laws) for problem in system.problems]
     totals = [BudgetTotals(each, data) for each in terms]
     slopes: Any = [None] * len(terms)
@@ -171,14 +172,14 @@ def _frames(
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
-                    for k, total in enumerate(totals):
-                        for stage in stages:
-                            total.add(
-                                stage.weight, stage.state[0, k], stage.slope[:, k], stage.data
-                            )
-                        if moves := stepper.moves:
+                    for stage in stages:
+                        data = model.with_state(stage.data, stage.state[0])
+                        for k, total in enumerate(totals):
+                            total.add(stage.weight, stage.state[0, k], stage.slope[:, k], data)
+                    if moves := stepper.moves:
+                        for k, total in enumerate(totals):
                             total.move(moves.change[:, k], moves.drawn[k])
-                    slopes, data = stages[-1].slope.swapaxes(0, 1), stages[-1].data
+                    slopes = stages[-1].slope.swapaxes(0, 1)
                     h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     done = (stepper.time - times[0]) / (times[-1] - times[0])

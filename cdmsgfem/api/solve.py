@@ -82,11 +82,13 @@ def solve(
 
     def field(k: int, bounded: bool) -> tuple[fem.Function, NDArray | None]:
         steady, limited = refined()
+        model.set_state(steady.u)
         return _field(model, k, limited if bounded else steady.u, steady.slopes)
 
     # A lower rtol than the default asks for no refinement that rounding would undo.
     accuracy = FLUX_OVER_RTOL * max(rtol, 1e-8)
-    resolved, data, solutions = found.unsolved / accuracy * (accuracy < 1), model.snapshot(), {}
+    resolved, solutions = found.unsolved / accuracy * (accuracy < 1), {}
+    data = model.with_state(model.snapshot(), found.u)
     for k, problem in enumerate(model.problems):
         (function, slopes), terms = (
             _field(model, k, u, found.slopes),

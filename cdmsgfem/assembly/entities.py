@@ -46,6 +46,12 @@ def boundary_faces(mesh: Mesh, facets: NDArray) -> Entities:
     return Entities(cells[:, None], faces[:, None])
 
 
+def facets_of(mesh: Mesh, faces: Entities) -> NDArray:
+    """The facet that each of some faces is."""
+    assert faces.faces is not None
+    return cell_facets(mesh)[faces.cells[:, 0], faces.faces[:, 0]]
+
+
 def interior_faces(mesh: Mesh) -> Entities:
     """The owned facets that have two cells, in the order of the first, which is the side +."""
     of_cells, index_map = cell_facets(mesh), mesh.topology.index_map(mesh.topology.dim - 1)

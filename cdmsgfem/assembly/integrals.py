@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.coefficients import prepared
 from cdmsgfem.assembly.compilation import compiled
-from cdmsgfem.assembly.entities import Entities, boundary_faces, cell_facets, interior_faces
+from cdmsgfem.assembly.entities import (
+    Entities,
+    boundary_faces,
+    cell_facets,
+    facets_of,
+    interior_faces,
+)
 from cdmsgfem.assembly.kernel import Kernel, field_on
 from cdmsgfem.assembly.vectors import summed
 from cdmsgfem.runtime.bindings import require
@@ -34,8 +40,9 @@ class Integral(NamedTuple):
 
 @dataclass(frozen=True)
 class Integrals:
-    """A form over dx, dS and ds, of which only ds may have tags. Its space is a Lagrange space.
+    """A form over dx, dS and ds, of which the last two may have tags, on a Lagrange space.
 
+    Its measures may have different MeshTags, if no tag of one kind is in two of them.
     Each use sees the present values of its Constants and Functions.
     """
 
@@ -108,11 +115,20 @@ def _entities(mesh: Mesh, form: ufl.Form, kind: int, tag: int) -> tuple[Entities
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         return Entities(np.arange(owned, dtype=np.int32)[:, None]), slice(None)
     if kind == INTERIOR:
-        return interior_faces(mesh), slice(None)
+        faces = interior_faces(mesh)
+        if tag == EVERYWHERE:
+            return faces, slice(None)
+        chosen = _tagged(facets_of(mesh, faces), form.integrals_by_type("interior_facet"), tag)
+        return faces.chosen(chosen), chosen
     cell_facets(mesh)
     facets = exterior_facet_indices(mesh.topology)
     if tag == EVERYWHERE:
         return boundary_faces(mesh, facets), slice(None)
-    tags = form.integrals_by_type("exterior_facet")[0].subdomain_data()
-    chosen = np.flatnonzero(np.isin(facets, tags.find(tag)))
+    chosen = _tagged(facets, form.integrals_by_type("exterior_facet"), tag)
     return boundary_faces(mesh, facets[chosen]), chosen
+
+
+def _tagged(facets: NDArray, among: tuple[ufl.Integral, ...], tag: int) -> NDArray:
+    """The places of the facets that bear a tag, by the MeshTags of an integral that has it."""
+    integral = next(each for each in among if tag in np.ravel(each.subdomain_id()).tolist())
+    return np.flatnonzero(np.isin(facets, integral.subdomain_data().find(tag)))

@@ -38,9 +38,11 @@ class Pattern:
         offsets = ownership(self.comm, owned)
         self.first = first = int(offsets[self.comm.rank])
 
-        faces = [part.entities.cells for f in forms for part in f.parts if part.kind == INTERIOR]
-        self.couples_cells = bool(faces)
-        groups = [self.nodes[cells].reshape(-1, 2 * self.nodes.shape[1]) for cells in faces[:1]]
+        inner = [part for form in forms for part in form.parts if part.kind == INTERIOR]
+        self.couples_cells = bool(inner)
+        inner = [part for part in inner if isinstance(part.chosen, slice)][:1] or inner
+        width = 2 * self.nodes.shape[1]
+        groups = [self.nodes[part.entities.cells].reshape(-1, width) for part in inner]
         graph = _graph([self.nodes, *groups], owned + len(self.sent))
         lent, names = graph[owned:].tocoo(), np.append(first + np.arange(owned), self.sent)
         rows, columns = self.sent[lent.row], names[lent.col]

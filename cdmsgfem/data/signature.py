@@ -18,9 +18,9 @@ TIME = re.compile(
 )
 UNKNOWN = re.compile(r"u_?[hn0]?")
 OF_U = (
-    "Only the rates and stored of a ReactiveTransport can depend on u, and only on its values. For "
-    "any other such coefficient, write the form in UFL, and give DOLFINx's NonlinearProblem the "
-    "preconditioner cdmsgfem.MSGFEM."
+    "What depends on u is a law of a ReactiveTransport: its rates, stored, diffusion, velocity, "
+    "body_force or fluxes. For any other term, write the form in UFL, and give DOLFINx's "
+    "NonlinearProblem the preconditioner cdmsgfem.MSGFEM."
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
@@ -38,6 +39,13 @@ class Snapshot:
     def retaken(self) -> Snapshot:
         """The snapshot of the present values. Collective."""
         return Snapshot(self._inputs, self._comm, self)
+
+    def extended(self, inputs: Sequence[Input]) -> Snapshot:
+        """This one, and the present values of some further inputs. Collective."""
+        longer = copy.copy(self)
+        longer._inputs = [*self._inputs, *inputs]
+        longer._values = [*self._values, *map(_copy, inputs)]
+        return longer
 
     def differs(self, other: Snapshot | None, *items: ufl.Form | Input) -> bool:
         """Whether one of the items, or with none any input, has changed. The same on all ranks."""

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from cdmsgfem.data.formula import Formula
 from cdmsgfem.data.sampling import Sampler, face_rule, face_shape, legendre, points_on_faces
@@ -61,6 +62,13 @@ class FaceFunction:
             self.set(cells, sides, values)
 
         return fill
+
+
+def face_marks(sampler: Sampler, facets: NDArray, marks: NDArray) -> Expr:
+    """A number on each of some boundary facets, and zero on all other faces. Collective."""
+    on_faces = FaceFunction(sampler, 0)
+    on_faces.set(*sampler.faces(facets), marks[:, None])
+    return on_faces.expression
 
 
 def face_points(mesh: Mesh, cells: NDArray, sides: NDArray, degree: int) -> NDArray:

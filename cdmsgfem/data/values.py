@@ -64,8 +64,8 @@ def read_value(
     with together(mesh.comm):
         if shape_of(value) not in shapes:
             raise InputError(
-                f"{name} must be {' or '.join(map(_shape_text, shapes))} on this "
-                f"{mesh.geometry.dim}D mesh, but is {_shape_text(shape_of(value))}."
+                f"{name} must be {' or '.join(map(shape_text, shapes))} on this "
+                f"{mesh.geometry.dim}D mesh, but is {shape_text(shape_of(value))}."
             )
     return value, found
 
@@ -121,7 +121,8 @@ def _holds_raster(given: Any) -> bool:
     return any(map(_holds_raster, given)) if is_tensor else isinstance(given, Raster)
 
 
-def _shape_text(shape: Shape) -> str:
+def shape_text(shape: Shape) -> str:
+    """A shape in words, for a message."""
     if len(shape) == 1:
         return f"a vector of length {shape[0]}"
     return f"a {' × '.join(map(str, shape))} tensor" if shape else "a scalar"

@@ -51,7 +51,7 @@ class Openings:
 
         holding = [part.tag for part in boundary.all_parts if part.kind.holds_u]
         blocking = [part.tag for part in boundary.all_parts if part.kind.blocks_outflow]
-        leaving = sampler.on_faces(ufl.dot(eq.b, eq.n), boundary.facets)
+        leaving = sampler.on_faces(eq.outward, boundary.facets)
         flows = leaving > GRAZING * sampler.largest(np.abs(leaving))
         self._open = np.isin(boundary.marks, holding) | (flows & ~np.isin(boundary.marks, blocking))
         cells, sides = sampler.faces(boundary.facets[self._open])
@@ -63,7 +63,7 @@ class Openings:
     def outflow_rates(self) -> LumpedMass:
         """∫ (b·n)⁺ φᵢ over the boundary."""
         eq = self._equation
-        return LumpedMass(self._V, positive_part(ufl.dot(eq.b, eq.n)), eq.ds)
+        return LumpedMass(self._V, positive_part(eq.outward), eq.ds)
 
     def by_face(self, amounts: NDArray) -> NDArray:
         """Amounts at the owned unknowns, each shared equally among its open faces."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import basix.ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.discrete.flux_laws import FluxLaws
+from cdmsgfem.discrete.problem import DiscreteProblem, OwnLaws, choose_scheme, space_for
 from cdmsgfem.discrete.signals import Signals
 from cdmsgfem.errors import InputError
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
@@ -18,8 +20,9 @@ from cdmsgfem.problem.reactive_transport import ReactiveTransport
 class DiscreteModel:
     """The ``names`` and ``problems`` of the fields, and the space ``V`` of all. All is collective.
 
-    ``coupling`` is the statement of their laws, which a single species does not have, and
-    ``signals`` tells how their data vary in time.
+    ``coupling`` is the statement of their laws, which a single species does not have.
+    ``flux_laws`` has those that are not taken at the nodes, if there are any, and ``signals``
+    tells how their data vary in time.
     """
 
     def __init__(
@@ -33,23 +36,30 @@ class DiscreteModel:
         self.coupling = stated if isinstance(stated, ReactiveTransport) else None
         fields = stated.species if isinstance(stated, ReactiveTransport) else {"u": stated}
         self.names, self.timeline = list(fields), timeline or Timeline()
+        V, coupling = space_for(next(iter(fields.values())), scheme, degree), self.coupling
+        self.flux_laws = laws = None
+        if coupling and coupling.has_flux_laws:
+            self.flux_laws = laws = FluxLaws(coupling, V, choose_scheme(scheme, degree)[0])
         self.problems: list[DiscreteProblem] = []
         for name, pde in fields.items():
-            V = self.problems[0].V if self.problems else None
+            own, state = (laws.of(name), laws.state) if laws else (OwnLaws(), [])
             try:
-                problem = DiscreteProblem(pde, scheme, degree, penalty, self.timeline, V)
+                problem = DiscreteProblem(
+                    pde, scheme, degree, penalty, self.timeline, V, own, state
+                )
             except InputError as error:
-                if self.coupling is None:
+                if coupling is None:
                     raise
                 raise InputError(f"{error} (In the species {name!r}.)") from None
             self.problems.append(problem)
+        if laws:
+            laws.add_fluxes(self.problems)
         first, count = self.problems[0], len(self.problems)
         self.V, self.comm = first.V, first.mesh.comm
         if count > 1:
             element = basix.ufl.blocked_element(first.V.ufl_element(), (count,))
             self.V = fem.functionspace(first.mesh, element)
-        coupling = self.coupling
-        self.laws = [*coupling.stored.values(), *coupling.rates.values()] if coupling else []
+        self.laws = coupling.terms if coupling else []
         self.has_laws = coupling is not None
         self.signals = Signals(self.problems, self.laws, self.timeline)
 
@@ -59,3 +69,18 @@ class DiscreteModel:
         nodes = (node for law in self.laws for node in unique_pre_traversal(law))
         given += [node for node in nodes if isinstance(node, fem.Constant | fem.Function)]
         return Snapshot(given, self.comm)
+
+    def with_state(self, data: Snapshot, u: NDArray) -> Snapshot:
+        """Those data and a state by field, under which each field's own terms are linear."""
+        self.set_state(u)
+        return data.extended(self.flux_laws.inputs) if self.flux_laws else data
+
+    def set_state(self, u: NDArray) -> None:
+        """Have the coefficients that are laws take their values at u."""
+        if self.flux_laws:
+            self.flux_laws.set(u)
+
+    def check_laws(self, u: NDArray, is_guess: bool = False) -> None:
+        """Refuse a state at which a diffusion is negative."""
+        if self.flux_laws:
+            self.flux_laws.check(u, self.problems, is_guess)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property
 
@@ -25,7 +26,8 @@ class Operators:
 
     Each matrix is made at its first use. The ``fixed`` unknowns take given values in place of their
     equations. ``data`` is the snapshot that all this stands for, ``like`` are operators on the same
-    space, and ``cleanup`` gets the PETSc objects. All is collective.
+    space, and ``cleanup`` gets the PETSc objects. Without those, the pattern is made to hold some
+    ``others`` too. The terms that depend on a model's state are left out. All is collective.
     """
 
     def __init__(
@@ -34,14 +36,15 @@ class Operators:
         data: Snapshot,
         cleanup: ExitStack,
         like: Operators | None = None,
+        others: Sequence[Integrals] = (),
     ) -> None:
         self.problem, self.comm, self.data = problem, problem.mesh.comm, data
         self.clock: Clock = like.clock if like else Clock()
-        self._cleanup, (a, self._L) = cleanup, problem.integrals
+        self._cleanup, (a, self._L) = cleanup, problem.linear_integrals
         self._matrices: dict[int, Matrix] = {}
         self._assembled: dict[int, Integrals] = {}
         with self.clock("assembly"):
-            self.pattern: Pattern = like.pattern if like else Pattern(problem.V, a)
+            self.pattern: Pattern = like.pattern if like else Pattern(problem.V, a, *others)
             self.load = owned_part(self._L.vector())
         self._like = like
         self._pairs: PairwiseProduct | None = None
@@ -52,7 +55,7 @@ class Operators:
 
     @property
     def K(self) -> Matrix:
-        return self._current(self.problem.integrals[0], self.pattern)
+        return self._current(self.problem.linear_integrals[0], self.pattern)
 
     @property
     def M(self) -> Matrix:
@@ -73,7 +76,7 @@ class Operators:
         if data.differs(before, self._L.form):
             with self.clock("assembly"):
                 self.load = owned_part(self._L.vector())
-        if self._pairs and data.differs(before, self.problem.forms.a):
+        if self._pairs and data.differs(before, self.problem.linear_forms[0]):
             self._pairs.follow(self.K.petsc)
         return len(self._assembled) < count
 
@@ -108,6 +111,8 @@ class Operators:
     def walls(self) -> list[tuple[NDArray, bool]]:
         """For each Dirichlet or Robin part, the unknowns at it, and whether they are fixed."""
         problem, boundary, walls = self.problem, self.problem.data.boundary, []
+        if not problem.nonlinear_forms[0].empty():  # K is then only a part of those fluxes
+            return []
         for part in (part for part in boundary.all_parts if part.kind.holds_u):
             marks = fem.Function(problem.V).x
             marks.array[problem.V.dofmap.list[problem.sampler.faces(part.facets)[0]]] = 1

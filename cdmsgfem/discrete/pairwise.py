@@ -26,7 +26,7 @@ class PairwiseProduct:
     """For the matrix of a problem's form a, whose pattern is symmetric. All is collective."""
 
     def __init__(self, problem: DiscreteProblem, K: PETSc.Mat) -> None:
-        a, comm = problem.forms.a, problem.mesh.comm
+        a, comm = problem.linear_forms[0], problem.mesh.comm
         v, u = a.arguments()
         losses = ufl.replace(a, {v: fem.Constant(problem.mesh, 1.0), u: v})
         self._losses = None if losses.empty() else integrals(problem.mesh, losses)[0]

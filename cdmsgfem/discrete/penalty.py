@@ -24,11 +24,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.entities import Entities
 from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, integrals
 from cdmsgfem.assembly.kernel import Kernel
-from cdmsgfem.data.boundary import Boundary
 from cdmsgfem.data.diffusion import SampledDiffusion
 from cdmsgfem.data.sampling import chunks, set_cells
 from cdmsgfem.data.snapshot import Snapshot
@@ -38,6 +38,7 @@ from cdmsgfem.forms import dg
 from cdmsgfem.forms.boundary import dirichlet_tags
 from cdmsgfem.forms.equation import Equation
 from cdmsgfem.meshes.geometry import COORDINATE_NOISE
+from cdmsgfem.problem.data import ProblemData
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
 from cdmsgfem.runtime.parallel import anywhere
 
@@ -47,21 +48,25 @@ LARGEST_CONSTANT = 1e8  # λ is infinite where A vanishes inside a cell but not 
 ROUNDING = 1e-14  # of a cell's stiffness matrix, over its largest eigenvalue
 
 
-def with_coercive_penalty(
+def coercive_penalty(
     eq: Equation,
     V: fem.FunctionSpace,
-    boundary: Boundary,
+    data: ProblemData,
     diffusion: SampledDiffusion,
+    also_varying: NDArray,
     timeline: Timeline,
-) -> Equation:
-    """The equation, with its penalty raised in the cells that need it. Collective.
+) -> Expr:
+    """The equation's penalty, raised in the cells that need it. Collective.
 
-    The factors follow any change of A whenever the time is set.
+    A varies within a cell where the diffusion does, and in those ``also_varying``. The factors
+    follow any change of A whenever the time is set.
     """
-    constants, varying = TraceConstants(eq, V, boundary), diffusion.varying
-    if not anywhere(V.mesh.comm, diffusion.timed or len(constants.doubtful(varying))):
-        return eq
-    factor, inputs = fem.Function(boundary.sampler.space(0)), inputs_of(eq.A)
+    constants = TraceConstants(eq, V, data)
+    if not anywhere(
+        V.mesh.comm, diffusion.timed or len(constants.doubtful(diffusion.varying | also_varying))
+    ):
+        return eq.penalty
+    factor, inputs = fem.Function(data.sampler.space(0)), inputs_of(eq.A)
     seen: Snapshot | None = None
 
     def fill(t: float) -> None:
@@ -69,24 +74,27 @@ def with_coercive_penalty(
         before, seen = seen, Snapshot(inputs, V.mesh.comm, seen)
         if seen.differs(before):
             factor.x.array[:] = 1.0
-            set_cells(factor, *constants.factors(varying))
+            set_cells(factor, *constants.factors(diffusion.varying | also_varying))
             factor.x.scatter_forward()
 
     timeline.track([factor], fill, timed=False)
-    return replace(eq, penalty=eq.penalty * factor)
+    return eq.penalty * factor
 
 
 class TraceConstants:
     """The eigenproblems of the owned cells, from the kernels of ``dg.trace_inequality``."""
 
-    def __init__(self, eq: Equation, V: fem.FunctionSpace, boundary: Boundary) -> None:
-        self._eq, self._V, self._boundary = eq, V, boundary
-        mesh, sampler = V.mesh, boundary.sampler
-        self._is_dirichlet = np.isin(boundary.marks, dirichlet_tags(eq))
+    def __init__(self, eq: Equation, V: fem.FunctionSpace, data: ProblemData) -> None:
+        self._eq, self._V, self._boundary = eq, V, data.boundary
+        mesh, sampler = V.mesh, data.sampler
+        is_dirichlet = np.isin(data.boundary.marks, dirichlet_tags(eq))
+        sides = [sampler.faces(data.boundary.facets[is_dirichlet])]
+        sides += [data.interfaces.sides(each.tag) for each in eq.interfaces if not each.is_open]
+        self._dirichlet_sides = tuple(map(np.concatenate, zip(*sides, strict=True)))
         self._is_distorted = ~are_affine(mesh, sampler.cells[: sampler.owned])
         self._corners: NDArray = np.zeros(0, dtype=np.int32)
         if not mesh.ufl_cell().is_simplex and V.ufl_element().degree == 1:
-            cells = sampler.faces(boundary.facets[self._is_dirichlet])[0]
+            cells = self._dirichlet_sides[0]
             corners = np.flatnonzero(np.bincount(cells)[: sampler.owned] > 1)
             self._corners = corners if eq.A.ufl_shape else corners[~are_rectangular(mesh, corners)]
 
@@ -125,7 +133,8 @@ class TraceConstants:
         """θ by cell and by face."""
         sampler = self._boundary.sampler
         weights = np.full((len(sampler.cells), sampler.mesh.ufl_cell().num_facets), 0.5)
-        weights[sampler.faces(self._boundary.facets)] = self._is_dirichlet
+        weights[sampler.faces(self._boundary.facets)] = 0
+        weights[self._dirichlet_sides] = 1
         return weights
 
 

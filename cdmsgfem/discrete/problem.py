@@ -2,52 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
+from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.data import borrowed
+from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.data.diffusion import SampledDiffusion
 from cdmsgfem.data.loads import Loads
-from cdmsgfem.data.sampling import quadrature
+from cdmsgfem.data.points import reference_centre
+from cdmsgfem.data.sampling import quadrature, set_cells
 from cdmsgfem.data.snapshot import Input, Snapshot
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.wells import well_terms
 from cdmsgfem.discrete.lumped import Openings
-from cdmsgfem.discrete.penalty import with_coercive_penalty
-from cdmsgfem.discrete.strong import fixed_faces, strong_conditions, warn_of_freed_faces
+from cdmsgfem.discrete.penalty import coercive_penalty
+from cdmsgfem.discrete.strong import (
+    fixed_faces,
+    held_conditions,
+    strong_conditions,
+    warn_of_freed_faces,
+)
 from cdmsgfem.discrete.velocity import SchemeVelocity
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
 from cdmsgfem.forms.boundary import CONDITIONS, Condition, dirichlet_tags
-from cdmsgfem.forms.equation import Equation
+from cdmsgfem.forms.equation import Equation, Forms, Own
+from cdmsgfem.forms.interfaces import Contact, Held
+from cdmsgfem.forms.quadrature import lumping, with_vertices
 from cdmsgfem.forms.scheme import Scheme
-from cdmsgfem.forms.terms import mixing
+from cdmsgfem.forms.terms import mixing, semi_definite
 from cdmsgfem.options import checked_positive
 from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
+from cdmsgfem.problem.data import ProblemData
+from cdmsgfem.problem.laws import Term
 from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import anywhere
 
 FIXED = 2**30  # the tag of strongly fixed faces, beyond that of any part of the boundary
+LAW_MARGIN = 2.0  # of the penalty, for a diffusion whose variation in a cell is not known before
+
+
+class OwnLaws(NamedTuple):
+    """A species' ``state``, its laws' ``terms`` by argument, and whether it ``stores`` by a law."""
+
+    state: Own | None = None
+    terms: Mapping[str, Term] = {}
+    stores: bool = False
 
 
 class DiscreteProblem:
     """The space ``V``, the ``equation``, its ``forms`` and the strong conditions ``bcs``.
 
-    ``fixed`` tells which of the boundary's facets are fixed strongly, and ``reaction`` is c without
-    the wells. Data that depend on time follow the ``timeline``. Construction is collective, and
-    checks the present data.
+    ``fixed`` tells which of the boundary's facets are fixed strongly, and ``held`` has the strong
+    conditions inside the domain by their tags. ``reaction`` is c without the wells, and
+    ``by_rates`` the part of f that is a law. Data that depend on time follow the ``timeline``. The
+    ``laws`` depend on the Functions of a ``state``. Construction is collective, and checks the
+    present data.
     """
 
     def __init__(
@@ -58,41 +82,58 @@ class DiscreteProblem:
         penalty: float,
         timeline: Timeline | None = None,
         V: fem.FunctionSpace | None = None,
+        laws: OwnLaws = OwnLaws(),  # noqa: B008
+        state: Sequence[fem.Function] = (),
     ) -> None:
-        if not isinstance(pde, ConvectionDiffusion):
-            raise InputError(f"pde must be a ConvectionDiffusion, not a {type(pde).__name__}.")
+        self.V = V = V or space_for(pde, scheme, degree)
         self.scheme, self.degree = choose_scheme(scheme, degree)
         penalty = checked_positive("penalty", penalty)
         self.data, self.mesh, self.sampler = pde.data, pde.mesh, pde.data.sampler
-        self.timeline = timeline or Timeline()
+        self.timeline, self._laws, self._state = timeline or Timeline(), laws, state
         self.timeline.follow(lambda t: pde.data.sampler.require_unmoved())
         inputs = pde.data.inputs()
         self.timeline.follow(lambda t: borrowed.update(inputs))
-        continuous = self.scheme.continuous
-        if not continuous:
-            checks.check_ghosts(self.mesh, f'scheme="{scheme}"')
-        limits.require_space(self.mesh, self.degree, not continuous)
-        self.equation = self._equation(penalty)
+        continuous, inner = self.scheme.continuous, self.data.interfaces
+        if continuous:
+            _refuse_jumps(self.data, scheme)
+        self._stated = self._equation(penalty)
         self._settled: set[str] = set()  # the warnings that need no further test
         self._check_coefficients()
         self._warn()
 
-        element = ("Lagrange" if continuous else "DG", self.degree)
-        if V is None:
-            V = fem.functionspace(self.mesh, element) if self.degree else self.sampler.space(0)
-        self.V = V
+        self.equation = self._with_laws(self._stated)
         if self.degree and (not continuous or dirichlet_tags(self.equation)):
-            self.equation = with_coercive_penalty(
-                self.equation, V, self.data.boundary, self._diffusion, self.timeline
-            )
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self.forms = self.scheme.forms(u, v, self.equation)
-        if self.wells and self.degree:
-            stirred = mixing(u, v, self.wells.turnover, self.equation.dx)
-            self.forms = self.forms._replace(a=self.forms.a + stirred)
-        self.bcs = []
+            self.equation = replace(self.equation, penalty=self._coercive_penalty())
+        self.held = held_conditions(V, inner, self._held_values, self.timeline)
+        self.bcs = list(self.held.values())
         if continuous:
-            self.bcs = strong_conditions(self.V, self.data.boundary, self.fixed, self.timeline)
+            self.bcs += strong_conditions(
+                V, self.data.boundary, self.fixed, self.timeline, self.bcs
+            )
+
+    @cached_property
+    def forms(self) -> Forms:
+        """The scheme's. They depend on the state as on any other data."""
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        forms = self.scheme.forms(u, v, self.equation)
+        if self.wells and self.degree:
+            return forms._replace(a=forms.a + mixing(u, v, self.wells.turnover, self.equation.dx))
+        return forms
+
+    @cached_property
+    def linear_forms(self) -> list[ufl.Form]:
+        """The terms of a and of L that do not depend on the state."""
+        return [self._terms_of(form, with_state=False) for form in self.forms[:2]]
+
+    @cached_property
+    def nonlinear_forms(self) -> list[ufl.Form]:
+        """The others."""
+        return [self._terms_of(form, with_state=True) for form in self.forms[:2]]
+
+    @cached_property
+    def linear_integrals(self) -> Sequence[Integrals]:
+        """The ``linear_forms``, compiled. Collective at first."""
+        return integrals(self.mesh, *self.linear_forms) if self._state else self.integrals
 
     def snapshot(self) -> Snapshot:
         """The present values of all data that can change. Collective."""
@@ -116,7 +157,7 @@ class DiscreteProblem:
     @cached_property
     def weighting(self) -> Integrals:
         """m with a storage of one, which tests the laws of a species. Collective at first."""
-        plain = replace(self.equation, s=fem.Constant(self.mesh, 1.0))
+        plain = replace(self._stated, s=fem.Constant(self.mesh, 1.0), dx=self.equation.dx_laws)
         v, u = self.forms.a.arguments()
         return integrals(self.mesh, self.scheme.forms(u, v, plain).m)[0]
 
@@ -132,7 +173,7 @@ class DiscreteProblem:
         return np.concatenate([np.zeros(0, dtype=np.int32), *owned])
 
     def given_values(self) -> dict[str, NDArray]:
-        """What this rank's Dirichlet faces and the injecting wells hold u at now. Collective."""
+        """What Dirichlet faces, fixed parts and injecting wells hold u at now. Collective."""
         boundary, t = self.data.boundary, self.timeline.time
         values = {
             p.name: boundary.at_centres(p, p.values[0], t) for p in boundary.parts["dirichlet"]
@@ -140,11 +181,18 @@ class DiscreteProblem:
         if self.wells:
             rates, injected = self.wells.flows.value
             values["wells"] = injected[rates > 0]
+        inner = self.data.interfaces
+        for part in (part for part in inner.all_parts if part.tag in self._held_values):
+            if part.tag in inner.regions:
+                bc = self.held[part.tag]
+                values[part.name] = bc.g.x.array[bc.dof_indices()[0]]
+            else:
+                values[part.name] = inner.at_centres(part, part.values[0], t)
         return values
 
     def check(self) -> None:
         """Check the data again, after they changed. Each warning is given once. Collective."""
-        fill = checks.check_diffusion(self.equation.A, self.sampler)
+        fill = checks.check_diffusion(self._stated.A, self.sampler)
         self._check_coefficients()
         self._warn(changed=True, degenerate=fill is not None)
 
@@ -162,7 +210,9 @@ class DiscreteProblem:
         self._diffusion = SampledDiffusion(
             data.diffusion, p, self._quadrature_degree, timeline, check
         )
-        A = self._diffusion.A
+        A, S = self._diffusion.A, None
+        if data.solubility is not None:
+            S = with_sharp_jumps(data.solubility.expression(p + 1, timeline, False), sampler)
         fill = checks.check_diffusion(A, sampler)
         f += data.point_sources.density(p, self._quadrature_degree, timeline)
         self.reaction, self.wells = c, None
@@ -174,7 +224,14 @@ class DiscreteProblem:
         self.fixed = np.zeros(len(boundary.facets), dtype=bool)
         if self.scheme.continuous:
             steady_velocity = None if data.velocity_may_change else b
-            self.fixed = fixed_faces(boundary, A, steady_velocity, fill is not None)
+            is_degenerate = fill is not None and "diffusion" not in self._laws.terms
+            if "velocity" in self._laws.terms:
+                steady_velocity = None
+            self.fixed = fixed_faces(boundary, A, steady_velocity, is_degenerate)
+        inner = data.interfaces.in_ufl(p, timeline)
+        self._held_values = {each.tag: each.values[0] for each in inner if isinstance(each, Held)}
+        if self.scheme.continuous:
+            inner = [each for each in inner if each.tag not in self._held_values]
         marks = np.where(self.fixed, FIXED, boundary.marks).astype(np.int32)
         tags = meshtags(mesh, sampler.dim - 1, boundary.facets[marks > 0], marks[marks > 0])
         metadata = {"quadrature_degree": self._quadrature_degree}
@@ -192,9 +249,70 @@ class DiscreteProblem:
             conditions=self._weak_conditions(marks, loads),
             fixed=(FIXED,) if anywhere(mesh.comm, self.fixed.any()) else (),
             penalty=fem.Constant(mesh, penalty),
-            dx=ufl.Measure("dx", mesh, metadata=metadata),
-            dS=ufl.Measure("dS", mesh, metadata=metadata),
+            dx=(dx := ufl.Measure("dx", mesh, metadata=metadata)),
+            dx_flux=dx,
+            dx_laws=dx,
+            dS=ufl.Measure("dS", mesh, metadata=metadata, subdomain_data=data.interfaces.tags()),
             ds=ufl.Measure("ds", mesh, metadata=metadata, subdomain_data=tags),
+            S=S,
+            S_centre=None if S is None or p else self._at_centres(S),
+            g=data.body_force and data.body_force.expression(q, timeline),
+            interfaces=tuple(inner),
+        )
+
+    def _at_centres(self, value: Expr) -> fem.Function:
+        sampler, function = self.sampler, fem.Function(self.sampler.space(0))
+        evaluate = sampler.evaluator(value, reference_centre(self.mesh))
+        self.timeline.track(
+            [function], lambda t: set_cells(function, sampler.cells, evaluate(sampler.cells)), False
+        )
+        return function
+
+    def _with_laws(self, eq: Equation) -> Equation:
+        """The stated equation with the laws in it, and with its solubility in A and g."""
+        terms, identity = self._laws.terms, ufl.Identity(self.sampler.dim)
+        self.by_rates: Expr | float = terms["rates"].value if "rates" in terms else 0.0
+        A, b, g = eq.A, eq.b, eq.g
+        if law := terms.get("diffusion"):
+            A = _replaced(A, semi_definite(law.value), law.holds, identity)
+            if self._laws.state and self._laws.state.value in extract_coefficients(A):
+                is_lumped = self._laws.stores and self.degree == 1
+                eq = replace(
+                    eq,
+                    own=self._laws.state,
+                    dx_flux=with_vertices(eq.dx) if self.degree else eq.dx,
+                    dx_laws=lumping(eq.dx) if is_lumped else eq.dx,
+                )
+        if law := terms.get("velocity"):
+            b = b + law.value
+        if law := terms.get("body_force"):
+            g = law.value if g is None else g + law.value
+        eq = replace(eq, A=A, b=b, g=g, f=eq.f + self.by_rates)
+        if eq.S is None:
+            return eq
+        return replace(eq, A=eq.S * A, A_energy=eq.S * eq.A_energy, g=g if g is None else g / eq.S)
+
+    def _coercive_penalty(self) -> Expr:
+        """α by cell. Where A is a law, it is that of a uniform A, with a margin for the rest."""
+        eq, law = self._stated, self._laws.terms.get("diffusion")
+        A, varying = eq.A, np.zeros(len(self.sampler.cells), dtype=bool)
+        if law:
+            A = _replaced(
+                A, fem.Constant(self.mesh, 1.0), law.holds, ufl.Identity(self.sampler.dim)
+            )
+        if eq.S is not None:
+            A, varying[:] = eq.S * A, not is_cellwise_constant(eq.S)
+        penalty = coercive_penalty(
+            replace(eq, A=A), self.V, self.data, self._diffusion, varying, self.timeline
+        )
+        return LAW_MARGIN * penalty if law else penalty
+
+    def _terms_of(self, form: ufl.Form, with_state: bool) -> ufl.Form:
+        if not self._state:
+            return ufl.Form([]) if with_state else form
+        state = set(self._state)
+        return ufl.Form(
+            [x for x in form.integrals() if state.isdisjoint(extract_coefficients(x)) != with_state]
         )
 
     def _weak_conditions(self, marks: NDArray, loads: Loads) -> tuple[Condition, ...]:
@@ -227,31 +345,67 @@ class DiscreteProblem:
         return degree
 
     def _check_coefficients(self) -> None:
-        eq = self.equation
+        eq = self._stated
         self._speed = checks.check_finite("velocity", eq.b, self.sampler)
         checks.check_finite("reaction", self.reaction, self.sampler)
         in_ufl = any(isinstance(rate, Expr) for rate in self.data.point_sources.rates)
         checks.check_finite("source", eq.f if in_ufl else self._source, self.sampler)
         checks.check_finite("storage", eq.s, self.sampler, signed=False)
-        self.data.boundary.check(self.timeline.time)
+        if eq.g is not None:
+            checks.check_finite("body_force", eq.g, self.sampler)
+        if eq.S is not None:
+            checks.check_solubility(eq.S, self.sampler)
+        self.data.check_conditions(self.timeline.time)
 
     def _warn(self, changed: bool = False, degenerate: bool = False) -> None:
-        eq, data, sampler, p = self.equation, self.data, self.sampler, self.degree
+        eq, data, sampler, p = self._stated, self.data, self.sampler, self.degree
         t, tests = self.timeline.time, dict[str, Callable[[], bool]]()
+        has_law = "diffusion" in self._laws.terms
         if self.scheme.two_point:
-            tests["skewness"] = lambda: warnings.warn_of_skewness(eq.A, sampler)
-        if not self.scheme.stabilised:
+            A = fem.Constant(self.mesh, 1.0) if has_law else eq.A
+            tests["skewness"] = lambda: warnings.warn_of_skewness(A, sampler)
+        if not self.scheme.stabilised and not has_law:
             tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
         if self._speed:
             tests["divergence"] = self.velocity.warn
         if not data.warned_of_inflow and (data.velocity_may_change or changed):
             b = eq.b if self.velocity.is_examined else data.velocity
             tests["inflow"] = lambda: warnings.warn_of_inflow(b, self._speed, data.boundary, t)
-        if degenerate and eq.fixed:
+        if degenerate and eq.fixed and not has_law:
             tests["fixed"] = lambda: warn_of_freed_faces(data.boundary, self.fixed, eq.A, eq.b)
         self._settled |= {
             name for name, test in tests.items() if name not in self._settled and test()
         }
+
+
+def space_for(pde: ConvectionDiffusion, scheme: str, degree: int) -> fem.FunctionSpace:
+    """That of a scheme on a problem's mesh, if the memory can hold it. Collective."""
+    if not isinstance(pde, ConvectionDiffusion):
+        raise InputError(f"pde must be a ConvectionDiffusion, not a {type(pde).__name__}.")
+    chosen, degree = choose_scheme(scheme, degree)
+    if not chosen.continuous:
+        checks.check_ghosts(pde.mesh, f'scheme="{scheme}"')
+    limits.require_space(pde.mesh, degree, not chosen.continuous)
+    element = ("Lagrange" if chosen.continuous else "DG", degree)
+    return fem.functionspace(pde.mesh, element) if degree else pde.data.sampler.space(0)
+
+
+def _refuse_jumps(data: ProblemData, scheme: str) -> None:
+    has_contact = any(part.kind is Contact for part in data.interfaces.all_parts)
+    if has_contact or data.solubility is not None:
+        raise InputError(
+            f'scheme="{scheme}" cannot take a {"contact" if has_contact else "solubility"}, at '
+            'which u jumps. Use scheme="dg" or "ccfv".'
+        )
+
+
+def _replaced(A: Expr, other: Expr, where: Expr | None, identity: Expr) -> Expr:
+    """Another diffusion in place of A where a condition holds, or else everywhere."""
+    if where is None:
+        return other
+    if A.ufl_shape != other.ufl_shape:
+        A, other = (each if each.ufl_shape else each * identity for each in (A, other))
+    return ufl.conditional(where, other, A)
 
 
 def choose_scheme(name: Any, degree: Any) -> tuple[Scheme, int]:

@@ -184,12 +184,12 @@ def _weights(x: NDArray) -> NDArray:
 def _values_of(problem: DiscreteProblem) -> Iterator[tuple[Value, NDArray, int]]:
     """Each value that may depend on time, this rank's points of it, and how many to watch."""
     data, sampler, nowhere = problem.data, problem.sampler, np.zeros((3, 0))
-    for each in data.source, data.diffusion, data.velocity, data.reaction, data.storage:
+    for each in data.coefficients:
         for place, value in enumerate(each.values):
             cells = each.cells(place)
             x = sampler.centres[:, cells[cells < sampler.owned]] if is_timed(value) else nowhere
             yield value, x, MASS_POINTS if each is data.source else COEFFICIENT_POINTS
-    for part in data.boundary.all_parts:
+    for part in data.parts:
         for value in part.values:
             yield value, data.boundary.centres(part.facets)[0], MASS_POINTS
     sources, wells = data.point_sources, data.wells

@@ -1,6 +1,8 @@
-"""Dirichlet conditions imposed on the nodes of a continuous space."""
+"""Values imposed on nodes: the Dirichlet data of a continuous space, and fixed regions."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -10,6 +12,7 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.vectors import summed
 from cdmsgfem.data.boundary import Boundary, Part
+from cdmsgfem.data.interfaces import Interfaces
 from cdmsgfem.data.sampling import Sampler, point_text
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.values import contains
@@ -52,11 +55,18 @@ def warn_of_freed_faces(boundary: Boundary, fixed: NDArray, A: Expr, b: Expr) ->
 
 
 def strong_conditions(
-    V: fem.FunctionSpace, boundary: Boundary, fixed: NDArray, timeline: Timeline
+    V: fem.FunctionSpace,
+    boundary: Boundary,
+    fixed: NDArray,
+    timeline: Timeline,
+    held: Sequence[fem.DirichletBC] = (),
 ) -> list[fem.DirichletBC]:
-    """One condition for each part, on disjoint nodes; later parts take the shared ones."""
+    """One condition for each part, on disjoint nodes.
+
+    Later parts take the shared ones, and those that are ``held`` already stay so.
+    """
     sampler = boundary.sampler
-    taken = np.zeros(0, dtype=np.int32)
+    taken = np.concatenate([np.zeros(0, dtype=np.int32), *(bc.dof_indices()[0] for bc in held)])
     conditions = []
     for part in reversed(boundary.parts["dirichlet"]):
         facets = boundary.facets[fixed & (boundary.marks == part.tag)]
@@ -64,6 +74,55 @@ def strong_conditions(
         taken = np.union1d(taken, dofs)
         conditions.append(_condition(V, part, dofs, sampler, timeline))
     return conditions[::-1]
+
+
+def held_conditions(
+    V: fem.FunctionSpace, inner: Interfaces, values: Mapping[int, Expr], timeline: Timeline
+) -> dict[int, fem.DirichletBC]:
+    """By tag, those of the fixed regions, which have these values in UFL; and of the fixed lines.
+
+    A discontinuous space takes a line weakly. Later parts take the shared nodes.
+    """
+    sampler, taken, conditions = inner.sampler, np.zeros(0, dtype=np.int32), {}
+    for part in reversed([part for part in inner.all_parts if part.tag in values]):
+        if part.tag in inner.regions:
+            cells = np.flatnonzero(inner.holders[: sampler.owned] == part.tag)
+            counts = multiplicities(V, V.dofmap.list[cells])
+            dofs = np.setdiff1d(np.flatnonzero(counts), taken).astype(np.int32)
+            g = _means_at_nodes(V, part.name, values[part.tag], cells, counts, sampler, timeline)
+            conditions[part.tag] = fem.dirichletbc(g, dofs)
+        elif not V.ufl_element().discontinuous:
+            dofs = np.setdiff1d(fem.locate_dofs_topological(V, sampler.dim - 1, part.facets), taken)
+            conditions[part.tag] = _condition(V, part, dofs, sampler, timeline)
+        else:
+            continue
+        taken = np.union1d(taken, dofs)
+    return conditions
+
+
+def _means_at_nodes(
+    V: fem.FunctionSpace,
+    name: str,
+    g: Expr,
+    cells: NDArray,
+    counts: NDArray,
+    sampler: Sampler,
+    timeline: Timeline,
+) -> fem.Function:
+    """The Function that follows g at the nodes of some owned cells, from within those cells."""
+    means, evaluate = fem.Function(V), sampler.evaluator(g, V.element.interpolation_points)
+
+    def interpolate(t: float) -> None:
+        with together(sampler.comm):
+            values, message = (
+                evaluate(cells),
+                f"{name} is NaN or infinite {{}}. Give finite values.",
+            )
+            sampler.refuse(~np.isfinite(values), cells, message)
+        means.x.array[:] = multiplicities(V, V.dofmap.list[cells], values) / counts.clip(1)
+
+    timeline.follow(interpolate)
+    return means
 
 
 def _condition(

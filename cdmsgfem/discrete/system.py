@@ -1,13 +1,15 @@
 """The residual of a model and its Jacobian, on arrays: all that a solver sees of a problem.
 
-    F = M ∂u/∂t + N (∂m(u)/∂t − r(u)) + Ku − load = 0
+    F = M ∂u/∂t + N (∂m(u)/∂t − r(u)) + Ku − load + T(u) = 0
 
 M, K and the load are those of each field's own scheme. N is its mass matrix without the storage, so
-that SUPG tests the laws along the streamlines too.
+that SUPG tests the laws along the streamlines too. T has the terms whose coefficients are laws, and
+is assembled at each u.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +23,7 @@ from cdmsgfem.assembly.matrices import BlockedMatrix, Matrix
 from cdmsgfem.assembly.vectors import filled, largest
 from cdmsgfem.discrete.laws import STORED, NodalLaws
 from cdmsgfem.discrete.model import DiscreteModel
+from cdmsgfem.discrete.nonlinear import NonlinearTerms
 from cdmsgfem.discrete.operators import Operators
 from cdmsgfem.runtime.limits import require_fit
 
@@ -57,19 +60,29 @@ class System:
         self.model, self.problems, self.steady = model, model.problems, steady
         self.V, self.comm, self.timeline = model.V, model.comm, model.timeline
         self.data, self.version = model.snapshot(), 0
-        first = Operators(self.problems[0], self.data, cleanup)
+        self.flux_laws = laws = model.flux_laws
+        self._nonlinear = {
+            i: NonlinearTerms(problem, i, laws.state, cleanup)
+            for i, problem in enumerate(self.problems)
+            if laws and not all(form.empty() for form in problem.nonlinear_forms)
+        }
+        others = [problem.linear_integrals[0] for problem in self.problems[1:]]
+        others += [form for each in self._nonlinear.values() for form in each.forms.values()]
+        first = Operators(self.problems[0], self.data, cleanup, others=others)
         self.parts = [first, *(Operators(p, self.data, cleanup, first) for p in self.problems[1:])]
         self.clock, self.pattern = first.clock, first.pattern
         self.laws: NodalLaws | None = None
         if model.coupling is not None:
             self.laws = NodalLaws(model.coupling, first.problem.V, first.problem.sampler, steady)
-        self.is_linear = self.laws is None or self.laws.is_linear
+            if laws:
+                self.laws.continued |= laws.continued
+        self.is_linear = self.laws is None or (self.laws.is_linear and not self._nonlinear)
         self.shape = 3 if self.laws else 1, len(self.parts), len(first.load)
         self._has_laws = [
             self.laws is not None and self.laws.acts_on[i] for i in range(self.shape[1])
         ]
         self.has_unit_storage = [
-            pseudo_time and self._stores_nothing(i) for i in range(self.shape[1])
+            pseudo_time and self.stores_nothing(i) for i in range(self.shape[1])
         ]
 
         # The Jacobian of a steady species is K itself, so that there is one matrix only.
@@ -115,7 +128,10 @@ class System:
 
         The ``slopes`` are those of a state: ∂u/∂t, and with laws ∂m/∂t and r. None stands for zero.
         """
-        terms = np.zeros((3 if self.laws else 2, *u.shape))
+        terms = np.zeros((2 + bool(self.laws) + bool(self._nonlinear), *u.shape))
+        for i, each in self._nonlinear_at(u):
+            with self.clock("assembly"):
+                terms[3, i] = each.residual()
         for i, part in enumerate(self.parts):
             terms[0, i] = part.transport(u[i]) - part.load
             if slopes is not None and not self.steady:
@@ -126,10 +142,11 @@ class System:
             terms.reshape(len(terms), -1)[:, self._fixed] = 0
         return terms
 
-    def linearise(self, u: NDArray, step: float) -> Linearisation:
+    def linearise(self, u: NDArray, step: float, is_exact: bool = True) -> Linearisation:
         """Make ``matrix`` the derivative of F by ∂u/∂t, if u moves by step times that.
 
-        The fixed unknowns get unit rows and columns.
+        The fixed unknowns get unit rows and columns. Unless it ``is_exact``, the coefficients that
+        are laws count as frozen, as in Picard's iteration.
         """
         terms: list[tuple[int, int, Matrix, NDArray | float]] = []
         diagonal, by_laws, stored = np.zeros(u.shape), dict[tuple[int, int], NDArray](), {}
@@ -140,6 +157,10 @@ class System:
                 ):
                     terms.append((i, i, matrix, weight))
                     diagonal[i] += weight * matrix.diagonal()
+            for i, each in self._nonlinear_at(u):
+                for j, matrix in each.derivatives(self.pattern, is_exact).items():
+                    terms.append((i, j, matrix, step))
+                    diagonal[i] += step * matrix.diagonal() * (i == j)
             for (kind, i, j), slope in (self.laws.slopes(u) if self.laws else {}).items():
                 if kind == STORED:
                     by_laws[i, j] = stored[i, j] = slope
@@ -170,6 +191,21 @@ class System:
         products = np.array([part.times(part.N, x) if has else 0 * x for part, x, has in rows])
         return np.where(self.is_fixed, 0.0, products)
 
+    def losses(self, i: int, u: NDArray) -> NDArray:
+        """What the free unknowns of a field lose for each unit of one: the column sums of K.
+
+        The coefficients that are laws count as frozen at u.
+        """
+        part, is_free = self.parts[i], 1.0 * ~self.is_fixed[i]
+        frozen = [each.frozen(self.pattern) for k, each in self._nonlinear_at(u) if k == i]
+        matrices = [matrix for matrix in (part.K, *frozen) if matrix]
+        return is_free * sum(part.times(matrix, is_free, transposed=True) for matrix in matrices)
+
+    def fault(self, u: NDArray) -> str:
+        """Which law has no finite value at u, and where; or nothing."""
+        found = self.laws.fault(u) if self.laws else ""
+        return found or (self.flux_laws.fault(u) if self.flux_laws else "")
+
     def masses(self, i: int) -> NDArray:
         """The size of the diagonal of a field's M."""
         return self._mass(i).diagonal()
@@ -192,10 +228,16 @@ class System:
                     self.version += 1
         return self.version > before
 
+    def _nonlinear_at(self, u: NDArray) -> Iterable[tuple[int, NonlinearTerms]]:
+        if self.flux_laws and self.laws:
+            self.flux_laws.set(u, self.laws.sizes)
+        return self._nonlinear.items()
+
     def _mass(self, i: int) -> Matrix:
         return self.parts[i].N if self.steady or self.has_unit_storage[i] else self.parts[i].M
 
-    def _stores_nothing(self, i: int) -> bool:
+    def stores_nothing(self, i: int) -> bool:
+        """Whether a field has neither a storage nor a law m."""
         stores = self.laws is not None and self.laws.stores[i]
         return not stores and not largest(self.comm, self.parts[i].M.diagonal())
 

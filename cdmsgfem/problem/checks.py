@@ -62,9 +62,10 @@ def check_covered(owner: NDArray, domain: Domain, argument: str = "diffusion") -
         return
     names = [name for name in domain.regions if anywhere(comm, bare[domain.cells(name)].any())]
     where = f"in {', '.join(map(repr, names))}" if names else "on cells outside the named regions"
+    flag = f", or a --{argument} flag without a place," * (argument in ("diffusion", "storage"))
     raise InputError(
         f"{argument} has no value {where}. Give one for every region; a first key "
-        f"lambda x: True, or a --{argument} flag without a place, sets a default."
+        f"lambda x: True{flag} sets a default."
     )
 
 
@@ -75,6 +76,19 @@ def check_finite(name: str, value: Expr, sampler: Sampler, signed: bool = True) 
         for cells, values in runs:
             peaks.append(_size(name, cells, values, sampler, signed))
     return sampler.largest(peaks)
+
+
+def check_solubility(S: Expr, sampler: Sampler) -> None:
+    """Refuse all but a finite S > 0."""
+    runs = sampler.in_cells(S)
+    with together(sampler.comm):
+        for cells, values in runs:
+            _size("solubility", cells, values, sampler, signed=True)
+            message = (
+                "solubility is zero or negative {}, but u / S must have a value. To keep u out of "
+                "a material, put a contact with h = 0 round it."
+            )
+            sampler.refuse(values <= 0, cells, message)
 
 
 def check_diffusion(A: Expr, sampler: Sampler) -> NDArray | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 from dolfinx.mesh import Mesh
@@ -16,7 +17,7 @@ SHOWN_DEGREE = 2  # of the functions of x outside a scheme, which samples at its
 
 
 class ConvectionDiffusion:
-    """s ∂u/∂t + div(−A∇u + bu) + cu = f + Σ qₖ δ(x − xₖ), or with b·∇u if ``advective``.
+    """s ∂u/∂t + div(−A(∇u − g) + bu) + cu = f + Σ qₖ δ(x − xₖ), or with b·∇u if ``advective``.
 
     A value is a number, a tuple, an array, a Constant, a Function, a UFL expression, or a NumPy
     function of x or of (x, t). A coefficient may also map regions to values, and a condition may
@@ -30,10 +31,16 @@ class ConvectionDiffusion:
         dirichlet: u on the boundary.
         flux: −A∇u·n, or where the velocity points in, the total flux.
         total_flux: (−A∇u + bu)·n.
-        robin: The pair (h, g) in −A∇u·n = h (u − g).
+        robin: The pair (h, g) in −A∇u·n = h (u − g). Interior faces with such a pair are a river,
+            of which each unit of area takes out h (u − g).
         point_sources: The pairs (xₖ, qₖ).
         wells: Each is (point, rate of fluid, u in what is injected), with that u zero by default.
             One with a negative rate removes fluid at the u that it finds.
+        body_force: g, which is zero by default. It is part of the diffusive flux in each condition.
+        contact: Maps interior faces to h. The diffusive flux across them is h times the jump of u,
+            or with a solubility of u / S.
+        solubility: S > 0, with which u / S is continuous, and A∇u becomes A S ∇(u / S).
+        fixed: Maps regions, or interior faces, to the value that u has there.
 
     Raises:
         InputError: On all ranks, for data that no scheme can solve with.
@@ -85,6 +92,10 @@ class ConvectionDiffusion:
         total_flux: Any = None,
         point_sources: Any = None,
         wells: Any = None,
+        body_force: Any = None,
+        contact: Any = None,
+        solubility: Any = None,
+        fixed: Any = None,
     ) -> None:
         given = dict(locals())
         self.domain = Domain.of(domain)
@@ -122,9 +133,13 @@ class ConvectionDiffusion:
         data, topology = self.data, self.mesh.topology
         cells = topology.index_map(topology.dim).size_global
         operator = "div(−A∇u) + b·∇u" if data.advective else "div(−A∇u + bu)"
-        conditions = {
-            kind: "; ".join(map(str, parts)) for kind, parts in data.boundary.parts.items()
-        }
+        has_keys = any(part.key is not None for part in data.boundary.all_parts)
+        rest, regions = "the rest" if has_keys else "the boundary", data.interfaces.regions
+        texts: defaultdict[str, list[str]] = defaultdict(list)
+        for part in data.parts:
+            text = part.describe(rest) if part.values else str(regions[part.tag])
+            texts[part.name.partition("[")[0]].append(text)
+        conditions = defaultdict(str, {kind: "; ".join(each) for kind, each in texts.items()})
         rows = [
             ("equation", f"{operator} + cu = f, or in time with s ∂u/∂t"),
             ("mesh", f"{cells:,} {topology.cell_type.name} cells"),
@@ -133,12 +148,16 @@ class ConvectionDiffusion:
             ("reaction c", str(data.reaction)),
             ("source f", str(data.source)),
             ("storage s", str(data.storage)),
+            ("body force g", str(data.body_force or "")),
+            ("solubility S", str(data.solubility or "")),
             ("point sources", str(data.point_sources)),
             ("wells", str(data.wells)),
             ("dirichlet", conditions["dirichlet"] or "none"),
             ("flux", conditions["flux"] or "0"),
             ("total flux", conditions["total_flux"]),
             ("robin h and g", conditions["robin"]),
+            ("contact h", conditions["contact"]),
+            ("fixed", conditions["fixed"]),
         ]
         return [(label, text) for label, text in rows if text]
 

@@ -9,8 +9,9 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from cdmsgfem.data.boundary import Boundary
+from cdmsgfem.data.boundary import Boundary, Part
 from cdmsgfem.data.coefficient import Coefficient, with_sharp_jumps
+from cdmsgfem.data.interfaces import Interfaces
 from cdmsgfem.data.point_sources import PointSources
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.snapshot import Input
@@ -57,16 +58,46 @@ class ProblemData:
         self.reaction, self.source = coefficient("reaction", 0.0), coefficient("source", 0.0)
         self.storage = coefficient("storage", 1.0)
         checks.check_covered(self.storage.owner, domain, "storage")
+        self.body_force: Coefficient | None = None
+        if given["body_force"] is not None:
+            self.body_force = coefficient("body_force", np.zeros(d))
+        self.solubility: Coefficient | None = None
+        if given["solubility"] is not None:
+            self.solubility = S = Coefficient(
+                "solubility", given["solubility"], domain, sampler, [()]
+            )
+            checks.check_covered(S.owner, domain, "solubility")
+            if not S.timed:
+                checks.check_solubility(S.expression(0), sampler)
         self.point_sources = PointSources(given["point_sources"], sampler)
         self.wells = Wells(given["wells"], sampler)
-        self.boundary = Boundary(domain, sampler, {kind: given[kind] for kind in CONDITIONS})
-        self.boundary.check()
+        self.interfaces = inner = Interfaces(domain, sampler, given)
+        conditions = {kind: given[kind] for kind in CONDITIONS} | {"robin": inner.outer_robin}
+        self.boundary = Boundary(domain, sampler, conditions, np.flatnonzero(inner.holders))
+        self.check_conditions()
         speed = sizes.get("velocity", 0.0)
         # A scheme may yet close the walls of a computed velocity, so that one is tested there.
         is_computed = any(contains(b, ufl.classes.Coefficient) for b in self.velocity.symbolic)
         self.warned_of_inflow = not is_computed and warn_of_inflow(
             self.velocity, speed, self.boundary, 0.0
         )
+
+    def check_conditions(self, t: float | None = None) -> None:
+        """Refuse data on faces that are not finite at present, and a negative h. Collective."""
+        self.boundary.check(t)
+        self.interfaces.check(t)
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """All that have values in the cells."""
+        always = [self.source, self.diffusion, self.velocity, self.reaction, self.storage]
+        given = [each for each in (self.body_force, self.solubility) if each is not None]
+        return [*always, *given, *self.interfaces.regions.values()]
+
+    @property
+    def parts(self) -> list[Part]:
+        """All that have values on faces."""
+        return [*self.boundary.all_parts, *self.interfaces.all_parts]
 
     @property
     def velocity_may_change(self) -> bool:
@@ -79,8 +110,7 @@ class ProblemData:
 
         Those made from numbers count too, since ``pde.source`` and its like hand them out.
         """
-        coefficients = (self.diffusion, self.velocity, self.reaction, self.source, self.storage)
-        values = [value for each in coefficients for value in each.values]
+        values = [value for each in self.coefficients for value in each.values]
         values += self.point_sources.rates + self.wells.rates + self.wells.values
-        values += [value for part in self.boundary.all_parts for value in part.values]
+        values += [value for part in self.parts for value in part.values]
         return [each for value in values if isinstance(value, Expr) for each in inputs_of(value)]

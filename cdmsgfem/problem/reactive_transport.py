@@ -2,52 +2,64 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from numbers import Real
-from typing import Any, NoReturn
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-import basix.ufl
-import ufl
-from ufl.algorithms import extract_arguments
+import numpy as np
+from numpy.typing import NDArray
+from ufl.classes import Zero
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
-from ufl.domain import extract_domains
 
 from cdmsgfem.data.signature import OF_U
-from cdmsgfem.data.values import contains
+from cdmsgfem.data.values import key_text
 from cdmsgfem.errors import InputError
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
+from cdmsgfem.problem.laws import Law, LawReader, Term, check_names
 from cdmsgfem.report import html_table, text_table
-from cdmsgfem.runtime.parallel import together
+from cdmsgfem.runtime.parallel import anywhere
 
-Law = Callable[[Mapping[str, Expr]], Mapping[str, Any]]
+
+class WallLaw(NamedTuple):
+    """An outward flux ``value`` on the owned ``facets``, and its ``label`` for a message."""
+
+    label: str
+    value: Expr
+    facets: NDArray
 
 
 class ReactiveTransport:
-    """sᵢ ∂uᵢ/∂t + ∂mᵢ(u)/∂t + div(−Aᵢ∇uᵢ + bᵢuᵢ) + cᵢuᵢ = fᵢ + rᵢ(u), for ``solve`` or ``evolve``.
+    """sᵢ ∂uᵢ/∂t + ∂mᵢ/∂t + div σᵢ + cᵢuᵢ = fᵢ + rᵢ, with σᵢ = −Aᵢ(∇uᵢ − gᵢ) + bᵢuᵢ.
 
-    A law is called once, with a mapping from the names to UFL expressions, and returns such a
-    mapping. A species that it leaves out gets zero. It may use Constants, Functions, coordinates
-    and the ``clock``. Powers and quotients such as ``c**0.7`` or ``c / (K + c)`` may be written as
-    they are, although u touches or undershoots zero.
+    Laws make m, r, A, b, g and the fluxes through walls depend on the species. A law is called
+    once, with a mapping from the names to UFL expressions, and returns such a mapping. It leaves
+    alone the species that it does not name. Its value for one species may be a mapping by region.
+    It may use Constants, Functions, coordinates and the ``clock``, and all but m may use
+    ``ufl.grad`` of a species. Powers and quotients such as ``c**0.7`` or ``c / (K + c)`` may be
+    written as they are, although u touches or undershoots zero.
 
     Args:
         species: Each one's own problem by its name, all on one mesh. One without diffusion or
             velocity is immobile.
         rates: The law r.
         stored: The law m, such as an isotherm.
+        diffusion: A law that takes the place of a species' A. It may vanish.
+        velocity, body_force: Laws that add to b and to g.
+        fluxes: Maps parts of the boundary to laws of an outward flux, which adds to the condition
+            there. A single law covers all faces without Dirichlet data.
         **others: Any further law is refused by name.
 
     Raises:
-        InputError: On all ranks, for an unknown name, species on different meshes, or a law that
-            is no scalar UFL expression of the species' values.
+        InputError: On all ranks, for an unknown name, species on different meshes, a law that is
+            no UFL expression of the right shape, or a flux on faces with Dirichlet data.
 
     Note:
         With δ at about 10⁻⁹ of the size that x has reached, a power xᵖ that is not whole is taken
         as x max(|x|, δ)ᵖ⁻¹, and ln x as ln max(|x|, δ). A denominator stays above half of what it
         would be with no species negative, and 0 / 0 is 0. A ``conditional`` on x passes from one
         branch to the other within δ, and has the written one where its two sides are equal.
+
+        In the laws of the fluxes, denominators stay as written, and a negative A counts as zero.
+        If it is negative by more than an undershoot explains, the solve raises InputError.
 
     Example:
         >>> import cdmsgfem as cd
@@ -63,28 +75,48 @@ class ReactiveTransport:
         species: Mapping[str, ConvectionDiffusion],
         rates: Law | None = None,
         stored: Law | None = None,
+        *,
+        diffusion: Law | None = None,
+        velocity: Law | None = None,
+        body_force: Law | None = None,
+        fluxes: Mapping[Any, Law] | Law | None = None,
         **others: Any,
     ) -> None:
         if others:
             raise InputError(
-                f"ReactiveTransport takes the laws rates and stored, but no {', '.join(others)}: "
-                f"each species has its own coefficients. {OF_U}"
+                f"ReactiveTransport takes no {', '.join(others)}: each species has its own "
+                f"coefficients. {OF_U}"
             )
         self.species = _checked(species)
         first = next(iter(self.species.values()))
-        self.domain, self.mesh = first.domain, first.mesh
-        element = basix.ufl.element("P", self.mesh.basix_cell(), 1)
-        space = ufl.FunctionSpace(self.mesh.ufl_domain(), element)
-        self.symbols = {name: _Symbol(space) for name in self.species}
-        with together(self.mesh.comm):
-            self.rates, self.stored = self._read("rates", rates), self._read("stored", stored)
+        self.domain, self.mesh, d = first.domain, first.mesh, first.mesh.geometry.dim
+        reader = LawReader({name: pde.data for name, pde in self.species.items()})
+        self.symbols = reader.symbols
+        self.stored = {name: m.value for name, m in reader.in_cells("stored", stored, [()]).items()}
+        for name in (name for name, m in self.stored.items() if reader.has_gradient(m)):
+            raise InputError(f"stored[{name!r}] holds a derivative of a species. {OF_U}")
+        # The terms of a rate that hold no gradient are taken at the nodes, and the others are not.
+        parts = {n: reader.split(r.value) for n, r in reader.in_cells("rates", rates, [()]).items()}
+        self.rates = {name: at_nodes for name, (at_nodes, _) in parts.items()}
+        self.cell_laws: dict[str, dict[str, Term]] = {
+            "rates": {name: Term(r) for name, (_, r) in parts.items() if not isinstance(r, Zero)},
+            "diffusion": reader.in_cells("diffusion", diffusion, [(), (d, d)]),
+            "velocity": reader.in_cells("velocity", velocity, [(d,)]),
+            "body_force": reader.in_cells("body_force", body_force, [(d,)]),
+        }
+        self.fluxes = self._wall_laws(fluxes, reader)
 
-    def _check_names(self, argument: str, names: Any) -> None:
-        """Refuse a name that is no species'."""
-        for name in names:
-            if name not in self.species:
-                known = ", ".join(map(repr, self.species))
-                raise InputError(f"{argument} names {name!r:.60}, but the species are {known}.")
+    @property
+    def terms(self) -> list[Expr]:
+        """Those of all laws."""
+        found = [*self.stored.values(), *self.rates.values()]
+        found += [term.value for law in self.cell_laws.values() for term in law.values()]
+        return found + [term.value for law in self.fluxes for term in law.values()]
+
+    @property
+    def has_flux_laws(self) -> bool:
+        """Whether more depends on the species than can be taken at the nodes."""
+        return any(self.cell_laws.values()) or any(self.fluxes)
 
     def __repr__(self) -> str:
         return text_table(self._rows())
@@ -93,81 +125,36 @@ class ReactiveTransport:
         return html_table(self._rows())
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [("equation", "s ∂u/∂t + ∂m/∂t + div(−A∇u + bu) + cu = f + r, for each species")]
+        rows = [
+            ("equation", "s ∂u/∂t + ∂m/∂t + div(−A(∇u − g) + bu) + cu = f + r, for each species")
+        ]
         rows.append(("species", ", ".join(self.species)))
         for label, law in ("rates r", self.rates), ("stored m", self.stored):
             rows.append((label, f"for {', '.join(law)}" if law else "0"))
-        return rows
+        named = {k: list(law) for k, law in self.cell_laws.items() if k != "rates"}
+        named["fluxes"] = list(dict.fromkeys(name for law in self.fluxes for name in law))
+        return rows + [(k, f"a law for {', '.join(names)}") for k, names in named.items() if names]
 
-    def _read(self, argument: str, law: Law | None) -> dict[str, Expr]:
-        if law is None:
-            return {}
-        example = f'lambda c: {{"{(name := next(iter(self.species)))}": 2 * c["{name}"]}}'
-        if not callable(law) or isinstance(law, Expr):
-            raise InputError(f"{argument} must be a function of the species, such as {example}.")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # UFL's own, before float() of an expression fails
-                terms = law(_Symbols(self, argument))
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"{argument} failed with {type(error).__name__}: {error!s:.200}. It gets one "
-                "mapping of UFL expressions, on which NumPy, math, if, min and max do not work: "
-                "use ufl.exp, ufl.ln, ufl.sqrt, ufl.conditional, ufl.min_value and their like."
-            ) from error
-        if not isinstance(terms, Mapping):
-            raise InputError(f"{argument} must return a mapping by species, as in {example}.")
-        self._check_names(argument, terms)
-        return {name: self._term(f"{argument}[{name!r}]", term) for name, term in terms.items()}
-
-    def _term(self, label: str, term: Any) -> Expr:
-        if isinstance(term, Real):
-            term = ufl.as_ufl(float(term))
-        if not isinstance(term, Expr) or term.ufl_shape or term.ufl_free_indices:
-            raise InputError(
-                f"{label} must be a number or a scalar UFL expression, not {term!r:.60}. If NumPy "
-                "made it, use UFL's functions."
-            )
-        if extract_arguments(term) or contains(term, ufl.classes.GeometricFacetQuantity):
-            raise InputError(f"{label} holds a test function or a face normal: leave it out.")
-        if any(domain != self.mesh.ufl_domain() for domain in extract_domains(term)):
-            raise InputError(f"{label} uses data on another mesh than the species'.")
-        symbols = set(self.symbols.values())
-        for node in unique_pre_traversal(term):
-            if isinstance(node, ufl.classes.CompoundDerivative) and (
-                symbols & set(unique_pre_traversal(node))
-            ):
-                raise InputError(f"{label} holds a derivative of a species. {OF_U}")
-        return term
-
-
-class _Symbol(ufl.Coefficient):
-    """A species in a law. UFL's own attempt to make a number of it would never end."""
-
-    def evaluate(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise TypeError("a species is not a number")
-
-
-class _Symbols(Mapping[str, Expr]):
-    """The species as a law sees them."""
-
-    def __init__(self, model: ReactiveTransport, argument: str) -> None:
-        self._model, self._argument = model, argument
-
-    def __getitem__(self, name: str) -> Expr:
-        self._model._check_names(self._argument, [name])
-        return self._model.symbols[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._model.symbols
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._model.symbols)
-
-    def __len__(self) -> int:
-        return len(self._model.symbols)
+    def _wall_laws(self, given: Any, reader: LawReader) -> list[dict[str, WallLaw]]:
+        """For each key, the laws by species. A later key takes the faces of an earlier one."""
+        by_key = given if isinstance(given, Mapping) else {} if given is None else {None: given}
+        laws, taken = [], dict[str, Any]()
+        for key, law in list(by_key.items())[::-1]:
+            label, by_species = "fluxes" if key is None else f"fluxes[{key_text(key)}]", {}
+            for name, value in reader.on_faces(label, law).items():
+                boundary = self.species[name].data.boundary
+                is_held = np.isin(boundary.marks, [p.tag for p in boundary.parts["dirichlet"]])
+                chosen = ~is_held if key is None else boundary.select("fluxes", key)
+                if anywhere(self.mesh.comm, (chosen & is_held).any()):
+                    raise InputError(
+                        f"{label} has faces on which {name!r} has dirichlet data, so that no flux "
+                        "can be added there. Give those data by keys that leave these faces out."
+                    )
+                facets = boundary.facets[chosen & ~taken.get(name, np.False_)]
+                taken[name] = chosen | taken.get(name, False)
+                by_species[name] = WallLaw(f"{label}[{name!r}]", value, facets)
+            laws.append(by_species)
+        return laws[::-1]
 
 
 def _checked(species: Any) -> dict[str, ConvectionDiffusion]:
@@ -204,7 +191,7 @@ def for_each(
 
     if not isinstance(given, Mapping) or (given and all(map(is_region, given))):
         return [given] * len(names)
-    model._check_names(argument, given)
+    check_names(argument, given, names)
     if default is ... and (missing := [name for name in names if name not in given]):
         raise InputError(f"{argument} has no value for the species {missing[0]!r}: give one.")
     return [given.get(name, default) for name in names]

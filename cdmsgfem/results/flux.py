@@ -1,4 +1,4 @@
-"""σ = −A∇u + bu in a Raviart-Thomas space, such that it conserves mass in each cell."""
+"""σ = −A(∇u − g) + bu in a Raviart-Thomas space, such that it conserves mass in each cell."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cdmsgfem.assembly.integrals import integrals
-from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.assembly.vectors import filled
 from cdmsgfem.data.points import reference_centre
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.raviart_thomas import RaviartThomas
@@ -18,42 +18,48 @@ from cdmsgfem.results.terms import BudgetTerms
 
 
 def reconstruct(
-    problem: DiscreteProblem, u: fem.Function, slopes: list[fem.Function]
+    terms: BudgetTerms, values: NDArray, rate: NDArray | None, is_solved: bool = True
 ) -> fem.Function:
     """The flux of a solution of degree p, with normal components of that degree. Collective.
 
-    If u solves its equation with these slopes, div σ is the projection of f − cu − s ∂u/∂t on the
-    polynomials of degree p in each cell. A discontinuous scheme has fluxes through the faces that
+    If the equation ``is_solved`` by these values of u and their slopes, div σ is the projection of
+    f − cu − s ∂u/∂t on the polynomials of degree p in each cell, less the mean of what rivers and
+    fixed parts take there. A discontinuous scheme has fluxes through the faces that
     balance already. Those of a continuous one are corrected by one solve on the graph of the cells,
     which leaves the boundary's faces with their outflows.
     """
+    problem = terms.problem
     check_ghosts(problem.mesh, "flux()")
+    rows = [values, *([0.0] if rate is None else rate)]
+    u, *slopes = (filled(fem.Function(problem.V), row) for row in rows)
     eq, p, sampler = problem.equation, problem.degree, problem.sampler
     space = RaviartThomas(sampler, p)
     on_faces, supply = integrals(
         problem.mesh,
         budget.normal_moments(u, space.V, eq, problem.scheme),
-        budget.flux_divergence(u, slopes or [fem.Function(problem.V)], sampler.space(p), eq),
+        budget.flux_divergence(u, slopes, sampler.space(p), eq),
     )
     sigma = space.assemble(on_faces)
     sigma.name, table = "flux", space.table(sigma)
     if p:
-        in_cells = space.interpolator(-eq.A * ufl.grad(u) + eq.b * u, 2 * p + 2)()
+        in_cells = space.interpolator(eq.diffusive_flux(u) + eq.b * u, 2 * p + 2)()
         table[:, space.inside] = in_cells[:, space.inside]
     if eq.fixed:
-        rate = np.array([owned_part(each.x) for each in slopes]) if slopes else None
-        outflows = BudgetTerms(problem, len(slopes) > 1).outflows(owned_part(u.x), rate)
+        outflows = terms.outflows(values, rate)
         sides = sampler.faces(problem.data.boundary.facets)
         missing = np.zeros(space.on_boundary.shape)
         missing[sides] = problem.fixed * (outflows - space.outflows(table)[sides])
         space.add_outflows(table, missing)
     space.join(table, np.ones(space.on_boundary.shape), sigma)
 
-    if slopes:
+    if is_solved:
         moments = space.relative_moments(supply.vector())
         if problem.scheme.continuous:
             resistances = space.resistances(_conductances(problem, space))
-            space.balance(sigma, moments[:, 0], np.where(space.on_boundary, np.inf, resistances))
+            amounts = moments[:, 0].copy()
+            if terms.exchanges.parts:
+                amounts -= terms.exchanges.by_cell(terms.exchanged(values, rate))[space.cells]
+            space.balance(sigma, amounts, np.where(space.on_boundary, np.inf, resistances))
         space.shape_divergence(sigma, moments)
     return sigma
 

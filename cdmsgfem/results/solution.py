@@ -78,31 +78,33 @@ class Solution:
         """
         return values.integral(self.u, region, *self._place())
 
-    def outflow(self, boundary: Any = None) -> float:
-        """∫ (−A∇u + bu)·n, as the scheme counts it.
+    def outflow(self, boundary: Any = None, *, out_of: Any = None) -> float:
+        """∫ (−A(∇u − g) + bu)·n, as the scheme counts it.
 
         Args:
-            boundary: A name, a tag or a locator; by default the whole boundary.
+            boundary: A name, a tag or a locator of faces; by default the whole boundary. The key
+                of a river or of a fixed part stands for all that this takes out.
+            out_of: The region from which to count. Interior faces need one.
 
         Returns:
             The rate at which u leaves there, which is negative where it enters.
 
         Raises:
-            InputError: If there is no such boundary.
+            InputError: If there are no such faces, or the region is not on just one side of them.
         """
-        return self._solved().outflow(boundary)
+        return self._solved().outflow(boundary, out_of)
 
     def budget(self) -> Budget:
         """Where u comes from, and where it goes.
 
         Returns:
-            The Budget of the sources, the reaction, the storage, the wells and the outflows. In
-            time it holds the totals since the start.
+            The Budget of the sources, the reaction, the storage, the wells, the rivers, the
+            fixed parts and the outflows. In time it holds the totals since the start.
         """
         return self._solved().budget()
 
     def flux(self) -> fem.Function:
-        """−A∇u + bu, such as the Darcy velocity of a head.
+        """−A(∇u − g) + bu, such as the Darcy velocity of a head.
 
         Returns:
             A Function in H(div), which conserves mass in each cell and agrees with ``outflow``.

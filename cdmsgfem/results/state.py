@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.results.budget import Budget, budget_of
+from cdmsgfem.results.crossing import Passage
 from cdmsgfem.results.flux import reconstruct
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.results.totals import BudgetTotals
@@ -37,14 +38,12 @@ class State:
     totals: BudgetTotals | None = None
     refine: Callable[[bool], tuple[fem.Function, NDArray | None]] | None = None
 
-    def outflow(self, key: Any) -> float:
-        """The present flux out through a part of the boundary, or with None through all."""
-        boundary = self.terms.problem.data.boundary
-        chosen = slice(None) if key is None else boundary.select("boundary", key)
+    def outflow(self, key: Any, out_of: Any = None) -> float:
+        """The present flux through some faces, by default the boundary, out of any one region."""
+        passage = Passage(self.terms, key, out_of)
 
         def through(u: fem.Function, rate: NDArray | None) -> float:
-            faces = self.terms.outflows(owned_part(u.x), rate)
-            return boundary.sampler.comm.allreduce(float(faces[chosen].sum()))
+            return passage.outflow(owned_part(u.x), rate)
 
         with self.data.restored():
             amount = through(self.u, self.rate)
@@ -75,13 +74,12 @@ class State:
             return budget
 
     def flux(self) -> fem.Function:
-        """−A∇u + bu in H(div)."""
-        problem, steady = self.terms.problem, self.resolved is not None
+        """−A(∇u − g) + bu in H(div)."""
+        steady = self.resolved is not None
         with self.data.restored():
             # To a second problem, the residual of this one would be a source.
             u, rate = self._refined(bounded=False) if steady else (self.u, self.rate)
-            rows: Any = [0.0] * steady if rate is None else rate
-            return reconstruct(problem, u, [filled(fem.Function(problem.V), row) for row in rows])
+            return reconstruct(self.terms, owned_part(u.x), rate, steady or rate is not None)
 
     def _cannot_resolve(self, amounts: Iterable[float]) -> bool:
         return any(0 < abs(amount) < (self.resolved or 0.0) for amount in amounts)

@@ -11,7 +11,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, Integrals, integrals
+from cdmsgfem.assembly.entities import interior_faces
+from cdmsgfem.assembly.integrals import BOUNDARY, CELLS, INTERIOR, Integrals, integrals
 from cdmsgfem.assembly.vectors import filled, owned_part
 from cdmsgfem.data.wells import amounts
 from cdmsgfem.discrete.problem import DiscreteProblem
@@ -19,13 +20,16 @@ from cdmsgfem.discrete.strong import cells_at, multiplicities, nodes_on
 from cdmsgfem.forms import budget, cg
 from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.terms import normal_diffusion
+from cdmsgfem.results.exchanges import Exchanges
 
 
 class BudgetTerms:
-    """The *losses* of mass: one array of the owned cells' terms, the wells' and the faces'.
+    """The *losses* of mass: one array of the terms of the owned cells, of the wells, of the
+    ``exchanges`` and of the boundary's faces.
 
     They are linear in the owned unknowns of u and of its ``rate``, and in the ``weight`` of the
-    sources and the boundary data, so they can be integrated in time through those. The rate has the
+    sources and the boundary data, so they can be integrated in time through those. A model's state,
+    on which the coefficients may depend, counts among the data. The rate has the
     row ∂u/∂t, and for a species with ``laws`` also ∂m/∂t and r. All is collective.
     """
 
@@ -36,13 +40,16 @@ class BudgetTerms:
     def losses(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Those of the cells, and then the ``outflows``."""
         faces = self.outflows(u, rate, weight)
-        return self._with_cells(faces, weight)
+        return self._with_cells(self.exchanged(u, rate, weight), faces, weight)
 
     def of_moves(self, change: NDArray, drawn: NDArray) -> NDArray:
         """Those of a change that bounds have made, which has ``drawn`` mass from outside."""
         self._weight.value = 0.0
         self._set(0 * drawn, change)
-        return self._with_cells(-self.problem.openings.by_face(drawn), 0.0)
+        exchanges, V = self.exchanges, self.problem.V
+        held = exchanges.amounts(None, lambda: filled(fem.Function(V), drawn).x.array)
+        outside = drawn * ~exchanges.has_node[: len(drawn)] if self.problem.held else drawn
+        return self._with_cells(held, -self.problem.openings.by_face(outside), 0.0)
 
     def outflows(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Through each of the boundary's facets. It assembles on the cells there, and no others."""
@@ -57,16 +64,44 @@ class BudgetTerms:
             faces[problem.fixed] -= (shares * residual[nodes]).sum(axis=1)
         return faces
 
+    def exchanged(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
+        """What rivers and fixed parts take out, as ``exchanges`` lists it."""
+        if not self.exchanges.parts:
+            return np.zeros(0)
+        self._weight.value = weight
+        self._set(u, rate)
+
+        def residual() -> NDArray:
+            a, L = self._near_held
+            found = self._action(a, rate is not None, self.exchanges.near)
+            return found - weight * L.vector().array
+
+        return self.exchanges.amounts(self._exchange, residual)
+
+    def through_sides(self, u: NDArray) -> NDArray:
+        """What leaves the two cells of each interior face through it, if u is discontinuous."""
+        self._set(u, None)
+        count = len(interior_faces(self.problem.mesh).cells)
+        return self._through_sides.by_entity(INTERIOR, np.zeros((count, 2)))
+
+    @cached_property
+    def exchanges(self) -> Exchanges:
+        return Exchanges(self.problem)
+
     def split(self, losses: NDArray) -> tuple[dict[str, NDArray], NDArray]:
-        """The terms in the cells and of each well by name, and the outflows."""
+        """By name, the terms of the cells, wells, rivers and fixed parts; and the outflows."""
         count, places = len(self._densities), self.problem.data.wells.places()
-        ends = np.cumsum([count * self.problem.sampler.owned, 2 * len(places)])
-        cells, wells, faces = np.split(losses, ends)
+        ends = np.cumsum(
+            [count * self.problem.sampler.owned, 2 * len(places), len(self.exchanges.tags)]
+        )
+        cells, wells, exchanged, faces = np.split(losses, ends)
         rows = dict(zip(self._densities, cells.reshape(-1, count).T, strict=True))
         rows.pop("wells", None)
+        if "rates" in rows:
+            rows["rates"] = rows["rates"] + rows.pop("gradient rates")
         for k, place in enumerate(places):
             rows[f"well {k + 1} at {place}"] = wells[k :: len(places)]
-        return rows, faces
+        return rows | self.exchanges.rows(exchanged), faces
 
     def rounding(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> float:
         """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
@@ -78,14 +113,14 @@ class BudgetTerms:
         total = terms.sum() + (weight and weight * np.abs(owned_part(L.vector())).sum())
         return 4 * np.finfo(float).eps * comm.allreduce(float(total))
 
-    def _with_cells(self, faces: NDArray, weight: float) -> NDArray:
+    def _with_cells(self, exchanged: NDArray, faces: NDArray, weight: float) -> NDArray:
         problem, wells = self.problem, np.zeros(0)
         table = np.zeros((problem.sampler.owned, len(self._densities)))
         self._in_cells.by_entity(CELLS, table)
         table[:1, -1] += self._in_cells.on_faces()  # of u div b, only the sum has a meaning
         if problem.wells:
             wells = amounts(problem.data.wells, problem.wells.flows.value, table[:, -2], weight)
-        return np.concatenate([table.ravel(), wells, faces])
+        return np.concatenate([table.ravel(), wells, exchanged, faces])
 
     def _set(self, u: NDArray, rate: NDArray | None) -> None:
         rows = [0.0] * self.rows if rate is None else rate
@@ -112,8 +147,9 @@ class BudgetTerms:
 
     @cached_property
     def _densities(self) -> dict[str, Expr]:
-        (u, *slopes), wells = self._arguments, self.problem.wells
-        return budget.in_cells(u, slopes, self._weight, self.problem.equation, wells and wells[:3])
+        (u, *slopes), problem = self._arguments, self.problem
+        wells = problem.wells and problem.wells[:3]
+        return budget.in_cells(u, slopes, self._weight, problem.equation, wells, problem.by_rates)
 
     @cached_property
     def _in_cells(self) -> Integrals:
@@ -124,9 +160,28 @@ class BudgetTerms:
     @cached_property
     def _on_faces(self) -> list[Integrals]:
         problem, eq, u = self.problem, self.problem.equation, self._arguments[0]
-        leaving, entering = budget.outflow(u, self._constants(), eq, problem.scheme)
-        fixed = [cg.fixed_flux(u, ufl.TestFunction(problem.V), eq)] if eq.fixed else []
-        return integrals(problem.mesh, leaving - self._weight * entering, *fixed)
+        forms = [budget.outflow(u, self._constants(), self._weight, eq, problem.scheme)]
+        if eq.fixed:
+            forms.append(cg.fixed_flux(u, ufl.TestFunction(problem.V), eq, self._weight))
+        return integrals(problem.mesh, *forms)
+
+    @cached_property
+    def _exchange(self) -> Integrals | None:
+        problem, u, v = self.problem, self._arguments[0], self._constants()
+        if not self.exchanges.is_weak:
+            return None
+        form = budget.exchange(u, v, self._weight, problem.equation, problem.scheme)
+        return integrals(problem.mesh, form)[0]
+
+    @cached_property
+    def _through_sides(self) -> Integrals:
+        problem, u, v = self.problem, self._arguments[0], self._constants()
+        form = budget.through_sides(u, v, problem.equation, problem.scheme)
+        return integrals(problem.mesh, form)[0]
+
+    @cached_property
+    def _near_held(self) -> list[Integrals]:
+        return [form.within(self.exchanges.near) for form in self.problem.integrals]
 
     @cached_property
     def _fixed_nodes(self) -> tuple[NDArray, NDArray, NDArray, Integrals, Integrals]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import add_multiples
+from cdmsgfem.assembly.vectors import add_multiples, largest
 from cdmsgfem.discrete.system import System
 from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.solvers.bounds import Bounds, Limiter
@@ -75,18 +75,19 @@ class BoundedStates:
             except ConvergenceError as error:
                 raise InputError(str(error)) from None
             if found:
-                new[k] = self._balanced(k, u[k], found.u, limiter.bounds)
+                new[k] = self._balanced(k, u, found.u, limiter.bounds)
         return new
 
-    def _balanced(self, k: int, free: NDArray, bounded: NDArray, bounds: Bounds) -> NDArray:
+    def _balanced(self, k: int, u: NDArray, bounded: NDArray, bounds: Bounds) -> NDArray:
         """Each unknown at which mass is lost moves by the same small share of its room.
 
         The column sums κ of K are what each unknown loses, by outflow and by reaction.
         """
-        system, part, is_free = self._system, self._system.parts[k], ~self._system.is_fixed[k]
-        losses = is_free * part.times(part.K, 1.0 * is_free, transposed=True)
+        system, part, free = self._system, self._system.parts[k], u[k]
+        losses = system.losses(k, u)
         room = np.minimum(bounded - bounds.low, bounds.high - bounded)
-        direction = room * losses / (np.abs(losses) + 1e-9 * part.K.diagonal() + 1e-300)
+        noise = 1e-9 * np.maximum(part.K.diagonal(), 1e-3 * largest(system.comm, losses))
+        direction = room * losses / (np.abs(losses) + noise + 1e-300)
         defect, effect = system.comm.allreduce(
             np.array([losses @ (free - bounded), losses @ direction])
         )

@@ -164,7 +164,8 @@ class Limiter:
                 f"room for. {FORCING}: widen bounds, or mend those data."
             )
         # What a fixed unknown gives away, its wall restores.
-        drawn[self._fixed] += room[self._fixed].clip(0) - left[self._fixed]
+        fixed = self._fixed[::block] // block
+        drawn[fixed] += room.reshape(-1, block)[fixed].sum(axis=1).clip(0) - left[fixed]
         spare = spare.reshape(-1, block) @ ones
         shares = np.repeat(np.divide(left, spare, out=np.ones(len(left)), where=spare > 0), block)
         shares[self._fixed] = 1

@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
 class ConvergenceTest:
     """Judges the corrections of one solve. All is collective.
 
-    A residual is set against the norms of its terms: the first one may be huge at a poor guess.
+    A residual is set against the norms of its terms, or of a ``load`` that is not among those.
     An error is set against a field's range, but at least the share ``least_range`` of its size.
     ``noise`` gives the norms of the residual that rounding leaves at an iterate. ``excess`` is that
     of the last verdict that was accepted, and ``sizes`` has each field's largest magnitude.
@@ -66,7 +66,9 @@ class ConvergenceTest:
         rtol: float,
         noise: Callable[[Iterate], NDArray],
         least_range: float,
+        load: NDArray,
     ) -> None:
+        self._load = load
         self._scales, self._rtol, self._noise = scales, rtol, noise
         self._least_range, self._is_unsettled = least_range, True
         self._ranges: NDArray | None = None
@@ -102,7 +104,7 @@ class ConvergenceTest:
         share_left = min(trusted / max(1 - trusted, 1e-9), 10.0) * any(after.norms.tolist())
         error_excess = share_left and share_left * largest_ratio(moved, self._allowed)
 
-        reference = after.term_norms
+        reference = np.maximum(after.term_norms, self._load)
         residual = largest_ratio(after.norms, reference)
         residual_excess, was_noise, is_noise = residual / self._rtol, False, False
         is_slow = (

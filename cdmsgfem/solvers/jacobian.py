@@ -20,12 +20,14 @@ DRIFT = 1e-8  # ε times the condition number, from which on rounding may add up
 class Jacobian:
     """The derivative of a system's residual by ∂u/∂t, its ``terms``, and its ``solver``.
 
-    Arrays are by field and by node. All is collective.
+    Unless it ``is_exact``, the next one is Picard's. Arrays are by field and by node. All is
+    collective.
     """
 
     def __init__(self, system: System, controls: Controls, cleanup: ExitStack) -> None:
         self._system, self.solver = system, JacobianSolver(system, controls, cleanup)
         self._terms: Linearisation | None = None
+        self.is_exact = True
         self._lost_iterations, self._is_new_step = 0.0, False
 
     @property
@@ -45,7 +47,7 @@ class Jacobian:
                 is_outdated and (system.is_linear or is_cheap)
             ):
                 return False
-        self._terms, self._lost_iterations = system.linearise(u, step), 0.0
+        self._terms, self._lost_iterations = system.linearise(u, step, self.is_exact), 0.0
         self._is_new_step |= is_new_step
         self.solver.set_up(sizes, may_be_singular=is_new_step or system.steady or system.is_linear)
         return True

@@ -1,9 +1,10 @@
 """Newton's method for the equation of a stage, or of a steady state.
 
 Each field is solved until its own residual and its own error are small. A linear problem takes one
-solve, unless rounding calls for iterative refinement, which is the same iteration. There is no line
-search: a stiff rate raises the residual even where a correction is right, and where the iteration
-fails, a shorter step in time is the surer remedy.
+solve, unless rounding calls for iterative refinement, which is the same iteration. Nodal laws get
+no line search: a stiff rate raises the residual even where a correction is right, and where the
+iteration fails, a shorter step in time is the surer remedy. The laws of the fluxes get one, and
+where that cuts Newton's correction short, the next one is Picard's.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from cdmsgfem.linalg.rounding import WORRYING, warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
 from cdmsgfem.solvers.convergence import SLOW, ConvergenceTest, Iterate, Verdict
+from cdmsgfem.solvers.damping import searched
 from cdmsgfem.solvers.jacobian import Jacobian
 from cdmsgfem.solvers.linear import EPSILON, Controls, no_solve
 from cdmsgfem.solvers.scales import TRACE, Scales, largest_ratio
@@ -38,6 +40,7 @@ LOOSEST = 1e-2  # the tolerance of a linear solve
 CONSTANT = 1e-11  # a range over the size, below which a field counts as constant
 ROUNDING_IN_TIME = 1e-5  # of the range: more than this is for a shorter step to cure
 APART = 64 * EPSILON  # by which u may differ from what its slope makes of the start
+SHORT = 0.2  # the share of Newton's correction, below which Picard's is tried
 HALVINGS = 10  # of a correction that leads to where a law has no value
 
 
@@ -71,8 +74,11 @@ class Newton:
         """Continue the laws as another solver does, so that its state on a ramp is on ours."""
         self._resize_laws(other._law_sizes, other._law_sizes > 0)
 
-    def solve(self, equation: Implicit, guess: NDArray | None, max_iterations: int) -> Iterate:
-        """The root near a guess at ∂u/∂t; or raise. A linear problem's has no residual or norms."""
+    def solve(self, equation: Implicit, guess: NDArray | None, max_iterations: int, is_far: bool = False) -> Iterate:
+        """The root near a guess at ∂u/∂t; or raise. A linear problem's has no residual or norms.
+
+        From a guess that ``is_far``, such as a constant, the first correction is Picard's.
+        """
         system, (start, step) = self.system, equation
         k = np.zeros(start[0].shape) if guess is None or system.is_linear else guess
         u = start[0] + step * k
@@ -87,7 +93,16 @@ class Newton:
                     return iterate
                 iterate = self._evaluated(equation, iterate.u, iterate.slopes[0])
                 return self._refined(equation, iterate, max_iterations)
-            return self._iterated(equation, iterate, max_iterations)
+            sizes = self._law_sizes.copy()
+            self.jacobian.is_exact = not is_far
+            try:
+                return self._iterated(equation, iterate, max_iterations)
+            except ConvergenceError:  # an iterate that went astray must not widen the ramps
+                self._resize_laws(np.where(sizes > 0, sizes, 1.0), self._law_sizes != sizes)
+                self._law_sizes, self.scales.ramps = sizes, self.scales.ramps * (sizes > 0)
+                raise
+            finally:
+                self.jacobian.is_exact = True
 
     def linearise(self, u: NDArray, step: float, force: bool = False) -> bool:
         """Update the Jacobian, and what follows from it. Returns whether it is new."""
@@ -173,12 +188,20 @@ class Newton:
         if not iterate.norms.any():
             return iterate
         noise, least_range = partial(self._noise, equation), TRACE if may_renew else CONSTANT
-        test = ConvergenceTest(self.scales, self.rtol, noise, least_range)
         renew, first = self._rate > SLOW, iterate.norms
+        # In a steady state, the terms of a flux law hold their own load, and so cancel in advance.
+        load = 0.01 * first * (self.system.steady and self.system.flux_laws is not None)
+        test = ConvergenceTest(self.scales, self.rtol, noise, least_range, load)
         for _ in range(max_iterations):
             is_fresh = self.linearise(iterate.u, step, renew and may_renew)
             change, is_checked = self._correction(iterate, step, test.excess)
             after = self._corrected(equation, iterate, change)
+            if is_fresh and self.system.flux_laws:
+                after, is_newton_s = self._damped(equation, iterate, after, change)
+                if not is_newton_s:
+                    iterate, renew = after, True
+                    test.restart()
+                    continue
             # With a new Jacobian the convergence speeds up, so that the last rate is a bound.
             least_rate = max(0.0 if is_fresh else FAST, jacobian.solver.error or 0.0)
             verdict = test.judge(iterate, after, change, step, least_rate)
@@ -220,6 +243,21 @@ class Newton:
                 laws.follow_law(i, iterate.u, step, jacobian.own_slopes(i), change[i])
         return change, is_checked
 
+    def _damped(
+        self, equation: Implicit, before: Iterate, after: Iterate, change: NDArray
+    ) -> tuple[Iterate, bool]:
+        """The iterate that the line search finds, and whether it is that of a whole Newton step."""
+        jacobian, was_exact = self.jacobian, self.jacobian.is_exact
+
+        def corrected(share: float) -> Iterate:
+            return self._corrected(equation, before, share * change)
+
+        found, share = searched(before, after, corrected, jacobian, self.scales)
+        jacobian.is_exact = not was_exact or share > SHORT
+        if not (share or was_exact):  # Picard's correction need not lower the residual to be good
+            found = corrected(0.5)
+        return found, was_exact and share == 1
+
     def _corrected(self, equation: Implicit, iterate: Iterate, change: NDArray) -> Iterate:
         start, step = equation.start[0], equation.step
         for _ in range(HALVINGS):
@@ -254,9 +292,8 @@ class Newton:
         return slopes
 
     def _finite(self, iterate: Iterate) -> Iterate:
-        laws = self.system.laws
-        if not math.isfinite(iterate.norms.sum()) and laws:
-            raise self.failure(laws.fault(iterate.u) or "The residual overflows.")
+        if not math.isfinite(iterate.norms.sum()) and self.system.laws:
+            raise self.failure(self.system.fault(iterate.u) or "The residual overflows.")
         return iterate
 
     def _fluxes(self, iterate: Iterate, step: float) -> Fluxes | None:

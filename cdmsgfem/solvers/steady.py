@@ -22,6 +22,7 @@ from cdmsgfem.report import Report
 from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.convergence import Iterate
+from cdmsgfem.solvers.first_guess import first_guess
 from cdmsgfem.solvers.growth import Growth
 from cdmsgfem.solvers.linear import Controls, JacobianSolver
 from cdmsgfem.solvers.newton import Implicit, Newton
@@ -50,15 +51,17 @@ def steady_state(
     cleanup: ExitStack,
     is_near: bool = False,
 ) -> SteadyState:
-    """Solve from a guess, by default zero, which may be known to be near; or raise. Collective."""
+    """Solve from a guess, if there is one, which may be known to be near; or raise. Collective."""
     newton, steps = Newton(system, controls, cleanup), ""
     with single_threaded():
         if system.is_linear:
             root = _linear(newton, guess)
         else:
-            root, steps = _nonlinear(
-                newton, controls, np.zeros(system.shape[1:]) if guess is None else guess, is_near
-            )
+            is_far = guess is None and system.flux_laws is not None
+            guess = first_guess(system) if guess is None else guess
+            system.model.check_laws(guess, is_guess=True)
+            root, steps = _nonlinear(newton, controls, guess, is_near, is_far)
+            system.model.check_laws(root.u)
     report, left = newton.collect(), root.residual
     if system.is_linear:
         left = newton.jacobian.solver.unsolved.reshape(-1, len(root.u)).T
@@ -88,14 +91,14 @@ def _linear(newton: Newton, guess: NDArray | None) -> Iterate:
 
 
 def _nonlinear(
-    newton: Newton, controls: Controls, u: NDArray, is_near: bool
+    newton: Newton, controls: Controls, u: NDArray, is_near: bool, is_far: bool
 ) -> tuple[Iterate, str]:
     """The root, and what the report should say of the way there."""
     system, growth = newton.system, Growth(newton)
     equation = Implicit(np.zeros(system.shape), 1.0)
     newton.reach(u)
     try:
-        root = newton.solve(equation, u, FIRST_ITERATIONS)
+        root = newton.solve(equation, u, FIRST_ITERATIONS, is_far)
         if is_near or _is_stable(growth, u, root.u):
             return root, ""
         cause = newton.failure("Time does not lead to the one that Newton's method finds.")
@@ -122,6 +125,7 @@ def _nonlinear(
             distance = largest_ratio(largest_by_row(system.comm, root.u - u), ranges)
             if distance < ARRIVED or _is_stable(growth, u, root.u):
                 return root, f"{taken} pseudo-time steps; "
+    system.model.check_laws(u, is_guess=not taken)
     tried = f" Nor did {taken} pseudo-time steps lead to one." * (taken > 0)
     raise _not_found(cause, tried, system.last_iterate(u))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ SHORTEST = 64  # a step's length, in units of the time's last bit
 LEAP = 1e5  # a step so much longer than the last would magnify the rounding in that one's slope
 OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 SWITCHING = 0.01  # of the range: the error that a rate's jump may leave, under steps of the user's
+INSTANT = 1e-12  # of the run
 MAX_ITERATIONS = 25  # of Newton's method in a stage
 
 
@@ -61,9 +63,12 @@ class Stepper:
         newton.reach(u)
         self.state = u[None]
         if system.laws:
-            if fault := system.laws.fault(u):
+            if fault := system.fault(u):
                 raise InputError(f"{fault} Give initial values for which the law has one.")
             self.state = np.array([u, system.laws.values(u)[0], 0 * u])
+            if duration:
+                self._equilibrate(INSTANT * duration)
+        system.model.check_laws(self.state[0])
         bounded.check_data()
         self.state = bounded.limited(self.state)[0]
         self.moves: Moves | None = None  # by which the bounds have changed the last step
@@ -85,6 +90,7 @@ class Stepper:
                 with single_threaded():
                     stages = self._try_step(*self._sizes.next(self.time, stop), goal)
             except ConvergenceError as error:
+                self._system.model.check_laws(self.state[0])
                 message = f"The step from t = {self.time:.12g} failed. {error}"
                 report = error.report or self._newton.failure(message).report
                 raise ConvergenceError(
@@ -97,6 +103,7 @@ class Stepper:
                 elif self.time == stop:
                     self._pass_break()
         self._check_data()
+        self._system.model.check_laws(self.state[0])
         if (clock := self._system.timeline.clock) is not None:
             clock.value = goal
 
@@ -105,6 +112,19 @@ class Stepper:
         report, taken, refused = self._newton.collect(), self._taken, self._refused
         steps = f"{taken} step{'s' * (taken > 1)}" + f" and {refused} refused" * (refused > 0)
         return replace(report, reason=f"{steps}; {report.reason}")
+
+    def _equilibrate(self, step: float) -> None:
+        """Bring each species that stores nothing into equilibrium, by a stage that takes no time."""
+        system, u = self._system, self.state[0]
+        which = np.array([system.stores_nothing(i) for i in range(len(u))])
+        if not which.any() or system.laws is None:
+            return
+        # The first step meets the same equations, and reports what is wrong with them.
+        with single_threaded(), suppress(ConvergenceError):
+            found = self._newton.solve(Implicit(self.state, step), None, 4 * MAX_ITERATIONS)
+            u = np.where(which[:, None], found.u, u)
+            self.state = np.array([u, system.laws.values(u)[0], 0 * u])
+            self._newton.reach(u)
 
     def _next_stop(self, goal: float) -> float:
         """The goal, or an earlier break in the data. One within rounding of now counts as now."""

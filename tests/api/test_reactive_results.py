@@ -106,8 +106,8 @@ def test_a_law_follows_a_constant_that_changes_between_frames():
         ({"rates": lambda c: c["u"]}, "must return a mapping"),
         ({"rates": {"u": 1.0}}, "must be a function"),
         ({"rates": lambda c: {"u": ufl.grad(c["u"])}}, "scalar"),
-        ({"rates": lambda c: {"u": c["u"].dx(0)}}, "derivative of a species.*MSGFEM"),
-        ({"diffusion": lambda c: c["u"]}, "no diffusion.*MSGFEM"),
+        ({"stored": lambda c: {"u": c["u"].dx(0)}}, "derivative of a species.*MSGFEM"),
+        ({"reaction": lambda c: c["u"]}, "no reaction.*MSGFEM"),
     ],
 )
 @pytest.mark.mpi

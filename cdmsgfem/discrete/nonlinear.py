@@ -1,0 +1,77 @@
+"""The terms of one species whose coefficients depend on the state, and their exact derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+
+from cdmsgfem.assembly.integrals import Integrals, integrals
+from cdmsgfem.assembly.matrices import Matrix, Pattern
+from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.forms.boundary import AddedFlux
+
+
+class NonlinearTerms:
+    """Those of the species i, at the present ``state``. ``forms`` has the compiled derivatives.
+
+    ``cleanup`` gets the PETSc objects. All is collective.
+    """
+
+    def __init__(
+        self, problem: DiscreteProblem, i: int, state: Sequence[fem.Function], cleanup: ExitStack
+    ) -> None:
+        self._cleanup, self._own, (a, L) = cleanup, i, problem.nonlinear_forms
+        self._weights = fem.Constant(problem.mesh, np.ones(2))
+        # The unknown has a symbol apart from the state, so that the two derivatives can be told.
+        u, trial = ufl.Coefficient(problem.V), ufl.TrialFunction(problem.V)
+        F = -L if a.empty() else ufl.action(a, u) - L
+        added = {each.tag for each in problem.equation.conditions if isinstance(each, AddedFlux)}
+        weighted = ufl.Form(
+            [
+                x.reconstruct(self._weights[int(x.subdomain_id() in added)] * x.integrand())
+                for x in F.integrals()
+            ]
+        )
+        derivatives = {
+            j: ufl.replace(expand_derivatives(ufl.derivative(weighted, each, trial)), {u: state[i]})
+            for j, each in enumerate(state)
+            if each in F.coefficients()
+        }
+        derivatives[i] = a + derivatives.get(i, 0)
+        derivatives = {j: form for j, form in derivatives.items() if not form.empty()}
+        F = ufl.replace(F, {u: state[i]})
+        self._residual, *compiled = integrals(problem.mesh, F, *derivatives.values())
+        self.forms = dict(zip(derivatives, compiled, strict=True))
+        self._matrices: dict[int, Matrix] = {}
+
+    def residual(self) -> NDArray:
+        """Their vector, on the owned unknowns."""
+        return owned_part(self._residual.vector())
+
+    def derivatives(self, pattern: Pattern, is_exact: bool = True) -> dict[int, Matrix]:
+        """The matrix of the derivative by each species on which they depend.
+
+        Unless it ``is_exact``, it is Picard's, in which only the walls' own laws have a slope.
+        """
+        self._weights.value[:] = is_exact, 1
+        return {j: self._assembled(j, form, pattern) for j, form in self.forms.items()}
+
+    def frozen(self, pattern: Pattern) -> Matrix | None:
+        """Their part of K with all coefficients frozen, if they have one."""
+        self._weights.value[:] = 0
+        form = self.forms.get(self._own)
+        return form and self._assembled(self._own, form, pattern)
+
+    def _assembled(self, key: int, form: Integrals, pattern: Pattern) -> Matrix:
+        if key not in self._matrices:
+            self._matrices[key] = Matrix(pattern)
+            self._cleanup.callback(self._matrices[key].petsc.destroy)
+        self._matrices[key].assemble(form)
+        return self._matrices[key]

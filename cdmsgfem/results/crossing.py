@@ -1,0 +1,94 @@
+"""What leaves a region through some of its faces."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.entities import cell_facets, facets_of, interior_faces
+from cdmsgfem.data.coefficient import region_cells
+from cdmsgfem.data.values import key_text
+from cdmsgfem.discrete.raviart_thomas import RaviartThomas
+from cdmsgfem.errors import InputError
+from cdmsgfem.problem.checks import check_ghosts
+from cdmsgfem.results.flux import reconstruct
+from cdmsgfem.results.terms import BudgetTerms
+from cdmsgfem.runtime.parallel import anywhere
+
+
+class Passage:
+    """The faces of a ``key``, seen from the region ``out_of``, or None. All is collective."""
+
+    def __init__(self, terms: BudgetTerms, key: Any, out_of: Any) -> None:
+        self._terms, self._problem, data = terms, terms.problem, terms.problem.data
+        self._is_inside = np.full(len(data.sampler.cells), out_of is None)
+        if out_of is not None:
+            self._is_inside[region_cells("out_of", out_of, data.domain, data.sampler)] = True
+        parts = [part for part in terms.exchanges.parts if part.key == key and out_of is None]
+        self._tags = [part.tag for part in parts]
+        self._outer = np.zeros(len(data.boundary.facets), dtype=bool)
+        self._inner: NDArray | None = None
+        if parts:  # a river may also run along the boundary
+            also = [part.tag for part in data.boundary.parts["robin"] if part.key == key]
+            self._outer = np.isin(data.boundary.marks, also)
+        elif key is not None and data.interfaces.has_faces(key):
+            self._inner = self._bordering(key, out_of)
+        else:
+            self._outer |= True if key is None else data.boundary.select("boundary", key)
+            self._outer &= self._is_inside[data.sampler.faces(data.boundary.facets)[0]]
+            if not anywhere(data.sampler.comm, self._outer.any()) and out_of is not None:
+                raise InputError(f"out_of: {key_text(out_of)} has none of those faces.")
+
+    def outflow(self, u: NDArray, rate: NDArray | None) -> float:
+        """That of the owned unknowns of u, with their slopes."""
+        terms = self._terms
+        if self._inner is None:
+            amount = terms.outflows(u, rate)[self._outer].sum()
+            if self._tags:
+                amount += terms.exchanged(u, rate)[np.isin(terms.exchanges.tags, self._tags)].sum()
+        elif self._problem.scheme.continuous:
+            amount = self._reconstructed(u, rate)
+        else:
+            mesh, holders = self._problem.mesh, self._problem.data.interfaces.holders
+            faces, leaving = interior_faces(mesh), terms.through_sides(u)
+            if len(holders):  # the faces of a fixed region have their flux on the other side
+                leaving = np.where(holders[faces.cells] > 0, -leaving[:, ::-1], leaving)
+            chosen = np.isin(facets_of(mesh, faces), self._inner)
+            amount = leaving[chosen[:, None] & self._is_inside[faces.cells]].sum()
+        return self._problem.mesh.comm.allreduce(float(amount))
+
+    def _reconstructed(self, u: NDArray, rate: NDArray | None) -> float:
+        """A continuous scheme has no fluxes through faces that balance, but those of ``flux``."""
+        problem, terms, owned = self._problem, self._terms, self._problem.sampler.owned
+        assert self._inner is not None
+        sigma, space = reconstruct(terms, u, rate), RaviartThomas(problem.sampler, problem.degree)
+        chosen = np.isin(cell_facets(problem.mesh), self._inner) & self._is_inside[:, None]
+        amount = space.outflows(space.table(sigma))[chosen[:owned]].sum()
+        if terms.exchanges.parts:  # that flux has a line's exchange in the cells beside it
+            is_line = ~np.isin(terms.exchanges.tags, list(problem.data.interfaces.regions))
+            by_cell = terms.exchanges.by_cell(is_line * terms.exchanged(u, rate))
+            marks = problem.data.interfaces.marks[cell_facets(problem.mesh)]
+            amount += by_cell[:owned][(chosen & (marks > 0))[:owned].any(axis=1)].sum()
+        return amount
+
+    def _bordering(self, key: Any, out_of: Any) -> NDArray:
+        problem, label = self._problem, f"boundary: {key_text(key)}"
+        facets = problem.data.interfaces.select("boundary", key)
+        if out_of is None:
+            raise InputError(
+                f"{label} has faces in the interior of the domain. Name the side to count from, "
+                "as in outflow(faces, out_of=region)."
+            )
+        check_ghosts(problem.mesh, "An outflow through interior faces")
+        faces = interior_faces(problem.mesh)
+        sides = self._is_inside[faces.cells[np.isin(facets_of(problem.mesh, faces), facets)]]
+        if anywhere(problem.mesh.comm, sides.all(axis=1).any()):
+            raise InputError(
+                f"{label} has faces with {key_text(out_of)} on both sides, so that nothing leaves "
+                "through them. Give out_of a region that lies on one side only."
+            )
+        if not anywhere(problem.mesh.comm, sides.any()):
+            raise InputError(f"out_of: {key_text(out_of)} has none of those faces.")
+        return facets
