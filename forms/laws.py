@@ -97,7 +97,11 @@ def continued(law: Expr, sizes: Mapping[Expr, Expr], of_flux: bool = False) -> C
             return node
         if node in done:
             return done[node]
-        if not of_flux and isinstance(node, classes.Conditional) and species_in(node.ufl_operands[0]):
+        if (
+            not of_flux
+            and isinstance(node, classes.Conditional)
+            and species_in(node.ufl_operands[0])
+        ):
             done[node] = blend(node.ufl_operands[0], *map(visit, node.ufl_operands[1:]))
         else:
             x, *others = operands = [visit(each) for each in node.ufl_operands]

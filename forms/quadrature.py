@@ -13,14 +13,19 @@ def with_vertices(dx: Measure) -> Measure:
     The faces' terms see the largest A of a cell. Unless the cell's own term sees it too, the scheme
     is not coercive at a front. On a simplex the rule is Simpson's, with the centre.
     """
-    cell, degree = dx.ufl_domain().ufl_coordinate_element().cell_type, dx.metadata()["quadrature_degree"]
+    cell, degree = (
+        dx.ufl_domain().ufl_coordinate_element().cell_type,
+        dx.metadata()["quadrature_degree"],
+    )
     vertices = basix.geometry(cell)
     d = vertices.shape[1]
     if len(vertices) == 2**d:
         points, weights = basix.make_quadrature(cell, degree, rule=basix.QuadratureType.gll)
     elif degree <= 2:
         points = np.vstack([vertices, vertices.mean(axis=0)])
-        weights = basix.cell.volume(cell) * np.append(np.ones(d + 1), (d + 1) ** 2) / (d + 1) / (d + 2)
+        weights = (
+            basix.cell.volume(cell) * np.append(np.ones(d + 1), (d + 1) ** 2) / (d + 1) / (d + 2)
+        )
     else:
         return dx
     return _custom(dx, points, weights)

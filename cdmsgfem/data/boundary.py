@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from cdmsgfem.assembly.entities import boundary_faces, facets_of, interior_faces
+from cdmsgfem.assembly.entities import Entities, boundary_faces, facets_of, interior_faces
 from cdmsgfem.data.formula import NEAR_A_PLANE, Formula, locate
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.timeline import Timeline
@@ -95,8 +95,13 @@ class Faces:
             message = f"{name} has a negative h {{}}. Give {wanted} ≥ 0."
             sampler.refuse(is_h & (values < 0), cells, message)
 
-    def _value(self, name: str, given: Any, facets: NDArray) -> Expr | Formula:
-        value, _ = read_value(name, given, self.sampler, [()], lambda: self.centres(facets)[0])
+    def _value(
+        self, name: str, given: Any, facets: NDArray, sides: Callable[[], Entities]
+    ) -> Expr | Formula:
+        """A value on some owned facets, which the forms read from these ``sides`` of cells."""
+        value, _ = read_value(
+            name, given, self.sampler, [()], lambda: self.centres(facets)[0], sides
+        )
         return fem.Constant(self.domain.mesh, value) if isinstance(value, np.ndarray) else value
 
     def _accepted(
@@ -141,7 +146,8 @@ class Boundary(Faces):
         for tag, (kind, label, key, data) in enumerate(entries, start=1):
             facets = self.facets[self.marks == tag]
             named = robin_pair(label, data) if kind == "robin" else {label: data}
-            values = tuple(self._value(name, value, facets) for name, value in named.items())
+            sides = partial(boundary_faces, domain.mesh, facets)
+            values = tuple(self._value(*each, facets, sides) for each in named.items())
             self.parts[kind].append(Part(CONDITIONS[kind], label, key, tag, facets, values))
         self.all_parts = [part for parts in self.parts.values() for part in parts]
         self.without_data = self.facets[(self.marks == 0) & is_free]

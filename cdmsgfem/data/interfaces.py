@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from dolfinx.mesh import MeshTags, meshtags
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from cdmsgfem.assembly.entities import cell_facets, has_ghosts
+from cdmsgfem.assembly.entities import Entities, cell_facets, has_ghosts
 from cdmsgfem.data.boundary import Faces, Part, robin_pair
 from cdmsgfem.data.coefficient import Coefficient
 from cdmsgfem.data.formula import NEAR_A_PLANE, Formula, locate
@@ -116,6 +116,10 @@ class Interfaces(Faces):
         cells, sides = np.nonzero(self.marks[of_cells] == tag)
         return cells.astype(np.int32), sides.astype(np.int32)
 
+    def _both_sides(self, tag: int) -> Entities:
+        cells, sides = self.sides(tag)
+        return Entities(cells[:, None], sides[:, None])
+
     def _sampled(
         self, part: Part, value: Expr | Formula, is_signed: bool, degree: int, timeline: Timeline
     ) -> Expr:
@@ -156,11 +160,10 @@ class Interfaces(Faces):
         owned = domain.mesh.topology.index_map(sampler.dim - 1).size_local
         for tag, (kind, key, _, data) in enumerate(entries, start=1):
             facets, label = np.flatnonzero(self.marks[:owned] == tag), f"{kind}[{key_text(key)}]"
-            data_on_faces = tag not in self.regions
             named = robin_pair(label, data) if kind == "robin" else {label: data}
-            values = [
-                self._value(*each, facets) for each in named.items() if data_on_faces
-            ]
+            sides, values = partial(self._both_sides, tag), []
+            if tag not in self.regions:
+                values = [self._value(*each, facets, sides) for each in named.items()]
             if anywhere(comm, len(facets) or (self.holders == tag).any()):
                 self.all_parts.append(Part(KINDS[kind], label, key, tag, facets, tuple(values)))
 

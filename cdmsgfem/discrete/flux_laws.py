@@ -16,7 +16,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives, extract_coefficients, strip_variables
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.vectors import extremes_by_row, filled

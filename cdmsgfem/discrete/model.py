@@ -5,10 +5,11 @@ from __future__ import annotations
 import basix.ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from ufl.corealg.traversal import unique_pre_traversal
 
+from cdmsgfem.data import borrowed
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.data.values import inputs_of
 from cdmsgfem.discrete.flux_laws import FluxLaws
 from cdmsgfem.discrete.problem import DiscreteProblem, OwnLaws, choose_scheme, space_for
 from cdmsgfem.discrete.signals import Signals
@@ -60,15 +61,15 @@ class DiscreteModel:
             element = basix.ufl.blocked_element(first.V.ufl_element(), (count,))
             self.V = fem.functionspace(first.mesh, element)
         self.laws = coupling.terms if coupling else []
+        self._inputs = inputs = [each for law in self.laws for each in inputs_of(law)]
+        self.timeline.follow(lambda t: borrowed.update(inputs))
         self.has_laws = coupling is not None
         self.signals = Signals(self.problems, self.laws, self.timeline)
 
     def snapshot(self) -> Snapshot:
         """The present values of all data that can change."""
         given = [each for problem in self.problems for each in problem.inputs()]
-        nodes = (node for law in self.laws for node in unique_pre_traversal(law))
-        given += [node for node in nodes if isinstance(node, fem.Constant | fem.Function)]
-        return Snapshot(given, self.comm)
+        return Snapshot(given + self._inputs, self.comm)
 
     def with_state(self, data: Snapshot, u: NDArray) -> Snapshot:
         """Those data and a state by field, under which each field's own terms are linear."""

@@ -67,7 +67,7 @@ class NonlinearTerms:
         """Their part of K with all coefficients frozen, if they have one."""
         self._weights.value[:] = 0
         form = self.forms.get(self._own)
-        return form and self._assembled(self._own, form, pattern)
+        return None if form is None else self._assembled(self._own, form, pattern)
 
     def _assembled(self, key: int, form: Integrals, pattern: Pattern) -> Matrix:
         if key not in self._matrices:

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple, NoReturn
 import basix.ufl
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments, strip_variables
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
-from ufl.domain import extract_domains
 
+from cdmsgfem.assembly.entities import Entities, boundary_faces
+from cdmsgfem.data.borrowed import borrowed
 from cdmsgfem.data.coefficient import region_cells
 from cdmsgfem.data.values import Shape, contains, key_text, shape_text
 from cdmsgfem.errors import InputError
@@ -36,7 +38,8 @@ class LawReader:
     """Has a symbol for each species, whose ``data`` are given by name. All is collective."""
 
     def __init__(self, data: Mapping[str, ProblemData]) -> None:
-        self._data, self._mesh = data, next(iter(data.values())).domain.mesh
+        self._data, self._sampler = data, next(iter(data.values())).sampler
+        self._mesh = self._sampler.mesh
         element = basix.ufl.element("P", self._mesh.basix_cell(), 1)
         space = ufl.FunctionSpace(self._mesh.ufl_domain(), element)
         self.symbols = {name: _Symbol(space) for name in data}
@@ -49,15 +52,19 @@ class LawReader:
             if isinstance(given, Mapping):
                 terms[name] = self._by_region(label, given, shapes, self._data[name])
             else:
-                terms[name] = Term(self._checked(label, given, shapes))
+                everywhere = Entities(self._sampler.cells[:, None])
+                terms[name] = Term(self._checked(label, given, shapes, everywhere))
         return terms
 
-    def on_faces(self, argument: str, law: Law) -> dict[str, Expr]:
-        """The scalar terms of a law on the boundary, which may use the normal."""
-        return {
-            name: self._checked(f"{argument}[{name!r}]", given, [()], on_faces=True)
-            for name, given in self._called(argument, law).items()
-        }
+    def on_faces(
+        self, argument: str, law: Law, faces: Callable[[str], NDArray]
+    ) -> dict[str, tuple[Expr, NDArray]]:
+        """The scalar terms of a law on the boundary, each with the ``faces`` of its species."""
+        terms = {}
+        for name, given in self._called(argument, law).items():
+            where = boundary_faces(self._mesh, facets := faces(name))
+            terms[name] = self._checked(f"{argument}[{name!r}]", given, [()], where), facets
+        return terms
 
     def has_gradient(self, value: Expr) -> bool:
         """Whether a term holds the gradient of a species."""
@@ -113,9 +120,11 @@ class LawReader:
     ) -> Term:
         sampler = data.sampler
         owner, values = np.full(len(sampler.cells), -1.0), []
-        for place, (key, value) in enumerate(given.items()):
+        for place, key in enumerate(given):
             owner[region_cells(label, key, data.domain, sampler)] = place
-            values.append(self._checked(f"{label}[{key_text(key)}]", value, shapes))
+        for place, (key, value) in enumerate(given.items()):
+            where = Entities(sampler.cells[owner == place, None])
+            values.append(self._checked(f"{label}[{key_text(key)}]", value, shapes, where))
         shape = max((value.ufl_shape for value in values), key=len, default=shapes[0])
         places, joined = sampler.cellwise(owner), classes.Zero(shape)
         for place, value in enumerate(values):
@@ -123,7 +132,7 @@ class LawReader:
             joined = ufl.conditional(abs(places - place) < 0.5, value, joined)
         return Term(joined, ufl.gt(places, -0.5))
 
-    def _checked(self, label: str, given: Any, shapes: list[Shape], on_faces: bool = False) -> Expr:
+    def _checked(self, label: str, given: Any, shapes: list[Shape], where: Entities) -> Expr:
         with together(self._mesh.comm):
             term = _in_ufl(given)
             if term is not None and shapes == [(1,)] and not term.ufl_shape:
@@ -134,13 +143,13 @@ class LawReader:
                     f"{label} must be {kinds}, of numbers or UFL expressions, not {given!r:.60}. "
                     "If NumPy made it, use UFL's functions."
                 )
-            is_of_faces = contains(term, classes.GeometricFacetQuantity) and not on_faces
+            is_of_faces = contains(term, classes.GeometricFacetQuantity) and where.faces is None
             if extract_arguments(term) or is_of_faces or contains(term, classes.Restricted):
                 raise InputError(
                     f"{label} holds a test function, a face normal or a restriction: leave it out."
                 )
-            if any(domain != self._mesh.ufl_domain() for domain in extract_domains(term)):
-                raise InputError(f"{label} uses data on another mesh than the species'.")
+        term = borrowed(label, term, self._sampler, lambda: where)
+        with together(self._mesh.comm):
             term = strip_variables(expand_derivatives(term))
             gradients = gradients_in(term, self.symbols.values())
             nodes = unique_pre_traversal(term)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,21 +140,24 @@ class ReactiveTransport:
         """For each key, the laws by species. A later key takes the faces of an earlier one."""
         by_key = given if isinstance(given, Mapping) else {} if given is None else {None: given}
         laws, taken = [], dict[str, Any]()
+
+        def faces(label: str, key: Any, name: str) -> NDArray:
+            boundary = self.species[name].data.boundary
+            is_held = np.isin(boundary.marks, [part.tag for part in boundary.parts["dirichlet"]])
+            chosen = ~is_held if key is None else boundary.select("fluxes", key)
+            if anywhere(self.mesh.comm, (chosen & is_held).any()):
+                raise InputError(
+                    f"{label} has faces on which {name!r} has dirichlet data, so that no flux can "
+                    "be added there. Give those data by keys that leave these faces out."
+                )
+            before = taken.get(name, np.False_)
+            taken[name] = chosen | before
+            return boundary.facets[chosen & ~before]
+
         for key, law in list(by_key.items())[::-1]:
-            label, by_species = "fluxes" if key is None else f"fluxes[{key_text(key)}]", {}
-            for name, value in reader.on_faces(label, law).items():
-                boundary = self.species[name].data.boundary
-                is_held = np.isin(boundary.marks, [p.tag for p in boundary.parts["dirichlet"]])
-                chosen = ~is_held if key is None else boundary.select("fluxes", key)
-                if anywhere(self.mesh.comm, (chosen & is_held).any()):
-                    raise InputError(
-                        f"{label} has faces on which {name!r} has dirichlet data, so that no flux "
-                        "can be added there. Give those data by keys that leave these faces out."
-                    )
-                facets = boundary.facets[chosen & ~taken.get(name, np.False_)]
-                taken[name] = chosen | taken.get(name, False)
-                by_species[name] = WallLaw(f"{label}[{name!r}]", value, facets)
-            laws.append(by_species)
+            label = "fluxes" if key is None else f"fluxes[{key_text(key)}]"
+            terms = reader.on_faces(label, law, partial(faces, label, key))
+            laws.append({name: WallLaw(f"{label}[{name!r}]", *x) for name, x in terms.items()})
         return laws[::-1]
 
 

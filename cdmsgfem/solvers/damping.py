@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import extremes_by_row, largest_by_row
 from cdmsgfem.solvers.convergence import Iterate

@@ -74,7 +74,9 @@ class Newton:
         """Continue the laws as another solver does, so that its state on a ramp is on ours."""
         self._resize_laws(other._law_sizes, other._law_sizes > 0)
 
-    def solve(self, equation: Implicit, guess: NDArray | None, max_iterations: int, is_far: bool = False) -> Iterate:
+    def solve(
+        self, equation: Implicit, guess: NDArray | None, max_iterations: int, is_far: bool = False
+    ) -> Iterate:
         """The root near a guess at ∂u/∂t; or raise. A linear problem's has no residual or norms.
 
         From a guess that ``is_far``, such as a constant, the first correction is Picard's.

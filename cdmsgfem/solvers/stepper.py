@@ -114,7 +114,7 @@ class Stepper:
         return replace(report, reason=f"{steps}; {report.reason}")
 
     def _equilibrate(self, step: float) -> None:
-        """Bring each species that stores nothing into equilibrium, by a stage that takes no time."""
+        """Bring each species that stores nothing into equilibrium, by a very short stage."""
         system, u = self._system, self.state[0]
         which = np.array([system.stores_nothing(i) for i in range(len(u))])
         if not which.any() or system.laws is None:

@@ -104,7 +104,9 @@ def test_a_conjugate_channel_has_the_nusselt_number_of_a_uniform_flux():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_river_and_a_fixed_line_drain_both_sides(scheme):
     domain, ends = strip(), {"left": 3.0, "right": 1.0}
-    river = cd.solve(P(domain, diffusion=1.0, dirichlet=ends, robin={"middle": (4, 0)}), scheme=scheme)
+    river = cd.solve(
+        P(domain, diffusion=1.0, dirichlet=ends, robin={"middle": (4, 0)}), scheme=scheme
+    )
     # Two-point fluxes see the river at the centres beside it.
     assert river.outflow("middle") == pytest.approx(4, rel=0.07 if scheme == "ccfv" else 1e-2)
     assert river.budget().rows["river middle"][1] == pytest.approx(river.outflow("middle"))
@@ -121,7 +123,9 @@ def test_a_fixed_region_takes_its_value_from_within_and_follows_the_time(scheme)
     domain = strip()
     stage = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
     stage.interpolate(lambda x: 2.0 * second(x))
-    lake = cd.solve(P(domain, diffusion=1.0, dirichlet={"left": 0}, fixed={"east": stage}), scheme=scheme)
+    lake = cd.solve(
+        P(domain, diffusion=1.0, dirichlet={"left": 0}, fixed={"east": stage}), scheme=scheme
+    )
     assert lake.at([(5 / 16, 0.3), (0.7, 0.3)]) == pytest.approx([1.25, 2])
     assert lake.outflow("east") == pytest.approx(-4)
     assert lake.outflow("middle", out_of="east") == pytest.approx(4)
