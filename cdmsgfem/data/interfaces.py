@@ -168,7 +168,7 @@ class Interfaces(Faces):
                 self.all_parts.append(Part(KINDS[kind], label, key, tag, facets, tuple(values)))
 
     def _is_region(self, key: Any) -> bool:
-        """Whether a key of ``fixed`` picks cells. A tag of both cells and inner faces is refused."""
+        """Whether a key of ``fixed`` picks cells. One of both cells and inner faces is refused."""
         comm = self.sampler.comm
         if callable(key):
             with together(comm):
