@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem, la
@@ -19,6 +19,9 @@ from cdmsgfem.meshes.fields import Fields
 from cdmsgfem.meshes.summary import describe_field, summarize, table_rows, without_sizes
 from cdmsgfem.report import html_table, text_table
 from cdmsgfem.runtime.mesh_lifetime import freed_safely
+
+if TYPE_CHECKING:
+    from cdmsgfem.meshes.refinement import Lineage
 
 Groups = dict[int, np.ndarray]
 
@@ -63,6 +66,7 @@ class Domain:
         self._facets = _groups_of(self.mesh, self.facet_tags, self.boundaries)
         self._summary: dict[str, Any] | None = None
         self._summarized_checksum = 0
+        self._lineage: Lineage | None = None
 
     @classmethod
     def of(cls, domain: Domain | Mesh) -> Domain:
@@ -148,6 +152,32 @@ class Domain:
             InputError: If there is none, with those that there are.
         """
         return _look_up(boundary, self.boundaries, self._facets, "boundary", "boundaries")
+
+    def refine(self, cells: Any = None) -> Domain:
+        """A finer domain of the same shape, with the same names, tags and fields. Collective.
+
+        In a mesh of simplices, all edges of the chosen cells are halved, and as many others as keep
+        the mesh conforming and well shaped. Quadrilaterals and hexahedra are all halved along each
+        axis. The ranks get about equal shares.
+
+        Args:
+            cells: A region's name or tag, a locator of the cells' centres, the indices of local
+                cells, or True or False for each of them. By default all.
+
+        Returns:
+            The new Domain.
+
+        Raises:
+            InputError: If no cell is chosen, or the finer mesh does not fit in memory.
+
+        Example:
+            >>> import cdmsgfem as cd
+            >>> cd.meshes.interval(4).refine(lambda x: x[0] < 0.5).summary()["cells"]
+            6
+        """
+        from cdmsgfem.meshes.refinement import refined
+
+        return refined(self, cells)
 
     def summary(self) -> dict[str, Any]:
         """Counts, sizes and groups as plain data. The first call is collective.

@@ -106,7 +106,7 @@ def layered(
     ends = [nodes == numbers[own[pieces], level] for level in (-1, 0)]
     sides = _outline_rows(mesh, shape, columns[pieces], corners[pieces], *ends)
     regions, boundaries = inherited(layers, layer_of[slabs]), inherited(outline, sides)
-    domain = assembled(comm, nodes, points, shape, regions, boundaries)
+    domain, _ = assembled(comm, nodes, points, shape, regions, boundaries)
     mark_valid(domain.mesh)
     return domain
 

@@ -234,6 +234,8 @@ def _transfer(name: str, original: fem.Function, sampler: Sampler, where: Entiti
             return Transfer(element, cells, points, own.interpolation_matrix)
 
     degree = element.embedded_superdegree
+    if mesh.ufl_cell().is_simplex and not other.ufl_cell().is_simplex:
+        degree = min(2 * degree, max(degree, 4))  # for the products of the coordinates
     X, weights = _projection_rule(mesh, other, degree)
     x = placed(cells, X).reshape(-1, 1, sampler.dim)
     points = RemotePoints(other, x[:, 0], x)

@@ -115,7 +115,11 @@ class Faces:
         holds = np.zeros(len(mesh.geometry.x), dtype=bool)
         with together(self.sampler.comm):
             holds[used] = locate(label, locator, mesh.geometry.x[used].T)
-        chosen = holds[nodes].all(axis=1)
+            chosen = holds[nodes].all(axis=1)
+            if lineage := self.domain._lineage:  # a part of a face that it accepted before refining
+                rows, x = lineage.first_faces(mesh, cells, sides)
+                points = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
+                chosen[rows] |= locate(label, locator, points.T).reshape(x.shape[:2]).all(axis=1)
         return chosen, mesh.geometry.x[nodes[chosen]], cells[chosen]
 
     def _named(self, name: str, key: Any) -> NDArray:

@@ -40,10 +40,15 @@ class CellFinder:
         padding = COORDINATE_NOISE * np.abs(x).max(initial=0.0) + ON_FACE * (
             np.ptp(x, axis=0).max() if len(x) else 0.0
         )
+        bulges = np.zeros(len(owned))
         if coordinate_element(mesh).degree > 1:
-            padding += BULGE * np.ptp(x[cell_nodes(mesh)], axis=1).max(initial=0.0)
-        self._tree = geometry.bb_tree(mesh, d, padding=padding, entities=owned)
-        self._is_empty = len(owned) == 0
+            # A tree has one padding, so cells of very different sizes get trees of their own.
+            sizes = np.ptp(x[cell_nodes(mesh)[owned]], axis=1).max(axis=1)
+            bulges = BULGE * 2 ** np.ceil(np.log2(sizes))
+        self._trees = [
+            geometry.bb_tree(mesh, d, padding=padding + bulge, entities=owned[bulges == bulge])
+            for bulge in np.unique(bulges)
+        ]
 
     def find(self, x: NDArray) -> Hits:
         """Locate the rows of x, which are the same on all ranks. Collective."""
@@ -55,9 +60,10 @@ class CellFinder:
         """The pairs of a row of x and an owned cell that holds it, and the place in that cell."""
         mesh, d = self._mesh, self._mesh.topology.dim
         points = cells = np.zeros(0, dtype=np.int32)
-        if len(x) and not self._is_empty:
-            near = geometry.compute_collisions_points(self._tree, np.pad(x, ((0, 0), (0, 3 - d))))
-            points, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array
+        for tree in self._trees if len(x) else ():
+            near = geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - d))))
+            points = np.append(points, np.repeat(np.arange(len(x)), np.diff(near.offsets)))
+            cells = np.append(cells, near.array)
         X, inside = pull_back(mesh, x[points], cells)
         return points[inside], cells[inside], X[inside]
 
