@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cdmsgfem.data.table import Table
     from cdmsgfem.driver.linear_problem import LinearProblem
     from cdmsgfem.errors import ConvergenceError, InputError
+    from cdmsgfem.goals.kinds import Integral, Outflow, ValueAt
     from cdmsgfem.linalg.standalone import MSGFEM
     from cdmsgfem.meshes import Domain, read_mesh
     from cdmsgfem.options import Options
@@ -44,8 +45,10 @@ __all__ = [
     "Domain",
     "InputError",
     "Inspection",
+    "Integral",
     "LinearProblem",
     "Options",
+    "Outflow",
     "Probes",
     "Raster",
     "ReactiveSolution",
@@ -54,6 +57,7 @@ __all__ = [
     "Solution",
     "SubdomainView",
     "Table",
+    "ValueAt",
     "approximate",
     "discretize",
     "evolve",
@@ -77,6 +81,7 @@ _HOMES = {
     "data.table": ("Table",),
     "driver.linear_problem": ("LinearProblem",),
     "errors": ("ConvergenceError", "InputError"),
+    "goals.kinds": ("Integral", "Outflow", "ValueAt"),
     "meshes": ("Domain", "read_mesh"),
     "options": ("Options",),
     "output.files": ("save",),

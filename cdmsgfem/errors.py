@@ -18,7 +18,10 @@ class ConvergenceError(RuntimeError):
         report: That of the attempt.
         u: Its last iterate, or in time the last state reached. Of several species, it maps their
             names to Functions.
+        solution: If a refinement ended short of its tolerance, the last solution; or else None.
     """
+
+    solution: Any = None
 
     def __init__(self, message: str, report: Report | None = None, u: Any = None) -> None:
         super().__init__(message)

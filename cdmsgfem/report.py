@@ -7,6 +7,19 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
+class MeshRecord:
+    """One mesh of a refinement: its size, the goal's value on it, and that value's error."""
+
+    cells: int
+    unknowns: int
+    value: float
+    error: float
+
+    def __str__(self) -> str:
+        return f"{self.cells:>10,} {self.unknowns:>11,} {self.value:>13.7g} {self.error:>+9.1e}"
+
+
+@dataclass(frozen=True)
 class Report:
     """The outcome of one solve, equal on all ranks. It prints, and displays, as a table.
 
@@ -22,6 +35,9 @@ class Report:
         reason: Why the solve ended.
         error: The estimated largest error of a species' unknowns over that species' range. It
             includes rounding, and not the discretisation. It is None where it was not estimated.
+        meshes: Under a goal, a record for each mesh, with its ``cells``, its ``unknowns``, the
+            goal's ``value``, and the estimate of the exact value less that one as its ``error``.
+            All else is of the last mesh.
     """
 
     converged: bool
@@ -38,6 +54,7 @@ class Report:
     reason: str = ""
     ranks: int = 1
     error: float | None = None
+    meshes: tuple[MeshRecord, ...] = ()
 
     def rows(self) -> list[tuple[str, str]]:
         """The labels and values of the table.
@@ -59,6 +76,12 @@ class Report:
             ("solve", f"{self.solve_seconds:.2f} s"),
             *([("by phase", "")] if self.timings else []),
             *((f"  {phase}", f"{seconds:.2f} s") for phase, seconds in self.timings.items()),
+            *(
+                [("meshes", "     cells    unknowns          goal     error")]
+                if self.meshes
+                else []
+            ),
+            *((f"  {k}", str(record)) for k, record in enumerate(self.meshes, start=1)),
         ]
 
     def __str__(self) -> str:

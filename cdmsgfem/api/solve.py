@@ -17,6 +17,7 @@ from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.solver import compiling_ahead
 from cdmsgfem.errors import InputError
+from cdmsgfem.goals.settings import Settings
 from cdmsgfem.linalg.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.options import Options
 from cdmsgfem.problem import ConvectionDiffusion
@@ -42,6 +43,8 @@ def solve(
     max_iterations: int = 1000,
     guess: Any = None,
     bounds: Any = None,
+    goal: Any = None,
+    tolerance: float | None = None,
 ) -> Any:
     """Solve div(−A∇u + bu) + cu = f. Collective.
 
@@ -58,13 +61,18 @@ def solve(
             Of several steady states, the result is the one that time leads to from there.
         bounds: A pair (low, high), either of which may be None, or for a model a mapping of pairs
             by species. u is kept within them by moving mass between neighbours. It needs degree 1.
+        goal: The number that the run is for, as ``Solution.value`` takes it, or for a model a
+            mapping of goals by species. The mesh is refined until that is known well enough.
+        tolerance: The share of the goal's value that its error may have; by default 0.01.
 
     Returns:
-        The Solution, with its report, values, outflows and budget; or a ReactiveSolution.
+        The Solution, with its report, values, outflows and budget; or a ReactiveSolution. Under a
+        goal it lives on the last mesh, and its report lists all.
 
     Raises:
         InputError: For bad data or arguments.
-        ConvergenceError: If the solve fails. It holds the report and the last iterate.
+        ConvergenceError: If the solve fails. It holds the report and the last iterate. If the
+            memory ends before the tolerance is met, it holds the last ``solution`` too.
 
     Example:
         >>> import cdmsgfem as cd
@@ -73,8 +81,19 @@ def solve(
         >>> round(cd.solve(pde).outflow("right"), 6)
         2.0
     """
-    controls = Controls(options, rtol, max_iterations)
-    model = DiscreteModel(pde, scheme, degree, penalty)
+    settings = Settings(scheme, degree, penalty, Controls(options, rtol, max_iterations))
+    on_one_mesh = partial(_solution, settings=settings, bounds=bounds)
+    if goal is None and tolerance is None:
+        return on_one_mesh(pde, guess)
+    from cdmsgfem.api.refine import solved_to_tolerance
+
+    return solved_to_tolerance(on_one_mesh, pde, guess, goal, tolerance)
+
+
+def _solution(
+    pde: ConvectionDiffusion | ReactiveTransport, guess: Any, settings: Settings, bounds: Any
+) -> Any:
+    controls, model = settings.controls, DiscreteModel(pde, *settings[:3])
     limits = bounds_of(pde, bounds, model.problems[0])
     start = None if guess is None else _guessed(for_each(pde, "guess", guess, 0.0), model)
     found, u = _solved(model, controls, start, limits)
@@ -85,8 +104,13 @@ def solve(
         model.set_state(steady.u)
         return _field(model, k, limited if bounded else steady.u, steady.slopes)
 
+    def origin() -> Any:
+        from cdmsgfem.goals.origin import Origin  # which few runs need
+
+        return Origin(pde, settings, model, found.u)
+
     # A lower rtol than the default asks for no refinement that rounding would undo.
-    accuracy = FLUX_OVER_RTOL * max(rtol, 1e-8)
+    accuracy = FLUX_OVER_RTOL * max(controls.rtol, 1e-8)
     resolved, solutions = found.unsolved / accuracy * (accuracy < 1), {}
     data = model.with_state(model.snapshot(), found.u)
     for k, problem in enumerate(model.problems):
@@ -94,7 +118,9 @@ def solve(
             _field(model, k, u, found.slopes),
             BudgetTerms(problem, model.has_laws),
         )
-        state = State(function, terms, data, resolved[k], slopes, refine=partial(field, k))
+        state = State(
+            function, terms, data, resolved[k], slopes, refine=partial(field, k), origin=origin
+        )
         solutions[function.name] = solution_of(state, found.report)
     return ReactiveSolution(solutions, found.report) if model.has_laws else solutions["u"]
 

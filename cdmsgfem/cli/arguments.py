@@ -194,6 +194,14 @@ def _add_solver_flags(command: argparse.ArgumentParser) -> None:
         help="keep u within these, such as '0, 1' or '0,' for u >= 0",
     )
 
+    group = command.add_argument_group("the mesh's error", "For steady problems.")
+    group.add_argument(
+        "--goal",
+        metavar="KIND[=WHERE]",
+        help="refine the mesh for 'outflow=NAME', 'integral', 'integral=NAME' or 'value=x, y'",
+    )
+    _add(group, "tolerance", "the goal's error over its value (default 0.01)", _number)
+
     group = command.add_argument_group("time", "Without --until, the problem is steady.")
     _add(group, "until", "run to this time", _number)
     _add(group, "start", "run from this time (default 0, or the last frame of --initial)", _number)

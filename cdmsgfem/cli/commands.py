@@ -51,6 +51,7 @@ def solve(arguments: Namespace) -> Outcome:
     checked_count("--max-iterations", settings.get("max_iterations", 1), 1)
     if arguments.bounds is not None:
         settings["bounds"] = checked_bounds(data.read_bounds(arguments.bounds), "--bounds")
+    goal = _goal(arguments)
     saved = _saved_series(arguments)
     times = _times(arguments, saved)
     words = [] if saved else arguments.initial or []
@@ -69,6 +70,8 @@ def solve(arguments: Namespace) -> Outcome:
     if arguments.probe:
         probes = Probes(pde.domain, data.points("--probe", arguments.probe, pde.domain))
 
+    if goal:
+        settings |= {"goal": data.goal(*goal, pde.domain), "tolerance": arguments.tolerance}
     if times is None:
         solutions: Iterable[Solution] = [cdmsgfem.solve(pde, options=options, **settings)]
     else:
@@ -98,6 +101,21 @@ def write(outcome: Outcome, arguments: Namespace) -> None:
         outcome.solution.plot(arguments.plot)
     if outcome.probes and arguments.probe_plot is not None:
         outcome.probes.plot(arguments.probe_plot)
+
+
+def _goal(arguments: Namespace) -> tuple[str, str | None] | None:
+    """The kind and the place of ``--goal``."""
+    if arguments.goal is None:
+        if arguments.tolerance is not None:
+            raise InputError(
+                "--tolerance needs a --goal, such as --goal outflow=right. For the linear solve "
+                "there is --rtol, and for the steps in time --time-tolerance."
+            )
+        return None
+    if arguments.until is not None:
+        raise InputError("--goal is for steady problems: leave out --until, or the goal.")
+    checked_positive("--tolerance", 1 if arguments.tolerance is None else arguments.tolerance)
+    return data.read_goal(arguments.goal)
 
 
 def _restarts(arguments: Namespace) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices, locate_entities_boundary
 
+import cdmsgfem
 from cdmsgfem.cli.arithmetic import Expression
 from cdmsgfem.cli.formula import decimal_comma_hint, parse
 from cdmsgfem.cli.tables import TableFiles
@@ -82,6 +83,30 @@ def read_bounds(text: str) -> list[float | None]:
         )
     is_open = [end.lower().lstrip("+-") in ("", "none", "inf") for end in ends]
     return [None if o else read_point("--bounds", e)[0] for e, o in zip(ends, is_open, strict=True)]
+
+
+def read_goal(text: str) -> tuple[str, str | None]:
+    """The kind and the place in a text such as ``outflow=right``."""
+    kind, _, where = (part.strip() for part in text.partition("="))
+    if kind.lower() not in ("outflow", "integral", "value") or (kind.lower(), where) == (
+        "value",
+        "",
+    ):
+        raise InputError(
+            f"--goal {text[:60]!r} is none of 'outflow=NAME', 'integral', 'integral=NAME' and "
+            "'value=x, y'."
+        )
+    return kind.lower(), where or None
+
+
+def goal(kind: str, where: str | None, domain: Domain) -> Any:
+    """The goal of that kind and place."""
+    if kind == "value":
+        return cdmsgfem.ValueAt(points("--goal", [str(where)], domain))
+    entry = Entry("--goal", where, "", None)
+    if kind == "outflow":
+        return cdmsgfem.Outflow(_key(entry, domain.boundaries))
+    return cdmsgfem.Integral(_key(entry, domain.regions))
 
 
 def points(flag: str, texts: list[str], domain: Domain) -> list[tuple[float, ...]]:

@@ -90,6 +90,11 @@ class Raster:
             weight += factors.prod(axis=0)
         return total / np.where(is_valued, weight, np.nan)
 
+    def _pixel_values(self, x: NDArray) -> NDArray:
+        """Those of the pixels that hold the columns of x, or lie nearest to them."""
+        pairs = zip(self.edges, x, strict=False)
+        return self.values[tuple(np.searchsorted(edges[1:-1], row) for edges, row in pairs)]
+
     def __repr__(self) -> str:
         return f"<Raster of {' × '.join(map(str, self.values.shape))} pixels, {self._extent()}>"
 

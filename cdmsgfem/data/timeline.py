@@ -20,7 +20,7 @@ class Timeline:
 
     def __init__(self, time: float = 0.0, clock: fem.Constant | None = None) -> None:
         self.clock, self.varies = clock, clock is not None
-        self._fills: list[Fill] = []
+        self._fills: list[tuple[Fill, list[Input]]] = []
         self.samples: list[Input] = []
         self.set(time)
 
@@ -37,17 +37,23 @@ class Timeline:
         """Fill some holders whenever the time is set, since their data may also change by hand."""
         self.varies |= timed
         self.samples += holders
-        self.follow(fill)
+        self.follow(fill, holders)
 
-    def follow(self, fill: Fill) -> None:
+    def follow(self, fill: Fill, holders: list[Input] | None = None) -> None:
         """Call ``fill(t)`` now, and whenever the time is set."""
         fill(self.time)
-        self._fills.append(fill)
+        self._fills.append((fill, holders or []))
+
+    def refill(self, but: type | tuple[type, ...] = ()) -> None:
+        """Take the present data again, ``but`` for the holders of some class."""
+        for fill, holders in self._fills:
+            if not any(isinstance(each, but) for each in holders):
+                fill(self.time)
 
     def set(self, time: float) -> None:
         """Bring the data to a time."""
         self.time = time
         if self.clock is not None:
             self.clock.value = time
-        for fill in self._fills:
+        for fill, _ in self._fills:
             fill(time)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -93,6 +93,15 @@ def inputs_of(value: Expr) -> list[fem.Constant | fem.Function]:
     found = [x for x in unique_pre_traversal(value) if isinstance(x, fem.Constant | fem.Function)]
     behind = [[*inputs_of(x.original), x.seen] for x in found if isinstance(x, Borrowed)]
     return [each for inputs in behind for each in inputs] + found
+
+
+def kept(given: Any) -> Any:
+    """An argument, safe from later changes to its containers, to state the problem again with."""
+    if isinstance(given, Mapping):
+        return {key: kept(value) for key, value in given.items()}
+    if isinstance(given, list | Iterator) or type(given) is tuple:
+        return (tuple if isinstance(given, tuple) else list)(map(kept, given))
+    return given.copy() if isinstance(given, np.ndarray) else given
 
 
 def describe(value: Any) -> str:

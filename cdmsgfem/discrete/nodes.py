@@ -39,9 +39,8 @@ class NodalData:
         if not values:
             return
         vector = ufl.as_vector(list(values))
-        if may_jump := any(map(_may_jump, unique_pre_traversal(vector))):
-            x, centres = ufl.SpatialCoordinate(sampler.mesh), sampler.centres[: sampler.dim].T
-            vector = ufl.replace(vector, {x: x + INSIDE * (sampler.cellwise(centres) - x)})
+        may_jump = any(map(_may_jump, unique_pre_traversal(vector)))
+        vector = from_inside(vector, sampler)
         self._evaluate = sampler.evaluator(vector, V.element.interpolation_points)
         self._cells, nodes = sampler.cells, V.dofmap.list
         if by_cell and may_jump and not V.ufl_element().discontinuous:
@@ -91,6 +90,14 @@ class NodalCoefficients:
             if isinstance(value, fem.Constant):
                 row[:] = value.value
         return table
+
+
+def from_inside(value: Expr, sampler: Sampler) -> Expr:
+    """An expression that takes, at a node where it may jump, the value from within its cell."""
+    if not any(map(_may_jump, unique_pre_traversal(value))):
+        return value
+    x, centres = ufl.SpatialCoordinate(sampler.mesh), sampler.centres[: sampler.dim].T
+    return ufl.replace(value, {x: x + INSIDE * (sampler.cellwise(centres) - x)})
 
 
 def _may_jump(node: Expr) -> bool:

@@ -15,6 +15,7 @@ is strongly anisotropic and oblique to the edges.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -66,7 +67,7 @@ def coercive_penalty(
         V.mesh.comm, diffusion.timed or len(constants.doubtful(diffusion.varying | also_varying))
     ):
         return eq.penalty
-    factor, inputs = fem.Function(data.sampler.space(0)), inputs_of(eq.A)
+    factor, inputs = PenaltyFactor(constants), inputs_of(eq.A)
     seen: Snapshot | None = None
 
     def fill(t: float) -> None:
@@ -81,11 +82,19 @@ def coercive_penalty(
     return eq.penalty * factor
 
 
+class PenaltyFactor(fem.Function):
+    """The factor of each cell's penalty, which knows the eigenproblems that it comes from."""
+
+    def __init__(self, constants: TraceConstants) -> None:
+        super().__init__(constants.sampler.space(0))
+        self.constants = constants
+
+
 class TraceConstants:
     """The eigenproblems of the owned cells, from the kernels of ``dg.trace_inequality``."""
 
     def __init__(self, eq: Equation, V: fem.FunctionSpace, data: ProblemData) -> None:
-        self._eq, self._V, self._boundary = eq, V, data.boundary
+        self.equation, self.V, self._boundary, self.sampler = eq, V, data.boundary, data.sampler
         mesh, sampler = V.mesh, data.sampler
         is_dirichlet = np.isin(data.boundary.marks, dirichlet_tags(eq))
         sides = [sampler.faces(data.boundary.facets[is_dirichlet])]
@@ -107,29 +116,36 @@ class TraceConstants:
     def factors(self, varying: NDArray) -> tuple[NDArray, NDArray]:
         """Those cells, and the factor of each. Collective."""
         cells = self.doubtful(varying)
-        if not anywhere(self._V.mesh.comm, len(cells)):
+        if not anywhere(self.V.mesh.comm, len(cells)):
             return cells, np.zeros(0)
-        kernels, weights, size = self._kernels, self._face_weights, self._V.ufl_element().dim
-        found = [np.zeros(0)]
+        found = [largest_eigenvalues(B, K) for _, B, K in self.pencils(cells)]
+        constants = np.concatenate([np.zeros(0), *found])
+        keeps_paper = ~self._is_distorted[cells] & ~varying[cells] & (constants < 1)
+        return cells, np.where(keeps_paper, 1.0, np.maximum(MARGIN * constants, 1.0))
+
+    def pencils(self, cells: NDArray) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
+        """Runs of some cells, with their matrices B of the faces and K. Collective at first."""
+        kernels, weights, size = self._kernels, self.face_weights, self.V.ufl_element().dim
         for run in chunks(cells, size):
             in_cells = kernels[CELLS].tabulate(Entities(run[:, None]))
             on_faces = np.zeros_like(in_cells)
             for side, theta in enumerate(weights[run].T):
                 faces = Entities(run[:, None], np.full((len(run), 1), side, dtype=np.int32))
                 on_faces += theta[:, None] * kernels[BOUNDARY].tabulate(faces)
-            pencil = (each.reshape(-1, size, size) for each in (on_faces, in_cells))
-            found.append(largest_eigenvalues(*pencil))
-        constants = np.concatenate(found)
-        keeps_paper = ~self._is_distorted[cells] & ~varying[cells] & (constants < 1)
-        return cells, np.where(keeps_paper, 1.0, np.maximum(MARGIN * constants, 1.0))
+            yield run, on_faces.reshape(-1, size, size), in_cells.reshape(-1, size, size)
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        """K over dx, and B without its weights over ds."""
+        eq = replace(self.equation, penalty=ufl.as_ufl(PAPER_PENALTY))
+        return dg.trace_inequality(self.V, eq)
 
     @cached_property
     def _kernels(self) -> dict[int, Kernel]:
-        form = dg.trace_inequality(self._V, replace(self._eq, penalty=ufl.as_ufl(PAPER_PENALTY)))
-        return {part.kind: part.kernel for part in integrals(self._V.mesh, form)[0].parts}
+        return {part.kind: part.kernel for part in integrals(self.V.mesh, self.form)[0].parts}
 
     @cached_property
-    def _face_weights(self) -> NDArray:
+    def face_weights(self) -> NDArray:
         """θ by cell and by face."""
         sampler = self._boundary.sampler
         weights = np.full((len(sampler.cells), sampler.mesh.ufl_cell().num_facets), 0.5)
@@ -140,11 +156,17 @@ class TraceConstants:
 
 def largest_eigenvalues(B: NDArray, K: NDArray) -> NDArray:
     """The largest λ of Bv = λKv for stacks of semi-definite matrices, without their null space."""
+    B, basis = pencil_basis(B, K)
+    return np.linalg.eigvalsh(basis.swapaxes(1, 2) @ B @ basis)[:, -1]
+
+
+def pencil_basis(B: NDArray, K: NDArray) -> tuple[NDArray, NDArray]:
+    """B with finite entries, and in columns a basis that is orthonormal under K."""
     B, K = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (B, K))
     values, vectors = np.linalg.eigh(K + B / LARGEST_CONSTANT)
     floor = ROUNDING * values[:, -1:]
     vectors /= np.sqrt(np.where(floor > 0, np.maximum(values, floor), 1.0))[:, None]
-    return np.linalg.eigvalsh(vectors.swapaxes(1, 2) @ B @ vectors)[:, -1]
+    return B, vectors
 
 
 def are_affine(mesh: Mesh, cells: NDArray) -> NDArray:

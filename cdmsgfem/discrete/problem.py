@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -30,6 +30,7 @@ from cdmsgfem.data.wells import well_terms
 from cdmsgfem.discrete.lumped import Openings
 from cdmsgfem.discrete.penalty import coercive_penalty
 from cdmsgfem.discrete.strong import (
+    cells_at,
     fixed_faces,
     held_conditions,
     strong_conditions,
@@ -171,6 +172,23 @@ class DiscreteProblem:
         """The owned ones that the strong conditions fix."""
         owned = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in self.bcs)]
         return np.concatenate([np.zeros(0, dtype=np.int32), *owned])
+
+    def strong_values(self) -> Iterator[tuple[fem.DirichletBC, Any, NDArray, bool]]:
+        """Each strong condition, its value, the owned cells that give it, and if by their mean."""
+        inner, sampler = self.data.interfaces, self.sampler
+        parts = {part.tag: part for part in inner.all_parts}
+        for tag, condition in self.held.items():
+            if tag in inner.regions:
+                cells = np.flatnonzero(inner.holders[: sampler.owned] == tag)
+                yield condition, self._held_values[tag], cells, True
+            else:
+                cells = np.flatnonzero(
+                    cells_at(self.V, condition.dof_indices()[0])[: sampler.owned]
+                )
+                yield condition, parts[tag].values[0], cells, False
+        walls = self.data.boundary.parts["dirichlet"] if self.scheme.continuous else []
+        for condition, part in zip(self.bcs[len(self.held) :], walls, strict=True):
+            yield condition, part.values[0], np.unique(sampler.faces(part.facets)[0]), False
 
     def given_values(self) -> dict[str, NDArray]:
         """What Dirichlet faces, fixed parts and injecting wells hold u at now. Collective."""

@@ -71,6 +71,11 @@ class BandedLU:
             self._position
         ]
 
+    def solve_transposed(self, b: NDArray) -> NDArray:
+        """B⁻ᵀb."""
+        y = dgbtrs(self._lu, self.width, self.width, b[self._order], self._pivots, trans=1)[0]
+        return y[self._position] * self._weights
+
     def residual(self, b: NDArray, x: NDArray) -> NDArray:
         """b − Bx."""
         return b - self._csr @ x

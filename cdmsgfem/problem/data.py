@@ -15,7 +15,7 @@ from cdmsgfem.data.interfaces import Interfaces
 from cdmsgfem.data.point_sources import PointSources
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.data.snapshot import Input
-from cdmsgfem.data.values import contains, inputs_of
+from cdmsgfem.data.values import contains, inputs_of, kept
 from cdmsgfem.data.wells import Wells
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms.boundary import CONDITIONS
@@ -32,6 +32,7 @@ class ProblemData:
     """
 
     def __init__(self, domain: Domain, given: Mapping[str, Any]) -> None:
+        self.given = given = {k: kept(v) for k, v in given.items() if k not in ("self", "domain")}
         checks.check_mesh(domain.mesh)
         require_valid(domain.mesh)
         if not isinstance(advective := given["advective"], bool | np.bool_):
@@ -110,7 +111,11 @@ class ProblemData:
 
         Those made from numbers count too, since ``pde.source`` and its like hand them out.
         """
+        return [each for value in self.expressions() for each in inputs_of(value)]
+
+    def expressions(self) -> list[Expr]:
+        """All values that are in UFL."""
         values = [value for each in self.coefficients for value in each.values]
         values += self.point_sources.rates + self.wells.rates + self.wells.values
         values += [value for part in self.parts for value in part.values]
-        return [each for value in values if isinstance(value, Expr) for each in inputs_of(value)]
+        return [value for value in values if isinstance(value, Expr)]

@@ -43,6 +43,7 @@ class LawReader:
         element = basix.ufl.element("P", self._mesh.basix_cell(), 1)
         space = ufl.FunctionSpace(self._mesh.ufl_domain(), element)
         self.symbols = {name: _Symbol(space) for name in data}
+        self.keys: list[Any] = []  # of the regions that the laws name
 
     def in_cells(self, argument: str, law: Law | None, shapes: list[Shape]) -> dict[str, Term]:
         """The terms of a law, each of which is one value or a mapping by region."""
@@ -119,6 +120,7 @@ class LawReader:
         self, label: str, given: Mapping, shapes: list[Shape], data: ProblemData
     ) -> Term:
         sampler = data.sampler
+        self.keys += given
         owner, values = np.full(len(sampler.cells), -1.0), []
         for place, key in enumerate(given):
             owner[region_cells(label, key, data.domain, sampler)] = place

@@ -12,7 +12,7 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from cdmsgfem.data.signature import OF_U
-from cdmsgfem.data.values import key_text
+from cdmsgfem.data.values import kept, key_text
 from cdmsgfem.errors import InputError
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
 from cdmsgfem.problem.laws import Law, LawReader, Term, check_names
@@ -88,11 +88,12 @@ class ReactiveTransport:
                 f"ReactiveTransport takes no {', '.join(others)}: each species has its own "
                 f"coefficients. {OF_U}"
             )
-        self.species = _checked(species)
+        laws = {k: v for k, v in locals().items() if k not in ("self", "species", "others")}
+        self.species, self._given = _checked(species), kept(laws)
         first = next(iter(self.species.values()))
         self.domain, self.mesh, d = first.domain, first.mesh, first.mesh.geometry.dim
         reader = LawReader({name: pde.data for name, pde in self.species.items()})
-        self.symbols = reader.symbols
+        self.symbols, self._locators = reader.symbols, reader.keys
         self.stored = {name: m.value for name, m in reader.in_cells("stored", stored, [()]).items()}
         for name in (name for name, m in self.stored.items() if reader.has_gradient(m)):
             raise InputError(f"stored[{name!r}] holds a derivative of a species. {OF_U}")

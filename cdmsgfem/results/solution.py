@@ -114,6 +114,57 @@ class Solution:
         """
         return self._solved().flux()
 
+    def value(self, goal: Any) -> float:
+        """The value of a goal, for a steady solution.
+
+        Args:
+            goal: An ``Outflow``, an ``Integral``, a ``ValueAt``, or a function from u to a UFL form
+                without arguments, such as ``lambda u: u**2 * ufl.dx``.
+
+        Returns:
+            The number.
+
+        Raises:
+            InputError: For a solution in time, or a goal that does not fit the mesh.
+        """
+        return ask("value", [(self._steady(), goal)])
+
+    def mesh_error(self, goal: Any) -> float:
+        """An estimate of a goal's exact value, less its ``value`` on this mesh.
+
+        It solves the problem and its dual at one degree more. Where the data or the solution are
+        not resolved, it does so on locally finer meshes, until the goal has settled.
+
+        Args:
+            goal: As in ``value``.
+
+        Returns:
+            The estimate, with its sign, in the goal's own units.
+
+        Raises:
+            InputError: As ``value`` does, or if the memory cannot hold the higher degree.
+            ConvergenceError: If one of those solves fails.
+        """
+        return ask("mesh_error", [(self._steady(), goal)])
+
+    def gradient(self, goal: Any, parameters: Any) -> Any:
+        """The derivatives of a goal's ``value``, by one solve of the dual problem.
+
+        Args:
+            goal: As in ``value``.
+            parameters: A Constant or a Function in the problem or in the goal, or a list of those.
+
+        Returns:
+            For a Constant, a number or an array of its shape. For a Function, one of the same space
+            whose entries are the partial derivatives by its own. For a list, a list of those.
+
+        Raises:
+            InputError: As ``value`` does, for a parameter that is not used or has no derivative,
+                or if bounds have changed u.
+            ConvergenceError: If the dual solve fails.
+        """
+        return ask("gradient", [(self._steady(), goal)], parameters)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write u for ParaView.
 
@@ -163,6 +214,14 @@ class Solution:
         data = self._solved().terms.problem.data
         return data.domain, data.sampler
 
+    def _steady(self) -> State:
+        if (state := self._solved()).origin is None:
+            raise InputError(
+                "Goals are for the steady solutions that solve returns. Read any other by at, "
+                "integral and outflow."
+            )
+        return state
+
     def _solved(self) -> State:
         if self._state is None:
             raise InputError(
@@ -170,6 +229,13 @@ class Solution:
             )
         self._state.terms.problem.sampler.require_unmoved()
         return self._state
+
+
+def ask(question: str, targets: list[tuple[State, Any]], *arguments: Any) -> Any:
+    """Put a question about the sum of some species' goals to what they came from."""
+    origin = targets[0][0].origin
+    assert origin is not None
+    return getattr(origin(), question)(targets, *arguments)
 
 
 def solution_of(state: State, report: Report, time: float | None = None) -> Solution:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from cdmsgfem.errors import InputError
 from cdmsgfem.report import Report, html_table, text_table
-from cdmsgfem.results.solution import Solution
+from cdmsgfem.results.solution import Solution, ask
+from cdmsgfem.results.state import State
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,6 +46,40 @@ class ReactiveSolution(Mapping[str, Solution]):
 
     def __len__(self) -> int:
         return len(self._species)
+
+    def value(self, goal: Mapping[str, Any]) -> float:
+        """The sum of some species' goals, each as ``Solution.value`` gives it. Collective.
+
+        Args:
+            goal: Maps the names of species to their goals.
+
+        Returns:
+            The number.
+        """
+        return ask("value", targets_of(self, goal))
+
+    def mesh_error(self, goal: Mapping[str, Any]) -> float:
+        """``Solution.mesh_error`` of that sum. Collective.
+
+        Args:
+            goal: As in ``value``.
+
+        Returns:
+            The estimate.
+        """
+        return ask("mesh_error", targets_of(self, goal))
+
+    def gradient(self, goal: Mapping[str, Any], parameters: Any) -> Any:
+        """``Solution.gradient`` of that sum, by one dual solve for all species. Collective.
+
+        Args:
+            goal: As in ``value``.
+            parameters: A Constant or a Function, or a list of those.
+
+        Returns:
+            The derivatives by each.
+        """
+        return ask("gradient", targets_of(self, goal), parameters)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one file for ParaView, with a field for each species. Collective.
@@ -86,3 +121,13 @@ class ReactiveSolution(Mapping[str, Solution]):
         rows = self.report.rows() + ([] if self.time is None else [("time", f"{self.time:g}")])
         ranges = {name: each.range for name, each in self.items() if each.range}
         return rows + [(f"range of {n}", "{:.6g} to {:.6g}".format(*r)) for n, r in ranges.items()]
+
+
+def targets_of(solution: ReactiveSolution, goal: Any) -> list[tuple[State, Any]]:
+    """The state and the goal of each species that has one. A lone species needs no name."""
+    first = next(iter(solution))
+    if len(solution) == 1 and not isinstance(goal, Mapping):
+        goal = {first: goal}
+    if not isinstance(goal, Mapping) or not goal:
+        raise InputError(f"goal must say which species it is of, as in {{{first!r}: goal}}.")
+    return [(solution[name]._steady(), each) for name, each in goal.items()]

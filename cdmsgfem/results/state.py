@@ -37,6 +37,7 @@ class State:
     rate: NDArray | None = None
     totals: BudgetTotals | None = None
     refine: Callable[[bool], tuple[fem.Function, NDArray | None]] | None = None
+    origin: Callable[[], Any] | None = None  # what answers for the goals of a steady u
 
     def outflow(self, key: Any, out_of: Any = None) -> float:
         """The present flux through some faces, by default the boundary, out of any one region."""

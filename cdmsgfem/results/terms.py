@@ -57,12 +57,23 @@ class BudgetTerms:
         self._set(u, rate)
         faces = self._on_faces[0].by_entity(BOUNDARY, np.zeros((len(problem.fixed), 1)))[:, 0]
         if problem.equation.fixed:
-            # With the flux of u on those faces in it, the residual is what that flux misses.
-            nodes, shares, near, a, L = self._fixed_nodes
-            residual = self._action(a, rate is not None, near)
-            residual += self._on_faces[1].vector().array - weight * L.vector().array
-            faces[problem.fixed] -= (shares * residual[nodes]).sum(axis=1)
+            _, shares, residuals = self.at_fixed_faces(u, rate, weight)
+            faces[problem.fixed] -= (shares * residuals).sum(axis=1)
         return faces
+
+    def at_fixed_faces(
+        self, u: NDArray, rate: NDArray | None, weight: float = 1.0
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """By strongly fixed face: its nodes, its shares of them, and their residuals.
+
+        With the flux of u on those faces in it, a residual is what that flux misses.
+        """
+        self._weight.value = weight
+        self._set(u, rate)
+        nodes, shares, near, a, L = self._fixed_nodes
+        residual = self._action(a, rate is not None, near)
+        residual += self._on_faces[1].vector().array - weight * L.vector().array
+        return nodes, shares, residual[nodes]
 
     def exchanged(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """What rivers and fixed parts take out, as ``exchanges`` lists it."""

@@ -137,6 +137,18 @@ class JacobianSolver:
         unmoved = system.is_fixed | (largest_by_row(system.comm, b) == 0)[:, None]
         return np.where(unmoved, 0.0, self._by_field(x.array_r)), False
 
+    def solve_transposed(self, b: NDArray, rtol: float) -> NDArray:
+        """The solution for the transposed matrix, by the same factors; or raise."""
+        load = b.T.ravel()
+        if self._factors:
+            return self._by_field(self._factors.solve_transposed(load))
+        solver, (x, source) = self._general, self._vectors
+        source.array_w[:] = load
+        solver.ksp.setInitialGuessNonzero(False)
+        solver.ksp.setTolerances(rtol=rtol)
+        solver.solve(source, x, transposed=True)
+        return self._by_field(x.array_r)
+
     def apply_once(self, b: NDArray) -> tuple[NDArray, Report]:
         """The preconditioner times b, and its report."""
         x, source = self._vectors

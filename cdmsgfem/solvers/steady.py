@@ -50,9 +50,10 @@ def steady_state(
     guess: NDArray | None,
     cleanup: ExitStack,
     is_near: bool = False,
+    newton: Newton | None = None,
 ) -> SteadyState:
     """Solve from a guess, if there is one, which may be known to be near; or raise. Collective."""
-    newton, steps = Newton(system, controls, cleanup), ""
+    newton, steps = newton or Newton(system, controls, cleanup), ""
     with single_threaded():
         if system.is_linear:
             root = _linear(newton, guess)

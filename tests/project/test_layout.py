@@ -11,7 +11,7 @@ BASE = {"errors", "options", "report", "runtime"}
 DATA = BASE | {"meshes", "assembly", "data"}
 DISCRETE = DATA | {"forms", "problem", "discrete"}
 SOLVERS = DISCRETE | {"preconditioner", "linalg", "driver", "solvers"}
-LIBRARY = SOLVERS | {"output", "results", "api", "gallery"}
+LIBRARY = SOLVERS | {"output", "results", "goals", "api", "gallery"}
 MAY_IMPORT = {
     "_startup": {"runtime"},
     **dict.fromkeys((*BASE, "forms", "meshes", "assembly", "preconditioner"), BASE),
@@ -23,6 +23,7 @@ MAY_IMPORT = {
     "solvers": SOLVERS - {"forms", "meshes", "problem"},
     "output": DATA,
     "results": DISCRETE | {"output"},
+    "goals": SOLVERS | {"results"},
     "api": LIBRARY,
     "gallery": BASE | {"__init__"},
     "__init__": LIBRARY | {"_startup"},

@@ -1,0 +1,138 @@
+"""The Lagrangian L = J(u) − F(u; z) of a goal J, where F is the residual of a steady system.
+
+The dual solution z makes L stationary in u: F′ᵀz = J′. So L corrects J for a residual that a solve
+has left, and the derivative of J by any datum is that of L with u and z held.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from cdmsgfem.assembly.integrals import integrals
+from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.discrete.nodes import from_inside
+from cdmsgfem.discrete.problem import DiscreteProblem
+from cdmsgfem.discrete.strong import multiplicities
+from cdmsgfem.discrete.system import System
+from cdmsgfem.forms.laws import continued
+from cdmsgfem.goals.kinds import Goal, OwnForm
+from cdmsgfem.solvers.newton import Newton
+
+Goals = Mapping[int, Goal]  # by field; the goal is their sum
+
+
+class Lagrangian:
+    """That of some ``goals`` at a state, whose fields are the Functions ``u``. All is collective.
+
+    ``slopes`` is ∂J/∂u, by field and by owned node, and ``integrands`` has those that the user
+    wrote. The forms in a list are terms of one sum, kept apart since each has tags of its own.
+    """
+
+    def __init__(self, system: System, state: NDArray, goals: Goals) -> None:
+        self.system, self._mesh, V = system, system.V.mesh, system.problems[0].V
+        laws = system.flux_laws
+        self.u = laws.state if laws else [fem.Function(V) for _ in state]
+        for function, values in zip(self.u, state, strict=True):
+            filled(function, values)
+        self.weights, self._reactions, self._forms = (
+            np.zeros(state.shape),
+            np.zeros(state.shape),
+            [],
+        )
+        has_reactions, self.integrands = False, list[Expr]()
+        slopes = np.array([0 * state, *system.laws.values(state)]) if system.laws else None
+        for k, goal in goals.items():
+            rate = None if slopes is None else slopes[:, k]
+            form, weights, reactions = goal._functional(system.problems[k], self.u[k], rate)
+            self._forms.append(form)
+            if isinstance(goal, OwnForm):
+                self.integrands += [each.integrand() for each in form.integrals()]
+            self.weights[k] = 0.0 if weights is None else weights
+            if reactions is not None:
+                self._reactions[k], has_reactions = reactions, True
+        forms = self.forms(np.zeros(state.shape)) if has_reactions else self._forms
+        self.slopes = self.weights + self.by_state(forms)
+
+    def dual(self, newton: Newton, state: NDArray, rtol: float) -> NDArray:
+        """z, which vanishes at the fixed nodes. A Jacobian that the solver has is used again."""
+        newton.linearise(state, 1.0)
+        return newton.jacobian.solver.solve_transposed(self.slopes * ~self.system.is_fixed, rtol)
+
+    def forms(self, z: NDArray) -> list[ufl.Form]:
+        """L, but for the ``weights`` times u."""
+        found = list(self._forms)
+        for i, (problem, row) in enumerate(
+            zip(self.system.problems, z + self._reactions, strict=True)
+        ):
+            test = filled(fem.Function(problem.V), row)
+            v, trial = problem.forms.a.arguments()
+            residual = ufl.replace(problem.forms.a, {trial: self.u[i], v: test})
+            found.append(ufl.replace(problem.forms.L, {v: test}) - residual + self._rates(i, row))
+        return found
+
+    def by_state(self, forms: list[ufl.Form]) -> NDArray:
+        """The derivative of some forms by u."""
+        pairs = [(k, derivative(form, u)) for form in forms for k, u in enumerate(self.u)]
+        pairs = [(k, form) for k, form in pairs if not form.empty()]
+        found = np.zeros(self.weights.shape)
+        for (k, _), form in zip(pairs, integrals(self._mesh, *(f for _, f in pairs)), strict=True):
+            found[k] += owned_part(form.vector())
+        return found
+
+    def _rates(self, i: int, test: NDArray) -> Any:
+        """The rates that are taken at the nodes, against a test function: zᵀN r(u)."""
+        system, problem = self.system, self.system.problems[i]
+        coupling, part = system.model.coupling, system.parts[i]
+        if not (coupling and system.laws) or not (law := coupling.rates.get(system.model.names[i])):
+            return 0
+        symbols = list(coupling.symbols.values())
+        sizes = ufl.as_vector(fem.Constant(self._mesh, system.laws.sizes.copy()))
+        law = continued(expand_derivatives(law), dict(zip(symbols, sizes, strict=True))).law
+        law = ufl.replace(
+            from_inside(law, problem.sampler), dict(zip(symbols, self.u, strict=True))
+        )
+        weights = filled(fem.Function(problem.V), part.times(part.N, test, transposed=True))
+        cells = problem.sampler.cells[: problem.sampler.owned]
+        volumes = np.abs(jacobian_determinants(self._mesh, cells, reference_centre(self._mesh)))
+        return at_nodes(law, weights.x.array, problem, cells, volumes)
+
+
+def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
+    """The linear form of the derivatives by a Function's entries, which may be empty."""
+    terms = ufl.Form([x for x in form.integrals() if function in ufl.Form([x]).coefficients()])
+    if terms.empty():
+        return terms
+    test = ufl.TestFunction(function.function_space)
+    return expand_derivatives(ufl.derivative(terms, function, test))
+
+
+def at_nodes(
+    value: Expr, weights: NDArray, problem: DiscreteProblem, cells: NDArray, shares: Any = 1.0
+) -> ufl.Form:
+    """The form Σ wᵢ f(xᵢ) over the nodes of some owned cells, with a weight for each local node.
+
+    Where cells meet at a node, f is the mean of theirs by their ``shares``. Collective.
+    """
+    V, mesh, sampler = problem.V, problem.mesh, problem.sampler
+    nodes, X = V.dofmap.list[cells], V.element.interpolation_points
+    shares = np.broadcast_to(shares, nodes.shape)
+    by_cell = fem.Function(fem.functionspace(mesh, ("DG", problem.degree)))
+    table = weights[nodes] * shares / multiplicities(V, nodes, shares)[nodes]
+    by_cell.x.array[by_cell.function_space.dofmap.list[cells]] = table
+    inside = sampler.cellwise(1.0 * np.isin(sampler.cells, cells))
+    rule = {
+        "quadrature_rule": "custom",
+        "quadrature_points": X,
+        "quadrature_weights": np.ones(len(X)),
+    }
+    density = by_cell * value / abs(ufl.JacobianDeterminant(mesh))
+    return ufl.conditional(inside > 0.5, density, 0.0) * ufl.dx(mesh, metadata=rule)
