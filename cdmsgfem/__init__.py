@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cdmsgfem.api.inspection import Inspection, inspect
     from cdmsgfem.api.solve import approximate, solve
     from cdmsgfem.data.raster import Raster
+    from cdmsgfem.data.screen import Screen
     from cdmsgfem.data.table import Table
     from cdmsgfem.driver.linear_problem import LinearProblem
     from cdmsgfem.errors import ConvergenceError, InputError
@@ -54,6 +55,7 @@ __all__ = [
     "ReactiveSolution",
     "ReactiveTransport",
     "Report",
+    "Screen",
     "Solution",
     "SubdomainView",
     "Table",
@@ -78,6 +80,7 @@ _HOMES = {
     "api.inspection": ("Inspection", "inspect"),
     "api.solve": ("approximate", "solve"),
     "data.raster": ("Raster",),
+    "data.screen": ("Screen",),
     "data.table": ("Table",),
     "driver.linear_problem": ("LinearProblem",),
     "errors": ("ConvergenceError", "InputError"),

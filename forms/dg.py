@@ -27,10 +27,9 @@ def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
             (terms.transport(u, v, eq, continuous=False), 0),
             (terms.reaction(u, v, eq.c, eq.dx), terms.source(eq.f, v, eq.dx)),
             face_flux(u, jump(v), eq),
-            (consistency(v, jump(w), eq), 0),
+            symmetry(u, v, eq),
             boundary.flux(u, v, eq, at_wall),
             interfaces.exchange(u, v, eq, at_wall),
-            *(condition.symmetry(u, v, eq, at_wall) for condition in conditions),
         ]
     )
     z, definite = eq.potential(v), replace(eq, A=eq.A_energy, own=None)
@@ -47,6 +46,12 @@ def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
     a += terms.upwind_flux(u, jump_v, eq.across, eq.dS_open)
     A = eq.A_trace("+"), eq.A_trace("-")
     return a, L - terms.drift(A, normal_diffusions(eq), jump_v, eq, eq.dS_joined)
+
+
+def symmetry(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
+    """(a, L) of the terms in ∇v on the faces, which make the diffusion's form symmetric."""
+    pairs = [each.symmetry(u, v, eq, wall(u, eq)) for each in (*eq.conditions, *eq.interfaces)]
+    return terms.summed([(consistency(v, jump(eq.potential(u)), eq), 0), *pairs])
 
 
 def wall(u: Expr, eq: Equation) -> boundary.Wall:
@@ -95,4 +100,4 @@ def jump_penalty(u: Expr, jump_v: Expr, scale: Expr, eq: Equation) -> Form:
     return sigma * jump(u) * jump_v * eq.dS_joined
 
 
-SCHEME = Scheme(forms, face_flux, wall, continuous=False)
+SCHEME = Scheme(forms, face_flux, wall, continuous=False, symmetry=symmetry)

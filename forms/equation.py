@@ -41,10 +41,12 @@ class Equation:
 
     The solubility ``S`` and the body force ``g`` may be None. A is the user's diffusion times S,
     and g the user's body force over S. A scheme that has u only at the centres has ``S_centre``.
-    Any coefficient may depend on Functions that hold the
-    present state of a model, and ``own`` is that of u itself, if A depends on it. The
-    diffusive flux then has a rule ``dx_flux`` of its own, and the nodal laws may have ``dx_laws``.
-    ``normal_velocities`` is b·n on the interior faces and on the boundary, if it is not that of b.
+
+    Any coefficient may depend on Functions that hold the present state of a model, and ``own`` is
+    that of u itself, if A depends on it. The diffusive flux then has a rule ``dx_flux`` of its own,
+    and the nodal laws may have ``dx_laws``. A velocity that is another species' flux has that
+    one's rule as ``dx_velocity``, and its b·n on the interior faces and on the boundary as
+    ``normal_velocities``.
     """
 
     s: Expr
@@ -62,6 +64,7 @@ class Equation:
     ds: Measure
     dx_flux: Measure
     dx_laws: Measure
+    dx_velocity: Measure
     S: Expr | None = None
     S_centre: Expr | None = None
     g: Expr | None = None

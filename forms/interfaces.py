@@ -32,6 +32,10 @@ class Interface(Condition):
         """(a, L), where a − L is ∫ ⟦v⟧ times the flux that it passes from the side + to −."""
         return 0, 0
 
+    def taken(self, u: Expr, eq: Equation, wall: Wall) -> tuple[Expr, Expr]:
+        """The density of its ``flux`` out of the side +, and out of the other."""
+        raise NotImplementedError
+
     def cut_open(self, eq: Equation) -> tuple[Dirichlet, Equation]:
         """Unless it is open: the condition on its sides, and the equation with that boundary."""
         raise NotImplementedError
@@ -68,6 +72,10 @@ class River(Interface):
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
         return self.flux(u, v, eq, wall)[0]
 
+    def taken(self, u: Expr, eq: Equation, wall: Wall) -> tuple[Expr, Expr]:
+        h, g = map(avg, self.values)
+        return (h * (avg(u) - g) / 2,) * 2
+
 
 class Held(Interface):
     """u = g, as if the mesh were cut open there and each side had a Dirichlet condition.
@@ -90,6 +98,16 @@ class Held(Interface):
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
         condition, cut = self.cut_open(eq)
         return condition.energy(u, v, cut, wall)
+
+    def taken(self, u: Expr, eq: Equation, wall: Wall) -> tuple[Expr, Expr]:
+        condition, cut = self.cut_open(eq)
+
+        def from_side(side: str) -> Expr:
+            one_side = replace(cut, ds=replace(cut.ds, sides=side))
+            a, L = condition.flux(u, ufl.as_ufl(1.0), one_side, wall)
+            return sum(integral.integrand() for integral in (a - L).integrals())
+
+        return from_side("+"), from_side("-")
 
     def cut_open(self, eq: Equation) -> tuple[Dirichlet, Equation]:
         (g, is_free), space = self.values, self.values[1].ufl_function_space()

@@ -19,7 +19,8 @@ class Scheme:
     """``forms`` takes u and v in a Lagrange space of one of the ``degrees``.
 
     ``face_flux`` and ``wall`` give its terms that pass mass through faces, from which the
-    outflow and the flux of a solution are read. The first takes u and the jump of v.
+    outflow and the flux of a solution are read. The first takes u and the jump of v. Its terms on
+    faces that pass none are its ``symmetry``.
 
     A ``continuous`` scheme imposes Dirichlet conditions strongly. One that is not ``stabilised``
     oscillates at high Péclet numbers. A ``two_point`` flux needs an orthogonal mesh. The test
@@ -34,3 +35,4 @@ class Scheme:
     stabilised: bool = True
     two_point: bool = False
     streamlined: bool = False
+    symmetry: Callable[[Expr, Expr, Equation], tuple[ufl.Form, ufl.Form]] = lambda u, v, eq: (0, 0)

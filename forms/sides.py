@@ -41,19 +41,20 @@ def with_values(expr: Expr, values: Mapping[Expr, Expr], side: str | None = None
 class BothSides:
     """Stands for ds on interior faces: an integrand counts once from each side, times a ``weight``.
 
-    ``values`` gives the symbols' values for a side.
+    ``values`` gives the symbols' values for a side. It may be limited to one of the ``sides``.
     """
 
     dS: Measure
     weight: Expr | float
     values: Callable[[str], Mapping[Expr, Expr]]
+    sides: str = SIDES
 
     def __call__(self, tag: int) -> BothSides:
         return self
 
     def __rmul__(self, integrand: Expr) -> Form:
         weighted = self.weight * integrand
-        return sum(with_values(weighted, self.values(side), side) for side in SIDES) * self.dS
+        return sum(with_values(weighted, self.values(side), side) for side in self.sides) * self.dS
 
 
 def by_tag(values: Mapping[int, Expr], marks: Expr) -> Expr:

@@ -81,15 +81,16 @@ def transport(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
     It lacks b·n uv on each side of each face, which the fluxes there restore.
     """
     if not eq.advective:
-        return convection(u, v, eq.b, eq.dx)
+        return convection(u, v, eq.b, eq.dx_velocity)
     cuts = [each.cut_open(eq)[1] for each in eq.interfaces if not each.is_open]
-    form = dot(eq.b, grad(u)) * v * eq.dx - sum(e.outward * u * v * e.ds for e in (eq, *cuts))
+    form = dot(eq.b, grad(u)) * v * eq.dx_velocity
+    form -= sum(e.outward * u * v * e.ds for e in (eq, *cuts))
     return form if continuous else form - eq.across * jump(u * v) * eq.dS_open
 
 
 def dilation(u: Expr, v: Expr, eq: Equation, continuous: bool) -> Form:
     """∫ uv div b, as the advective form counts it: the weak form of div(bu) − b·∇u."""
-    return convection(u, v, eq.b, eq.dx) - transport(u, v, eq, continuous)
+    return convection(u, v, eq.b, eq.dx_velocity) - transport(u, v, eq, continuous)
 
 
 def reaction(u: Expr, v: Expr, c: Expr, dx: Measure) -> Form:

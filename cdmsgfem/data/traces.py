@@ -7,12 +7,20 @@ from functools import cached_property
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from cdmsgfem.assembly.entities import cell_facets
 from cdmsgfem.data.formula import Formula
-from cdmsgfem.data.sampling import Sampler, face_rule, face_shape, legendre, points_on_faces
+from cdmsgfem.data.sampling import (
+    Sampler,
+    face_rule,
+    face_shape,
+    legendre,
+    points_on_faces,
+    set_cells,
+)
 from cdmsgfem.data.timeline import Fill
 from cdmsgfem.forms.geometry import on_own_face
 from cdmsgfem.runtime.compat import cell_nodes, coordinate_element
@@ -65,10 +73,18 @@ class FaceFunction:
 
 
 def face_marks(sampler: Sampler, facets: NDArray, marks: NDArray) -> Expr:
-    """A number on each of some boundary facets, and zero on all other faces. Collective."""
-    on_faces = FaceFunction(sampler, 0)
-    on_faces.set(*sampler.faces(facets), marks[:, None])
+    """A number on both sides of each of some facets, and zero on all other faces. Collective."""
+    of_cells, on_faces = cell_facets(sampler.mesh), FaceFunction(sampler, 0)
+    by_facet = np.zeros(of_cells.max(initial=0) + 1)
+    by_facet[facets] = marks
+    set_cells(on_faces.function, sampler.cells, by_facet[of_cells])
+    on_faces.function.x.scatter_forward()
     return on_faces.expression
+
+
+def tag_marks(sampler: Sampler, tags: MeshTags) -> Expr:
+    """The tag of each tagged face, and −1 on the others. Collective."""
+    return face_marks(sampler, tags.indices, tags.values + 1.0) - 1
 
 
 def face_points(mesh: Mesh, cells: NDArray, sides: NDArray, degree: int) -> NDArray:

@@ -6,7 +6,7 @@ well follows its shape, so that a constant u stays constant.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import basix
@@ -17,12 +17,11 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from cdmsgfem.data.point_sources import Points
-from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.data.points import jacobian_determinants
 from cdmsgfem.data.sampling import Sampler, set_cells
 from cdmsgfem.data.timeline import Timeline
-from cdmsgfem.data.values import Value, describe, is_timed
+from cdmsgfem.data.values import describe, is_timed
 from cdmsgfem.errors import InputError
-from cdmsgfem.runtime.parallel import together
 
 
 class Wells(Points):
@@ -31,45 +30,19 @@ class Wells(Points):
     def __init__(self, given: Any, sampler: Sampler) -> None:
         entries = _entries(given)
         super().__init__("wells", [entry[:2] for entry in entries], sampler)
-        self.values = [self._read("value", k, (*e, 0.0)[2]) for k, e in enumerate(entries)]
+        self.values = [self.read("value", k, (*e, 0.0)[2]) for k, e in enumerate(entries)]
 
     def __str__(self) -> str:
         pairs = zip(self.rates, self.values, strict=True)
         return self._listed([f"{describe(q)} of u = {describe(u)}" for q, u in pairs])
-
-    def reader(self, values: list[Value]) -> Callable[[float], NDArray]:
-        """The map from a time to one value of each well. Both are collective."""
-        sampler, (points, cells, _, counts) = self.sampler, self.hits
-        centre = reference_centre(sampler.mesh)
-        constants = {k: q for k, q in enumerate(values) if isinstance(q, fem.Constant)}
-        fields = {
-            k: sampler.evaluator(q, centre)
-            for k, q in enumerate(values)
-            if isinstance(q, Expr) and k not in constants
-        }
-
-        def read(t: float) -> NDArray:
-            found = self.sampled(values, t)
-            found[list(constants)] = [q.value for q in constants.values()]
-            found = found if sampler.comm.rank == 0 else np.zeros(len(values))
-            with together(sampler.comm):
-                for k, field in fields.items():
-                    here = cells[(points == k) & (cells < sampler.owned)]
-                    found[k] = field(here).sum() / counts[k]
-            found = sampler.comm.allreduce(found)
-            if not np.isfinite(found).all():
-                k = np.isfinite(found).argmin()
-                raise InputError(f"wells[{k}] is NaN or infinite. Give finite values.")
-            return found
-
-        return read
 
 
 class WellTerms(NamedTuple):
     """The wells' parts of c and f. ``flows`` holds their present rates, and then their values.
 
     The advective form has the fluid's own divergence ``dilation`` in its reaction. The
-    ``turnover`` is the rate at which fluid enters or leaves a cell, over its volume.
+    ``turnover`` is the rate at which fluid enters or leaves a cell, over its volume. ``shares``
+    has each hit's share of its well.
     """
 
     reaction: Expr
@@ -77,13 +50,17 @@ class WellTerms(NamedTuple):
     dilation: Expr
     turnover: Expr
     flows: fem.Constant
+    shares: NDArray
 
 
 def well_terms(
-    wells: Wells, b: Expr | None, advective: bool, degree: int, timeline: Timeline
+    wells: Wells, A: Expr, b: Expr | None, advective: bool, degree: int, timeline: Timeline
 ) -> WellTerms:
-    """For a quadrature of a degree, and a velocity whose divergence may hold them. Collective."""
-    sampler, (points, cells, _, counts) = wells.sampler, wells.hits
+    """For a quadrature of a degree, and a velocity whose divergence may hold them. Collective.
+
+    A screen's rate is shared as that divergence is, or else by the diffusion A.
+    """
+    sampler, (points, cells, *_) = wells.sampler, wells.hits
     X, weights = basix.make_quadrature(sampler.mesh.basix_cell(), degree)
     touched, place = np.unique(cells, return_inverse=True)
     weights = weights * np.abs(jacobian_determinants(sampler.mesh, touched, X))
@@ -91,12 +68,14 @@ def well_terms(
     divergence = None if b is None else sampler.evaluator(ufl.div(b), X)
     densities = fem.Function(sampler.space(0, (6,)))
     flows = fem.Constant(sampler.mesh, np.zeros((2, len(wells.rates))))
-    read = [wells.reader(each) for each in (wells.rates, wells.values)]
+    net = (weights * divergence(touched)).sum(axis=1)[place] if divergence else None
+    shares = wells.shares(A, None if net is None else np.abs(net))
+    read = [wells.reader(each, shares) for each in (wells.rates, wells.values)]
 
     def fill(t: float) -> None:
         flows.value[:] = rates, values = [each(t) for each in read]
         entering, leaving, carried = (
-            np.bincount(place, (each / counts)[points], len(touched)) / volumes
+            np.bincount(place, each[points] * shares, len(touched)) / volumes
             for each in (rates.clip(0), (-rates).clip(0), rates.clip(0) * values)
         )
         total = np.where(entering + leaving > 0, entering + leaving, np.inf)
@@ -108,23 +87,22 @@ def well_terms(
     timeline.track([densities, flows], fill, any(map(is_timed, wells.rates + wells.values)))
     entering, leaving, carried, leaving_share, carried_share, mean = densities
     if advective:
-        return WellTerms(entering, carried, entering - leaving, entering + leaving, flows)
+        return WellTerms(entering, carried, entering - leaving, entering + leaving, flows, shares)
     shape = 0 if b is None else ufl.div(b) - mean
     reaction, source = leaving - leaving_share * shape, carried + carried_share * shape
-    return WellTerms(reaction, source, ufl.as_ufl(0), entering + leaving, flows)
+    return WellTerms(reaction, source, ufl.as_ufl(0), entering + leaving, flows, shares)
 
 
-def amounts(wells: Wells, flows: NDArray, pumped: NDArray, duration: float) -> NDArray:
+def amounts(wells: Wells, terms: WellTerms, pumped: NDArray, duration: float) -> NDArray:
     """This rank's share of what each well takes out, and then brings in, as losses.
 
     ``pumped`` is the loss of each owned cell, which its pumps share by their rates.
     """
-    (rates, values), (points, cells, _, counts) = flows, wells.hits
-    points, cells = (each[cells < len(pumped)] for each in (points, cells))
-    drawn = ((-rates).clip(0) / counts)[points]
+    (rates, values), (points, cells, *_) = terms.flows.value, wells.hits
+    drawn = (-rates).clip(0)[points] * terms.shares
     total = np.bincount(cells, drawn)[cells] if len(cells) else drawn
     taken = pumped[cells] * drawn / np.where(total > 0, total, 1)
-    brought = duration * (rates.clip(0) * values / counts)[points]
+    brought = duration * (rates.clip(0) * values)[points] * terms.shares
     return np.concatenate([np.bincount(points, each, len(rates)) for each in (taken, -brought)])
 
 

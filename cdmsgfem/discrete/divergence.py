@@ -139,7 +139,9 @@ class Mender:
         by_vertex = np.zeros(self._vertices.shape)
         if len(rates) and len((hits := self._wells.hits).cells):
             phi = self._hats.element.basix_element.tabulate(0, hits.X)[0, :, :, 0]
-            np.add.at(by_vertex, hits.cells, (rates / hits.counts)[hits.points, None] * phi)
+            np.add.at(
+                by_vertex, hits.cells, (rates[hits.points] * self._wells.shares())[:, None] * phi
+            )
         loads, known = self._at_vertices(by_vertex), self._on_sides(is_open) == 0
         are_held = self._total((np.abs(m - loads) - np.abs(m)) * known) <= 0
         return are_held * loads, are_held * by_vertex.sum(axis=1)

@@ -6,15 +6,13 @@ state, which is all that a budget needs, and a(u, v) − L(v) at that state is t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import count, product
+from collections.abc import Collection, Iterator, Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
@@ -23,11 +21,11 @@ from cdmsgfem.assembly.vectors import extremes_by_row, filled
 from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.data.points import reference_centre
 from cdmsgfem.data.snapshot import Input
-from cdmsgfem.data.traces import face_marks
+from cdmsgfem.data.traces import tag_marks
+from cdmsgfem.discrete.fluid import SpeciesFlow
 from cdmsgfem.discrete.problem import DiscreteProblem, OwnLaws
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import terms
-from cdmsgfem.forms.boundary import AddedFlux
 from cdmsgfem.forms.equation import Own
 from cdmsgfem.forms.laws import continued, slope_of, without_jumps
 from cdmsgfem.forms.scheme import Scheme
@@ -36,7 +34,6 @@ from cdmsgfem.problem.laws import gradients_in
 from cdmsgfem.problem.reactive_transport import ReactiveTransport
 from cdmsgfem.runtime.parallel import together
 
-FIRST_TAG = 2**20  # of the faces of a law, beyond those of the boundary's own parts
 UNDERSHOOT = 0.05  # of its range: by so much a species may pass the value at which A vanishes
 ROUNDING = 1e-9  # likewise for a value that is given
 
@@ -91,24 +88,34 @@ class FluxLaws:
                     self._diffusions[i] = self._written[-1]
         return OwnLaws(Own(self.state[i], self._slopes[i]), found, name in model.stored)
 
-    def add_fluxes(self, problems: list[DiscreteProblem]) -> None:
-        """Add the laws on the boundary to the equations of all species."""
-        tags = count(FIRST_TAG)
+    def flow_of(self, name: str, problem: DiscreteProblem) -> SpeciesFlow:
+        """The species of a name as the flow of others, which are then involved like itself."""
+        i, rate = self._names.index(name), self._model.rates.get(name, 0.0)
+        if self._scheme.continuous:
+            raise InputError(
+                f'flow={name!r} needs fluxes that balance in each cell, which scheme="cg" and '
+                '"supg" lack. Use scheme="dg" or "ccfv", or give the Solution of a steady flow.'
+            )
+        self.involved[[i, *(self._names.index(each) for each in self._model.flows)]] = True
+        if name in self._model.rates:
+            rate = self._in_state(i, f"rates[{name!r}]", rate)
+        return SpeciesFlow(problem, self.state[i], rate)
+
+    def add_fluxes(self, problems: Mapping[str, DiscreteProblem], names: Collection[str]) -> None:
+        """Add the laws on the boundary to the equations of some species, among those so far."""
         for by_species in self._model.fluxes:
+            if by_species.keys().isdisjoint(names):
+                continue
             values = {
                 (i := self._names.index(name)): self._in_state(i, law.label, law.value)
                 for name, law in by_species.items()
             }
             if self._scheme.two_point:
                 values = self._at_faces(values, problems)
-            for (i, value), (label, _, facets) in zip(
-                values.items(), by_species.values(), strict=True
-            ):
+            for name in (name for name in by_species if name in names):
+                (label, _, facets), value = by_species[name], values[self._names.index(name)]
                 self._written.append(Written(label, value, facets))
-                eq, tag = problems[i].equation, next(tags)
-                marks = meshtags(problems[i].mesh, self._sampler.dim - 1, facets, tag)
-                added = AddedFlux(tag, (value,), eq.ds.reconstruct(subdomain_data=marks))
-                problems[i].equation = replace(eq, conditions=(*eq.conditions, added))
+                problems[name].add_flux(value, facets)
 
     def set(self, u: NDArray, sizes: NDArray | None = None) -> None:
         """Take a state by species, and how large each of them gets."""
@@ -218,7 +225,9 @@ class FluxLaws:
         self.continued[[species[each] for each in made.changed]] = True
         return ufl.replace(made.law, in_state)
 
-    def _at_faces(self, laws: dict[int, Expr], problems: list[DiscreteProblem]) -> dict[int, Expr]:
+    def _at_faces(
+        self, laws: dict[int, Expr], problems: Mapping[str, DiscreteProblem]
+    ) -> dict[int, Expr]:
         """Two-point fluxes have u only at the centres, so the laws take estimates at the face.
 
         There, the flux t(u − u_F) from the centre equals that of the condition plus the law. One
@@ -226,7 +235,8 @@ class FluxLaws:
         the share h / (t + h) of what the law adds.
         """
         on_face, shares = {}, {}
-        for j, (problem, u) in enumerate(zip(problems, self.state, strict=True)):
+        for name, problem in problems.items():
+            u = self.state[j := self._names.index(name)]
             if j not in laws and not any(u in extract_coefficients(q) for q in laws.values()):
                 continue
             flux, h, t = _own_condition(problem, u)
@@ -235,13 +245,13 @@ class FluxLaws:
             if j in laws:
                 q, slope = (ufl.replace(x, {u: start}) for x in (laws[j], slope_of(laws[j], u)))
                 on_face[u] -= ufl.conditional(t > 0, q / (t + h + terms.positive_part(slope)), 0.0)
-        return {j: shares[j] * ufl.replace(q, on_face) for j, q in laws.items()}
+        return {j: shares.get(j, 1) * ufl.replace(q, on_face) for j, q in laws.items()}
 
 
 def _own_condition(problem: DiscreteProblem, u: Expr) -> Iterator[Expr]:
     """On the boundary: the flux that is left for t(u − u_F) at u_F = u; its slope; and t."""
-    eq, boundary = problem.equation, problem.data.boundary
-    marks = face_marks(problem.sampler, boundary.facets, boundary.marks)
+    eq = problem.equation
+    marks = tag_marks(problem.sampler, eq.ds.subdomain_data())
     pairs = {each.tag: pair for each in eq.conditions if (pair := each.at_face(eq.on_face(u)))}
     flux, slope = (by_tag({tag: pair[k] for tag, pair in pairs.items()}, marks) for k in range(2))
     yield flux if eq.g is None else flux - ufl.dot(eq.A * eq.g, eq.n)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import basix.ufl
+import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -41,20 +42,25 @@ class DiscreteModel:
         self.flux_laws = laws = None
         if coupling and coupling.has_flux_laws:
             self.flux_laws = laws = FluxLaws(coupling, V, choose_scheme(scheme, degree)[0])
-        self.problems: list[DiscreteProblem] = []
-        for name, pde in fields.items():
-            own, state = (laws.of(name), laws.state) if laws else (OwnLaws(), [])
-            try:
-                problem = DiscreteProblem(
-                    pde, scheme, degree, penalty, self.timeline, V, own, state
-                )
-            except InputError as error:
-                if coupling is None:
-                    raise
-                raise InputError(f"{error} (In the species {name!r}.)") from None
-            self.problems.append(problem)
-        if laws:
-            laws.add_fluxes(self.problems)
+        flows, made = coupling.flows if coupling else {}, dict[str, DiscreteProblem]()
+        # A flow comes before the species that it carries, with all of its conditions.
+        for names in [name for name in fields if name not in flows], list(flows):
+            for name in names:
+                own, state = (laws.of(name), laws.state) if laws else (OwnLaws(), [])
+                if laws and name in flows:
+                    head, injected = flows[name]
+                    own = own._replace(flow=(laws.flow_of(head, made[head]), injected))
+                arguments = scheme, degree, penalty, self.timeline, V, own, state
+                try:
+                    made[name] = DiscreteProblem(fields[name], *arguments, self.names.index(name))
+                except InputError as error:
+                    if coupling is None:
+                        raise
+                    raise InputError(f"{error} (In the species {name!r}.)") from None
+            if laws:
+                laws.add_fluxes(made, names)
+        self.problems = [made[name] for name in fields]
+        self.is_carried = np.array([name in flows for name in fields])
         first, count = self.problems[0], len(self.problems)
         self.V, self.comm = first.V, first.mesh.comm
         if count > 1:

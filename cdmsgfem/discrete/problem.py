@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import count
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -22,11 +24,14 @@ from cdmsgfem.data import borrowed
 from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.data.diffusion import SampledDiffusion
 from cdmsgfem.data.loads import Loads
+from cdmsgfem.data.point_sources import Deltas
 from cdmsgfem.data.points import reference_centre
 from cdmsgfem.data.sampling import quadrature, set_cells
 from cdmsgfem.data.snapshot import Input, Snapshot
 from cdmsgfem.data.timeline import Timeline
+from cdmsgfem.data.values import inputs_of
 from cdmsgfem.data.wells import well_terms
+from cdmsgfem.discrete.fluid import Fluid, SpeciesFlow, SteadyFlow
 from cdmsgfem.discrete.lumped import Openings
 from cdmsgfem.discrete.penalty import coercive_penalty
 from cdmsgfem.discrete.strong import (
@@ -39,30 +44,37 @@ from cdmsgfem.discrete.strong import (
 from cdmsgfem.discrete.velocity import SchemeVelocity
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
-from cdmsgfem.forms.boundary import CONDITIONS, Condition, dirichlet_tags
+from cdmsgfem.forms.boundary import CONDITIONS, AddedFlux, Condition, dirichlet_tags
 from cdmsgfem.forms.equation import Equation, Forms, Own
+from cdmsgfem.forms.flow import dispersion
 from cdmsgfem.forms.interfaces import Contact, Held
 from cdmsgfem.forms.quadrature import lumping, with_vertices
 from cdmsgfem.forms.scheme import Scheme
-from cdmsgfem.forms.terms import mixing, semi_definite
+from cdmsgfem.forms.terms import dilation, mixing, positive_part, semi_definite, summed
 from cdmsgfem.options import checked_positive
 from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
 from cdmsgfem.problem.data import ProblemData
+from cdmsgfem.problem.flow import Injected
 from cdmsgfem.problem.laws import Term
 from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import anywhere
 
 FIXED = 2**30  # the tag of strongly fixed faces, beyond that of any part of the boundary
+FIRST_ADDED = 2**20  # times a species' number: the first tag of its added fluxes
 LAW_MARGIN = 2.0  # of the penalty, for a diffusion whose variation in a cell is not known before
 
 
 class OwnLaws(NamedTuple):
-    """A species' ``state``, its laws' ``terms`` by argument, and whether it ``stores`` by a law."""
+    """A species' ``state``, its laws' ``terms`` by argument, and whether it ``stores`` by a law.
+
+    Its ``flow`` may be another species.
+    """
 
     state: Own | None = None
     terms: Mapping[str, Term] = {}
     stores: bool = False
+    flow: tuple[SpeciesFlow, Injected] | None = None
 
 
 class DiscreteProblem:
@@ -85,6 +97,7 @@ class DiscreteProblem:
         V: fem.FunctionSpace | None = None,
         laws: OwnLaws = OwnLaws(),  # noqa: B008
         state: Sequence[fem.Function] = (),
+        place: int = 0,
     ) -> None:
         self.V = V = V or space_for(pde, scheme, degree)
         self.scheme, self.degree = choose_scheme(scheme, degree)
@@ -92,11 +105,14 @@ class DiscreteProblem:
         self.data, self.mesh, self.sampler = pde.data, pde.mesh, pde.data.sampler
         self.timeline, self._laws, self._state = timeline or Timeline(), laws, state
         self.timeline.follow(lambda t: pde.data.sampler.require_unmoved())
-        inputs = pde.data.inputs()
+        flow = _flow_of(pde, laws)
+        self._tags, self.injected = count(FIRST_ADDED * (1 + place)), flow and flow[1]
+        inputs = self._given_inputs()
         self.timeline.follow(lambda t: borrowed.update(inputs))
         continuous, inner = self.scheme.continuous, self.data.interfaces
         if continuous:
             _refuse_jumps(self.data, scheme)
+        self.fluid = flow and Fluid(*flow, self.degree, self.timeline)
         self._stated = self._equation(penalty)
         self._settled: set[str] = set()  # the warnings that need no further test
         self._check_coefficients()
@@ -105,6 +121,7 @@ class DiscreteProblem:
         self.equation = self._with_laws(self._stated)
         if self.degree and (not continuous or dirichlet_tags(self.equation)):
             self.equation = replace(self.equation, penalty=self._coercive_penalty())
+        self._let_in()
         self.held = held_conditions(V, inner, self._held_values, self.timeline)
         self.bcs = list(self.held.values())
         if continuous:
@@ -116,15 +133,33 @@ class DiscreteProblem:
     def forms(self) -> Forms:
         """The scheme's. They depend on the state as on any other data."""
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        forms = self.scheme.forms(u, v, self.equation)
-        if self.wells and self.degree:
-            return forms._replace(a=forms.a + mixing(u, v, self.wells.turnover, self.equation.dx))
-        return forms
+        eq, fluid = self.equation, self.fluid
+        a, L, energy, m = self.scheme.forms(u, v, eq)
+        if self.degree and (wells := fluid if fluid and fluid.deltas else self.wells):
+            a += mixing(u, v, wells.turnover, eq.dx)
+        if fluid:
+            a, L = summed([(a, L), fluid.forms(u, v)])
+            if drift := self._laws.terms.get("velocity"):  # only the flow's own part is advective
+                own = replace(eq, b=drift.value, normal_velocities=None)
+                a += dilation(u, v, own, self.scheme.continuous)
+        return Forms(a, L, energy, m)
+
+    def add_flux(self, value: Expr, facets: NDArray) -> None:
+        """Add an outward flux on some owned facets of the boundary, before the forms are made."""
+        eq, tag = self.equation, next(self._tags)
+        marks = meshtags(self.mesh, self.sampler.dim - 1, facets, tag)
+        added = AddedFlux(tag, (value,), eq.ds.reconstruct(subdomain_data=marks))
+        self.equation = replace(eq, conditions=(*eq.conditions, added))
 
     @cached_property
     def linear_forms(self) -> list[ufl.Form]:
         """The terms of a and of L that do not depend on the state."""
-        return [self._terms_of(form, with_state=False) for form in self.forms[:2]]
+        found = [self._terms_of(form, with_state=False) for form in self.forms[:2]]
+        for k, form in enumerate(self.forms[:2]):
+            if found[k].empty():  # which could not be compiled
+                zero = fem.Constant(self.mesh, 0.0)
+                found[k] = math.prod(form.arguments(), start=zero) * self.equation.dx
+        return found
 
     @cached_property
     def nonlinear_forms(self) -> list[ufl.Form]:
@@ -142,7 +177,7 @@ class DiscreteProblem:
 
     def inputs(self) -> list[Input]:
         """Those data."""
-        return [*self.data.inputs(), *self.timeline.samples]
+        return [*self._given_inputs(), *self.timeline.samples]
 
     @cached_property
     def integrals(self) -> tuple[Integrals, Integrals]:
@@ -199,6 +234,15 @@ class DiscreteProblem:
         if self.wells:
             rates, injected = self.wells.flows.value
             values["wells"] = injected[rates > 0]
+        if self.fluid and self.fluid.deltas:
+            rates, injected = self.fluid.wells.value
+            values["injected"] = injected[rates > 0]
+        for g in self.injected.coefficients if self.injected and self.fluid else ():
+            runs = self.sampler.in_cells(self.fluid.value(g)) if self.fluid else ()
+            found = [
+                x.ravel() if g.keys is None else x[g.owner[run] >= 0].ravel() for run, x in runs
+            ]
+            values[g.name] = np.concatenate([values.get(g.name, []), *found])
         inner = self.data.interfaces
         for part in (part for part in inner.all_parts if part.tag in self._held_values):
             if part.tag in inner.regions:
@@ -219,30 +263,37 @@ class DiscreteProblem:
         p, timeline = self.degree, self.timeline
         q = max(p, 1)
         self.velocity = SchemeVelocity(data, self.scheme, p, timeline)
-        b = self.velocity.b
-        self._quadrature_degree = self._choose_quadrature()
+        b, fluid = self.velocity.b, self.fluid
+        if fluid and isinstance(fluid.flow, SteadyFlow):
+            b = fluid.b
+        self._quadrature_degree = rule = self._choose_quadrature()
         loads = Loads(sampler, p, self._quadrature_degree, timeline)
         c, f = data.reaction.expression(q, timeline), loads.source(data.source)
-        self._source = f
+        self.source = f
         check = partial(checks.check_diffusion_samples, sampler=sampler)
-        self._diffusion = SampledDiffusion(
+        self.diffusion = SampledDiffusion(
             data.diffusion, p, self._quadrature_degree, timeline, check
         )
-        A, S = self._diffusion.A, None
+        A, S = self.diffusion.A, None
         if data.solubility is not None:
             S = with_sharp_jumps(data.solubility.expression(p + 1, timeline, False), sampler)
-        fill = checks.check_diffusion(A, sampler)
-        f += data.point_sources.density(p, self._quadrature_degree, timeline)
+        self._dispersivity = [each.expression(0, timeline) for each in data.dispersivity]
+        self.deltas = None
+        if (points := data.point_sources).rates:
+            self.deltas = Deltas(points, points.shares(A), p, rule)
+            f += points.density(self.deltas, timeline)
         self.reaction, self.wells = c, None
         if data.wells.rates:
-            flow, rule = self.velocity.with_divergence, self._quadrature_degree
-            self.wells = well_terms(data.wells, flow, data.advective, rule, timeline)
+            flow = self.velocity.with_divergence
+            self.wells = well_terms(data.wells, A, flow, data.advective, rule, timeline)
             c, f = c + self.wells.reaction, f + self.wells.source
+        A = self._dispersed(A, b)
+        fill = checks.check_diffusion(A, sampler)
 
         self.fixed = np.zeros(len(boundary.facets), dtype=bool)
         if self.scheme.continuous:
             steady_velocity = None if data.velocity_may_change else b
-            is_degenerate = fill is not None and "diffusion" not in self._laws.terms
+            is_degenerate = fill is not None and not self._has_law_of_A
             if "velocity" in self._laws.terms:
                 steady_velocity = None
             self.fixed = fixed_faces(boundary, A, steady_velocity, is_degenerate)
@@ -263,13 +314,14 @@ class DiscreteProblem:
             b=b,
             c=c,
             f=f,
-            advective=data.advective,
+            advective=data.advective or fluid is not None,
             conditions=self._weak_conditions(marks, loads),
             fixed=(FIXED,) if anywhere(mesh.comm, self.fixed.any()) else (),
             penalty=fem.Constant(mesh, penalty),
             dx=(dx := ufl.Measure("dx", mesh, metadata=metadata)),
             dx_flux=dx,
             dx_laws=dx,
+            dx_velocity=dx,
             dS=ufl.Measure("dS", mesh, metadata=metadata, subdomain_data=data.interfaces.tags()),
             ds=ufl.Measure("ds", mesh, metadata=metadata, subdomain_data=tags),
             S=S,
@@ -290,7 +342,13 @@ class DiscreteProblem:
         """The stated equation with the laws in it, and with its solubility in A and g."""
         terms, identity = self._laws.terms, ufl.Identity(self.sampler.dim)
         self.by_rates: Expr | float = terms["rates"].value if "rates" in terms else 0.0
-        A, b, g = eq.A, eq.b, eq.g
+        A, b, g = self.diffusion.A, eq.b, eq.g
+        self.own_terms = eq.c, eq.f + self.by_rates
+        if fluid := self.fluid:
+            c, f, b = eq.c + fluid.reaction, eq.f + fluid.source, fluid.b
+            eq = replace(eq, c=c, f=f, normal_velocities=fluid.normal_velocities)
+            if fluid.normal_velocities:
+                eq = replace(eq, dx_velocity=fluid.problem.equation.dx_flux)
         if law := terms.get("diffusion"):
             A = _replaced(A, semi_definite(law.value), law.holds, identity)
             if self._laws.state and self._laws.state.value in extract_coefficients(A):
@@ -302,28 +360,62 @@ class DiscreteProblem:
                     dx_laws=lumping(eq.dx) if is_lumped else eq.dx,
                 )
         if law := terms.get("velocity"):
-            b = b + law.value
+            b, own = b + law.value, replace(eq, b=law.value, normal_velocities=None)
+            if eq.normal_velocities:
+                eq = replace(
+                    eq, normal_velocities=(eq.across + own.across, eq.outward + own.outward)
+                )
         if law := terms.get("body_force"):
             g = law.value if g is None else g + law.value
+        A = self._dispersed(A, b)
         eq = replace(eq, A=A, b=b, g=g, f=eq.f + self.by_rates)
         if eq.S is None:
             return eq
         return replace(eq, A=eq.S * A, A_energy=eq.S * eq.A_energy, g=g if g is None else g / eq.S)
 
+    def _let_in(self) -> None:
+        """Have the fluid that enters through faces without a condition bring what is injected."""
+        for g, chosen in self.injected.inlets if self.injected and self.fluid else ():
+            assert self.fluid is not None
+            entering = positive_part(-self.equation.outward) * self.fluid.value(g)
+            self.add_flux(-entering, self.data.boundary.facets[chosen])
+
+    def _dispersed(self, A: Expr, b: Expr) -> Expr:
+        if not self._dispersivity:
+            return A
+        D = dispersion(b, *self._dispersivity)
+        if A.ufl_shape == D.ufl_shape:
+            return A + D
+        return sum(x if x.ufl_shape else x * ufl.Identity(self.sampler.dim) for x in (A, D))
+
+    @property
+    def _has_law_of_A(self) -> bool:
+        """Whether A depends on the state, by its own law or by the velocity's."""
+        moves = "velocity" in self._laws.terms or self._laws.flow is not None
+        return "diffusion" in self._laws.terms or (moves and bool(self._dispersivity))
+
+    def _given_inputs(self) -> list[Input]:
+        values = [x for g in self.injected.coefficients for x in g.values] if self.injected else []
+        values += self.injected.wells if self.injected else []
+        found = (each for value in values if isinstance(value, Expr) for each in inputs_of(value))
+        return [*self.data.inputs(), *found]
+
     def _coercive_penalty(self) -> Expr:
         """α by cell. Where A is a law, it is that of a uniform A, with a margin for the rest."""
         eq, law = self._stated, self._laws.terms.get("diffusion")
-        A, varying = eq.A, np.zeros(len(self.sampler.cells), dtype=bool)
-        if law:
+        A, varying = eq.A, np.full(len(self.sampler.cells), bool(self._dispersivity))
+        if self._has_law_of_A and self._dispersivity:
+            A, varying[:] = fem.Constant(self.mesh, 1.0), False
+        elif law:
             A = _replaced(
                 A, fem.Constant(self.mesh, 1.0), law.holds, ufl.Identity(self.sampler.dim)
             )
         if eq.S is not None:
-            A, varying[:] = eq.S * A, not is_cellwise_constant(eq.S)
+            A, varying = eq.S * A, varying | (not is_cellwise_constant(eq.S))
         penalty = coercive_penalty(
-            replace(eq, A=A), self.V, self.data, self._diffusion, varying, self.timeline
+            replace(eq, A=A), self.V, self.data, self.diffusion, varying, self.timeline
         )
-        return LAW_MARGIN * penalty if law else penalty
+        return LAW_MARGIN * penalty if self._has_law_of_A else penalty
 
     def _terms_of(self, form: ufl.Form, with_state: bool) -> ufl.Form:
         if not self._state:
@@ -358,6 +450,8 @@ class DiscreteProblem:
         """
         p, curvature = self.degree, self.mesh.ufl_domain().ufl_coordinate_element().degree - 1
         degree = max(2 * (p + curvature) if p else 1, self.velocity.quadrature_degree)
+        if self.fluid and isinstance(self.fluid.flow, SteadyFlow):  # b·n times u and v on a face
+            degree = max(degree, self.fluid.problem.degree + 2 * p)
         while quadrature(self.mesh.basix_cell(), degree)[1].min() <= 0:
             degree += 1
         return degree
@@ -367,8 +461,10 @@ class DiscreteProblem:
         self._speed = checks.check_finite("velocity", eq.b, self.sampler)
         checks.check_finite("reaction", self.reaction, self.sampler)
         in_ufl = any(isinstance(rate, Expr) for rate in self.data.point_sources.rates)
-        checks.check_finite("source", eq.f if in_ufl else self._source, self.sampler)
+        checks.check_finite("source", eq.f if in_ufl else self.source, self.sampler)
         checks.check_finite("storage", eq.s, self.sampler, signed=False)
+        for given, alpha in zip(self.data.dispersivity, self._dispersivity, strict=True):
+            checks.check_finite(given.name, alpha, self.sampler, signed=False)
         if eq.g is not None:
             checks.check_finite("body_force", eq.g, self.sampler)
         if eq.S is not None:
@@ -378,7 +474,7 @@ class DiscreteProblem:
     def _warn(self, changed: bool = False, degenerate: bool = False) -> None:
         eq, data, sampler, p = self._stated, self.data, self.sampler, self.degree
         t, tests = self.timeline.time, dict[str, Callable[[], bool]]()
-        has_law = "diffusion" in self._laws.terms
+        has_law = self._has_law_of_A
         if self.scheme.two_point:
             A = fem.Constant(self.mesh, 1.0) if has_law else eq.A
             tests["skewness"] = lambda: warnings.warn_of_skewness(A, sampler)
@@ -386,7 +482,7 @@ class DiscreteProblem:
             tests["oscillations"] = lambda: warnings.warn_of_oscillations(eq.A, eq.b, p, sampler)
         if self._speed:
             tests["divergence"] = self.velocity.warn
-        if not data.warned_of_inflow and (data.velocity_may_change or changed):
+        if not (data.warned_of_inflow or self.fluid) and (data.velocity_may_change or changed):
             b = eq.b if self.velocity.is_examined else data.velocity
             tests["inflow"] = lambda: warnings.warn_of_inflow(b, self._speed, data.boundary, t)
         if degenerate and eq.fixed and not has_law:
@@ -406,6 +502,24 @@ def space_for(pde: ConvectionDiffusion, scheme: str, degree: int) -> fem.Functio
     limits.require_space(pde.mesh, degree, not chosen.continuous)
     element = ("Lagrange" if chosen.continuous else "DG", degree)
     return fem.functionspace(pde.mesh, element) if degree else pde.data.sampler.space(0)
+
+
+def _flow_of(pde: ConvectionDiffusion, laws: OwnLaws) -> tuple[Any, Injected] | None:
+    """The flow that carries a problem, and what it injects."""
+    flow, injected = pde.data.flow, pde.data.injected
+    if not isinstance(flow, str):
+        return None if flow is None or injected is None else (flow._as_flow(), injected)
+    if laws.flow is None:
+        raise InputError(
+            f"flow={flow!r} names a species, but the problem is solved by itself. Put both into a "
+            "ReactiveTransport, or give the Solution of a steady flow."
+        )
+    if pde.data.dispersivity and not laws.flow[0].problem.degree:
+        raise InputError(
+            'scheme="ccfv" cannot take a dispersivity in the flow of a species, since it has no '
+            'velocity within the cells. Use scheme="dg".'
+        )
+    return laws.flow
 
 
 def _refuse_jumps(data: ProblemData, scheme: str) -> None:

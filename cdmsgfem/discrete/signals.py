@@ -184,16 +184,20 @@ def _weights(x: NDArray) -> NDArray:
 def _values_of(problem: DiscreteProblem) -> Iterator[tuple[Value, NDArray, int]]:
     """Each value that may depend on time, this rank's points of it, and how many to watch."""
     data, sampler, nowhere = problem.data, problem.sampler, np.zeros((3, 0))
-    for each in data.coefficients:
+    injected = problem.injected.coefficients if problem.injected else []
+    for each in (*data.coefficients, *injected):
         for place, value in enumerate(each.values):
             cells = each.cells(place)
             x = sampler.centres[:, cells[cells < sampler.owned]] if is_timed(value) else nowhere
-            yield value, x, MASS_POINTS if each is data.source else COEFFICIENT_POINTS
+            yield value, x, MASS_POINTS if each in (data.source, *injected) else COEFFICIENT_POINTS
     for part in data.parts:
         for value in part.values:
             yield value, data.boundary.centres(part.facets)[0], MASS_POINTS
     sources, wells = data.point_sources, data.wells
-    for values, x in (sources.rates, sources.x), (wells.rates, wells.x), (wells.values, wells.x):
+    at_points = [(sources.rates, sources.x), (wells.rates, wells.x), (wells.values, wells.x)]
+    if problem.fluid and problem.injected:
+        at_points.append((problem.injected.wells, problem.fluid.problem.data.point_sources.x))
+    for values, x in at_points:
         for value, point in zip(values, x, strict=True):
             yield value, nowhere if sampler.comm.rank else point[:, None], 1
 

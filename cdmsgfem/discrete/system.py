@@ -49,7 +49,8 @@ class System:
     Stepping m as an unknown of its own keeps the mass at any step size. A ``steady`` system has no
     M and no m. In ``pseudo_time``, a field that stores nothing gets a storage of one.
 
-    ``version`` counts the changes of the data that the Jacobian depends on. ``cleanup`` gets the
+    ``version`` counts the changes of the data that the Jacobian depends on. The fields that are
+    ``idle`` have no equation for the time being, and so stay as they are. ``cleanup`` gets the
     PETSc objects. All is collective.
     """
 
@@ -60,6 +61,7 @@ class System:
         self.model, self.problems, self.steady = model, model.problems, steady
         self.V, self.comm, self.timeline = model.V, model.comm, model.timeline
         self.data, self.version = model.snapshot(), 0
+        self.idle: list[int] = []
         self.flux_laws = laws = model.flux_laws
         self._nonlinear = {
             i: NonlinearTerms(problem, i, laws.state, cleanup)
@@ -138,6 +140,7 @@ class System:
                 terms[1, i] = part.times(self._mass(i), slopes[0, i])
             if slopes is not None and self._has_laws[i]:
                 terms[2, i] = part.times(part.N, slopes[1, i] - slopes[2, i])
+        terms[:, self.idle] = 0
         if self.has_fixed:
             terms.reshape(len(terms), -1)[:, self._fixed] = 0
         return terms
@@ -167,6 +170,9 @@ class System:
                 else:
                     by_laws[i, j] = by_laws.get((i, j), 0) - step * slope
             terms += [(i, j, self.parts[i].N, slope) for (i, j), slope in by_laws.items()]
+            if self.idle:
+                terms = [term for term in terms if {term[0], term[1]}.isdisjoint(self.idle)]
+                terms += [(i, i, self.parts[i].N, 1.0) for i in self.idle]
             if self._jacobian:
                 self._jacobian.combine(terms)
             if self.has_fixed:

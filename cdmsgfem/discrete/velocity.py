@@ -78,7 +78,9 @@ class SchemeVelocity:
         self._mender = mender = Mender(b, space, self._data, rule)
         copies = {each: _twin(each) for each in (*extract_coefficients(b), *extract_constants(b))}
         rates = fem.Constant(sampler.mesh, np.zeros(len(wells.rates) + 1))
-        read_rates = wells.reader(wells.rates) if wells.rates else lambda t: np.zeros(0)
+        read_rates = (
+            wells.reader(wells.rates, wells.shares()) if wells.rates else lambda t: np.zeros(0)
+        )
         allowed = fem.Constant(sampler.mesh, -1.0)
 
         def fill(t: float) -> None:

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.meshes import Domain
 from cdmsgfem.problem.data import ProblemData
+from cdmsgfem.problem.flow import SolvedFlow
 from cdmsgfem.report import html_table, text_table
 
 SHOWN_DEGREE = 2  # of the functions of x outside a scheme, which samples at its own
@@ -33,7 +34,7 @@ class ConvectionDiffusion:
         total_flux: (−A∇u + bu)·n.
         robin: The pair (h, g) in −A∇u·n = h (u − g). Interior faces with such a pair are a river,
             of which each unit of area takes out h (u − g).
-        point_sources: The pairs (xₖ, qₖ).
+        point_sources: The pairs (xₖ, qₖ). A Screen may stand for the point, here and in a well.
         wells: Each is (point, rate of fluid, u in what is injected), with that u zero by default.
             One with a negative rate removes fluid at the u that it finds.
         body_force: g, which is zero by default. It is part of the diffusive flux in each condition.
@@ -41,6 +42,14 @@ class ConvectionDiffusion:
             or with a solubility of u / S.
         solubility: S > 0, with which u / S is continuous, and A∇u becomes A S ∇(u / S).
         fixed: Maps regions, or interior faces, to the value that u has there.
+        flow: The steady Solution whose flux carries u, or in a model the name of a species. It
+            takes the place of ``velocity`` and ``wells``. Fluid that leaves within the domain, or
+            comes out of storage, has the u that it finds.
+        injected: u in the fluid that the flow adds, and that enters through faces without a
+            condition. It is one value, or a mapping by the flow's wells, keys and regions, and
+            zero by default.
+        dispersivity: (αL, αT) or (αL, αTH, αTV), of the mechanical dispersion that is added to A.
+            The last axis is the vertical.
 
     Raises:
         InputError: On all ranks, for data that no scheme can solve with.
@@ -96,6 +105,9 @@ class ConvectionDiffusion:
         contact: Any = None,
         solubility: Any = None,
         fixed: Any = None,
+        flow: Any = None,
+        injected: Any = None,
+        dispersivity: Any = None,
     ) -> None:
         given = dict(locals())
         self.domain = Domain.of(domain)
@@ -111,7 +123,9 @@ class ConvectionDiffusion:
 
     @property
     def velocity(self) -> Expr:
-        """b in UFL."""
+        """b in UFL, which with a steady ``flow`` is its flux."""
+        if isinstance(self.data.flow, SolvedFlow):
+            return self.data.flow._as_flow().sigma
         return self.data.velocity.expression(SHOWN_DEGREE)
 
     @property
@@ -133,6 +147,7 @@ class ConvectionDiffusion:
         data, topology = self.data, self.mesh.topology
         cells = topology.index_map(topology.dim).size_global
         operator = "div(−A∇u) + b·∇u" if data.advective else "div(−A∇u + bu)"
+        flow = f"the species {data.flow!r}" if isinstance(data.flow, str) else "a steady solution"
         has_keys = any(part.key is not None for part in data.boundary.all_parts)
         rest, regions = "the rest" if has_keys else "the boundary", data.interfaces.regions
         texts: defaultdict[str, list[str]] = defaultdict(list)
@@ -144,7 +159,8 @@ class ConvectionDiffusion:
             ("equation", f"{operator} + cu = f, or in time with s ∂u/∂t"),
             ("mesh", f"{cells:,} {topology.cell_type.name} cells"),
             ("diffusion A", str(data.diffusion)),
-            ("velocity b", str(data.velocity)),
+            ("dispersivity", ", ".join(map(str, data.dispersivity))),
+            ("velocity b", str(data.velocity) if data.flow is None else f"the flux of {flow}"),
             ("reaction c", str(data.reaction)),
             ("source f", str(data.source)),
             ("storage s", str(data.storage)),

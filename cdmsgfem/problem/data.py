@@ -22,6 +22,7 @@ from cdmsgfem.forms.boundary import CONDITIONS
 from cdmsgfem.meshes import Domain
 from cdmsgfem.meshes.checks import require_valid
 from cdmsgfem.problem import checks
+from cdmsgfem.problem.flow import Injected, SolvedFlow, checked_flow, dispersivities
 from cdmsgfem.problem.warnings import warn_of_inflow
 
 
@@ -76,6 +77,15 @@ class ProblemData:
         conditions = {kind: given[kind] for kind in CONDITIONS} | {"robin": inner.outer_robin}
         self.boundary = Boundary(domain, sampler, conditions, np.flatnonzero(inner.holders))
         self.check_conditions()
+        self.dispersivity: list[Coefficient] = []
+        if given["dispersivity"] is not None:
+            self.dispersivity = dispersivities(given["dispersivity"], self)
+        for alpha in (each for each in self.dispersivity if not each.timed):
+            checks.check_finite(alpha.name, alpha.expression(0), sampler, signed=False)
+        self.flow = checked_flow(given, self)
+        self.injected: Injected | None = None
+        if isinstance(self.flow, SolvedFlow):
+            self.injected = Injected(given["injected"], self, self.flow._stated())
         speed = sizes.get("velocity", 0.0)
         # A scheme may yet close the walls of a computed velocity, so that one is tested there.
         is_computed = any(contains(b, ufl.classes.Coefficient) for b in self.velocity.symbolic)
@@ -93,7 +103,7 @@ class ProblemData:
         """All that have values in the cells."""
         always = [self.source, self.diffusion, self.velocity, self.reaction, self.storage]
         given = [each for each in (self.body_force, self.solubility) if each is not None]
-        return [*always, *given, *self.interfaces.regions.values()]
+        return [*always, *given, *self.dispersivity, *self.interfaces.regions.values()]
 
     @property
     def parts(self) -> list[Part]:

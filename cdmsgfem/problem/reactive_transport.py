@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
@@ -15,6 +16,7 @@ from cdmsgfem.data.signature import OF_U
 from cdmsgfem.data.values import kept, key_text
 from cdmsgfem.errors import InputError
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
+from cdmsgfem.problem.flow import Injected
 from cdmsgfem.problem.laws import Law, LawReader, Term, check_names
 from cdmsgfem.report import html_table, text_table
 from cdmsgfem.runtime.parallel import anywhere
@@ -107,6 +109,11 @@ class ReactiveTransport:
             "body_force": reader.in_cells("body_force", body_force, [(d,)]),
         }
         self.fluxes = self._wall_laws(fluxes, reader)
+        self.flows = {
+            name: (head, self._injected(name, head))
+            for name, pde in self.species.items()
+            if isinstance(head := pde.data.flow, str)
+        }
 
     @property
     def terms(self) -> list[Expr]:
@@ -118,7 +125,7 @@ class ReactiveTransport:
     @property
     def has_flux_laws(self) -> bool:
         """Whether more depends on the species than can be taken at the nodes."""
-        return any(self.cell_laws.values()) or any(self.fluxes)
+        return any(self.cell_laws.values()) or any(self.fluxes) or bool(self.flows)
 
     def __repr__(self) -> str:
         return text_table(self._rows())
@@ -136,6 +143,25 @@ class ReactiveTransport:
         named = {k: list(law) for k, law in self.cell_laws.items() if k != "rates"}
         named["fluxes"] = list(dict.fromkeys(name for law in self.fluxes for name in law))
         return rows + [(k, f"a law for {', '.join(names)}") for k, names in named.items() if names]
+
+    def _injected(self, name: str, head: str) -> Injected:
+        """What the species' flow adds, if that is a species which can carry it."""
+        check_names(f"The flow of {name!r}", [head], self.species)
+        data, flow = self.species[name].data, self.species[head].data
+        moved = [
+            k for k in ("flow", "velocity", "wells", "solubility") if flow.given[k] is not None
+        ]
+        if moved or head in self.cell_laws["velocity"]:
+            raise InputError(
+                f"The flow of {name!r} is {head!r}, which has {(*moved, 'velocity')[0]} itself. "
+                "The flux of a flow must be −A(∇h − g) alone."
+            )
+        if name in self.stored and self.symbols[head] in extract_coefficients(self.stored[name]):
+            raise InputError(
+                f"stored[{name!r}] depends on its flow {head!r}, but the fluid that a flow stores "
+                "is counted already. Give the volume of the pores as storage."
+            )
+        return Injected(data.given["injected"], data, flow)
 
     def _wall_laws(self, given: Any, reader: LawReader) -> list[dict[str, WallLaw]]:
         """For each key, the laws by species. A later key takes the faces of an earlier one."""

@@ -61,7 +61,7 @@ class Budget:
 def budget_of(losses: NDArray, terms: BudgetTerms, noise: float, cumulative: bool) -> Budget:
     """Sum the losses. Amounts up to ``noise`` count as vanishing. Collective."""
     data, comm = terms.problem.data, terms.problem.mesh.comm
-    rows, faces = terms.split(losses)
+    rows, faces = terms.split(losses, in_time=cumulative)
     divergence = comm.allreduce(rows.pop("divergence").sum())
     if data.advective:  # only its sum has a meaning in every scheme
         rows["u div b"] = np.array([divergence] if comm.rank == 0 else [])

@@ -72,12 +72,7 @@ class Exchanges:
 
     def rows(self, amounts: NDArray) -> dict[str, NDArray]:
         """Those of each part, by its name in the budget."""
-        rows = {}
-        for part in self.parts:
-            place = part.key if isinstance(part.key, str) else key_text(part.key)
-            name = f"{'river' if part.kind is River else 'fixed'} {place}"
-            rows[f"{name} {part.tag}" if name in rows else name] = amounts[self.tags == part.tag]
-        return rows
+        return {name: amounts[self.tags == tag] for tag, name in row_names(self.parts).items()}
 
     def by_cell(self, amounts: NDArray) -> NDArray:
         """Their sum in each local cell."""
@@ -92,3 +87,13 @@ class Exchanges:
         faces = problem.sampler.faces(problem.data.boundary.facets[problem.fixed])
         nodes = nodes_on(problem.V, *faces) if problem.scheme.continuous else faces[0]
         return multiplicities(problem.V, nodes) > 0
+
+
+def row_names(parts: list[Part]) -> dict[int, str]:
+    """Those of some rivers and fixed parts in a budget, by their tags."""
+    names: dict[int, str] = {}
+    for part in parts:
+        place = part.key if isinstance(part.key, str) else key_text(part.key)
+        name = f"{'river' if part.kind is River else 'fixed'} {place}"
+        names[part.tag] = f"{name} {part.tag}" if name in names.values() else name
+    return names

@@ -21,6 +21,9 @@ from cdmsgfem.results.state import State
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from cdmsgfem.discrete.fluid import SteadyFlow
+    from cdmsgfem.problem.data import ProblemData
+
 
 @dataclass(frozen=True, repr=False)
 class Solution:
@@ -93,6 +96,20 @@ class Solution:
             InputError: If there are no such faces, or the region is not on just one side of them.
         """
         return self._solved().outflow(boundary, out_of)
+
+    def pumped(self, well: Any) -> float:
+        """u in the mixed fluid that a well draws.
+
+        Args:
+            well: A Screen or a point. One that has no rate is sampled as if it had a small one.
+
+        Returns:
+            The mean of u, weighted by what each piece of the screen draws.
+
+        Raises:
+            InputError: If it lies outside the mesh.
+        """
+        return self._solved().pumped(well)
 
     def budget(self) -> Budget:
         """Where u comes from, and where it goes.
@@ -221,6 +238,12 @@ class Solution:
                 "integral and outflow."
             )
         return state
+
+    def _stated(self) -> ProblemData:
+        return self._solved().terms.problem.data
+
+    def _as_flow(self) -> SteadyFlow:
+        return self._solved().as_flow
 
     def _solved(self) -> State:
         if self._state is None:

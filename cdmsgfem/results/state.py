@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.data.point_sources import Deltas, Points
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.discrete.fluid import SteadyFlow
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.results.budget import Budget, budget_of
 from cdmsgfem.results.crossing import Passage
@@ -81,6 +84,41 @@ class State:
             # To a second problem, the residual of this one would be a source.
             u, rate = self._refined(bounded=False) if steady else (self.u, self.rate)
             return reconstruct(self.terms, owned_part(u.x), rate, steady or rate is not None)
+
+    @cached_property
+    def as_flow(self) -> SteadyFlow:
+        """A steady solution as the flow of other problems."""
+        terms, problem, sigma = self.terms, self.terms.problem, self.flux()
+        points, exchanges, rates = problem.data.point_sources, terms.exchanges, np.zeros(0)
+        with self.data.restored():
+            if problem.deltas:
+                rates = points.reader(points.rates, problem.deltas.shares)(0.0)
+            u, rate = self._refined(bounded=False) if self.refine else (self.u, self.rate)
+            amounts = terms.exchanged(owned_part(u.x), rate)
+        taken = {
+            p.tag: exchanges.by_cell(amounts * (exchanges.tags == p.tag)) for p in exchanges.parts
+        }
+        return SteadyFlow(problem, self.data, sigma, rates, taken)
+
+    def pumped(self, place: Any) -> float:
+        """u in the fluid that a screen or a point draws."""
+        problem, data = self.terms.problem, self.data
+        flow = problem.fluid.problem if problem.fluid else problem
+        if problem.fluid and isinstance(problem.fluid.flow, SteadyFlow):
+            data = problem.fluid.flow.data
+        if found := flow.data.point_sources.matching(place):
+            deltas, k = flow.deltas, found[0]
+        elif problem.wells and (found := problem.data.wells.matching(place)):
+            degree = problem.degree * (problem.velocity.with_divergence is not None)
+            deltas = Deltas(problem.data.wells, problem.wells.shares, degree, 2 * problem.degree)
+            k = found[0]
+        else:
+            points, k = Points("pumped", [(place, 0.0)], problem.sampler), 0
+            with data.restored():
+                shares = points.shares(flow.diffusion.A)
+            deltas = Deltas(points, shares, problem.degree, 2 * problem.degree)
+        assert deltas is not None
+        return problem.mesh.comm.allreduce(float(deltas.by_place(deltas.tested(self.u))[k]))
 
     def _cannot_resolve(self, amounts: Iterable[float]) -> bool:
         return any(0 < abs(amount) < (self.resolved or 0.0) for amount in amounts)

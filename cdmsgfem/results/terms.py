@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import basix.ufl
@@ -18,14 +19,16 @@ from cdmsgfem.data.wells import amounts
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import cells_at, multiplicities, nodes_on
 from cdmsgfem.forms import budget, cg
+from cdmsgfem.forms.equation import Equation
 from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.terms import normal_diffusion
 from cdmsgfem.results.exchanges import Exchanges
+from cdmsgfem.results.fluid import FluidTerms
 
 
 class BudgetTerms:
     """The *losses* of mass: one array of the terms of the owned cells, of the wells, of the
-    ``exchanges`` and of the boundary's faces.
+    ``exchanges``, of a flow's fluid and of the boundary's faces.
 
     They are linear in the owned unknowns of u and of its ``rate``, and in the ``weight`` of the
     sources and the boundary data, so they can be integrated in time through those. A model's state,
@@ -99,20 +102,26 @@ class BudgetTerms:
     def exchanges(self) -> Exchanges:
         return Exchanges(self.problem)
 
-    def split(self, losses: NDArray) -> tuple[dict[str, NDArray], NDArray]:
+    def split(self, losses: NDArray, in_time: bool = True) -> tuple[dict[str, NDArray], NDArray]:
         """By name, the terms of the cells, wells, rivers and fixed parts; and the outflows."""
         count, places = len(self._densities), self.problem.data.wells.places()
         ends = np.cumsum(
-            [count * self.problem.sampler.owned, 2 * len(places), len(self.exchanges.tags)]
+            [
+                count * self.problem.sampler.owned,
+                2 * len(places),
+                len(self.exchanges.tags),
+                self._fluid.size if self._fluid else 0,
+            ]
         )
-        cells, wells, exchanged, faces = np.split(losses, ends)
+        cells, wells, exchanged, fluid, faces = np.split(losses, ends)
         rows = dict(zip(self._densities, cells.reshape(-1, count).T, strict=True))
         rows.pop("wells", None)
         if "rates" in rows:
             rows["rates"] = rows["rates"] + rows.pop("gradient rates")
         for k, place in enumerate(places):
             rows[f"well {k + 1} at {place}"] = wells[k :: len(places)]
-        return rows | self.exchanges.rows(exchanged), faces
+        rows |= self.exchanges.rows(exchanged)
+        return rows | self._fluid.rows(fluid, in_time) if self._fluid else rows, faces
 
     def rounding(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> float:
         """About ε Σ|term| over the terms of the equations: the mass that rounding leaves open."""
@@ -130,8 +139,9 @@ class BudgetTerms:
         self._in_cells.by_entity(CELLS, table)
         table[:1, -1] += self._in_cells.on_faces()  # of u div b, only the sum has a meaning
         if problem.wells:
-            wells = amounts(problem.data.wells, problem.wells.flows.value, table[:, -2], weight)
-        return np.concatenate([table.ravel(), wells, exchanged, faces])
+            wells = amounts(problem.data.wells, problem.wells, table[:, -2], weight)
+        fluid = self._fluid.losses() if self._fluid else np.zeros(0)
+        return np.concatenate([table.ravel(), wells, exchanged, fluid, faces])
 
     def _set(self, u: NDArray, rate: NDArray | None) -> None:
         rows = [0.0] * self.rows if rate is None else rate
@@ -153,6 +163,18 @@ class BudgetTerms:
         return ufl.TestFunction(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
     @cached_property
+    def _own(self) -> Equation:
+        """The equation without the terms of a flow's fluid."""
+        (c, f), eq = self.problem.own_terms, self.problem.equation
+        return replace(eq, c=c, f=f, advective=self.problem.data.advective)
+
+    @cached_property
+    def _fluid(self) -> FluidTerms | None:
+        if self.problem.fluid is None:
+            return None
+        return FluidTerms(self.problem, self._arguments[0], self._weight, self._constants)
+
+    @cached_property
     def _arguments(self) -> list[fem.Function]:
         return [fem.Function(self.problem.V) for _ in range(1 + self.rows)]
 
@@ -160,12 +182,12 @@ class BudgetTerms:
     def _densities(self) -> dict[str, Expr]:
         (u, *slopes), problem = self._arguments, self.problem
         wells = problem.wells and problem.wells[:3]
-        return budget.in_cells(u, slopes, self._weight, problem.equation, wells, problem.by_rates)
+        return budget.in_cells(u, slopes, self._weight, self._own, wells, problem.by_rates)
 
     @cached_property
     def _in_cells(self) -> Integrals:
         problem, u, v = self.problem, self._arguments[0], self._constants(len(self._densities))
-        form = budget.against(self._densities, u, v, problem.equation, problem.scheme)
+        form = budget.against(self._densities, u, v, self._own, problem.scheme)
         return integrals(problem.mesh, form)[0]
 
     @cached_property

@@ -44,6 +44,7 @@ class BudgetTotals:
         self._settled: NDArray | float = 0.0
         self._inputs = [problem.forms.a, problem.forms.L, problem.forms.m]
         self._inputs += [problem.wells.flows] if problem.wells else []
+        self._inputs += [problem.fluid.wells] if problem.fluid and problem.fluid.deltas else []
         self._size = (1 + terms.rows) * problem.V.dofmap.index_map.size_global
 
     def add(self, weight: float, u: NDArray, slopes: NDArray, data: Snapshot) -> None:

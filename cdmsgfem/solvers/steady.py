@@ -98,6 +98,12 @@ def _nonlinear(
     system, growth = newton.system, Growth(newton)
     equation = Implicit(np.zeros(system.shape), 1.0)
     newton.reach(u)
+    if is_far and system.model.is_carried.any():  # which have no equation while nothing flows
+        system.idle = np.flatnonzero(system.model.is_carried).tolist()
+        with suppress(ConvergenceError):
+            u = newton.solve(equation, u, FIRST_ITERATIONS, is_far).u
+        system.idle = []
+        newton.jacobian.discard()
     try:
         root = newton.solve(equation, u, FIRST_ITERATIONS, is_far)
         if is_near or _is_stable(growth, u, root.u):

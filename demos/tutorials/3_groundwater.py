@@ -11,57 +11,74 @@
 # ---
 
 # %% [markdown]
-# # Groundwater: Darcy flow, then a tracer
+# # A groundwater site: does the spill reach the well?
 #
-# Water flows from left to right through an aquifer of log-normal conductivity $K$. We compute the
-# flow, and then follow a pulse of tracer in time.
+# Sand lies on gravel, with a lens of clay between them. A river feeds the aquifer, and a well draws
+# on both layers. Solvent has leaked into the sand. Lengths are in metres, and times in days.
 
 # %%
 import numpy as np
-import ufl
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 import cdmsgfem as cd
 
-domain = cd.meshes.rectangle(80, 40, corners=((0, 0), (2, 1)))
+# %% [markdown]
+# ## The layers
+#
+# A plan is stacked between four surfaces. Each may be a number, a function or a `Raster`, such as
+# one of a GeoTIFF. The clay thins out to the east, and vanishes there.
+
+# %%
+plan = cd.meshes.rectangle(20, 10, corners=((0, 0), (400, 200)), cell="triangle")
+surfaces = [lambda x: 42 - x[0] / 100, lambda x: 20 + np.maximum(0, 220 - x[0]) / 40, 20.0, 0.0]
+site = cd.meshes.layered(plan, surfaces, names=["sand", "clay", "gravel"], cells=[2, 1, 2])
 
 # %% [markdown]
 # ## The flow
 #
-# A sum of random waves is nearly a Gaussian field. The seed makes it the same on every rank. The
-# head obeys $\nabla\cdot(K\nabla h) = 0$, and `flux()` is the Darcy velocity $q = -K\nabla h$, in a
-# form that conserves water in each cell.
+# The sand's conductivity is a raster of pixels of 2 m, which each cell averages. The river is a
+# strip of the top, whose bed lets through 0.5 m a day for each metre of head. The well's screen
+# shares its 400 m³ a day among the layers by their conductivity.
 
 # %%
-random = np.random.default_rng(3)
-waves = random.normal(size=(200, 2)) / (0.15, 0.06)
-phases = random.uniform(0, 2 * np.pi, size=(200, 1))
-darcy = cd.ConvectionDiffusion(
-    domain,
-    diffusion=lambda x: np.exp(0.15 * np.cos(waves @ x[:2] + phases).sum(axis=0)),
-    dirichlet={"left": 2.0, "right": 0.0},
+field = gaussian_filter(np.random.default_rng(1).normal(size=(200, 100)), 8)
+sand = cd.Raster(8 * np.exp(25 * field), (np.arange(1, 400, 2), np.arange(1, 200, 2)))
+well = cd.Screen((305.0, 92.0, 30.0), (305.0, 92.0, 5.0))
+water = cd.ConvectionDiffusion(
+    site,
+    diffusion={"sand": sand, "clay": 1e-3, "gravel": 25.0},
+    robin={lambda x: (abs(x[0] - 50) < 10.1) & (x[2] > 41.3): (0.5, 41.0)},
+    dirichlet={"right": 37.0},
+    point_sources=[(well, -400.0)],
 )
-q = cd.solve(darcy).flux()
-cd.plot(q, "flow.png", title="speed of the water")
+head = cd.solve(water)
+head.plot("head.png", title="head (m)")
 
 # %% [markdown]
-# ## The tracer
+# ## The spill
 #
-# It obeys $\phi c_t + \nabla\cdot(-D\nabla c + qc) = 0$. The dispersion $D$ grows with the speed,
-# ten times as much along the flow as across it. The water that enters carries tracer until
-# $t = 0.05$. We watch three wells, and keep a series of frames for ParaView. The farthest well lies
-# in a fast channel, and sees the tracer first.
+# `flow=head` brings the velocity, the river and the well along, so none of them is stated again.
+# For 60 days, a kilogram a day dissolves at one point. `bounds` keeps the plume from undershooting.
 
 # %%
-speed = ufl.sqrt(ufl.dot(q, q) + 1e-20)
-D = (1e-6 + 1e-3 * speed) * ufl.Identity(2) + 9e-3 * ufl.outer(q, q) / speed
-pulse = {"left": lambda x, t: t < 0.05}
-tracer = cd.ConvectionDiffusion(domain, diffusion=D, velocity=q, storage=0.3, dirichlet=pulse)
-
-wells = cd.Probes(domain, [(0.5, 0.5), (1.0, 0.5), (1.5, 0.5)])
-for step in cd.evolve(tracer, 0.0, np.linspace(0, 0.5, 51), dt=0.005, output="tracer.pvd"):
-    wells.record(step)
-wells.plot("breakthrough.png")
+spill = [((150.0, 110.0, 35.0), cd.Table([0, 60], [1000.0, 0.0], steps=True))]
+plume = cd.ConvectionDiffusion(
+    site, flow=head, dispersivity=(10, 1, 0.1), storage=0.25, point_sources=spill
+)
+steps = list(cd.evolve(plume, 0.0, np.arange(0, 1201, 30), dt=15, bounds=(0, None)))
+curve = [step.pumped(well) for step in steps]
 
 # %%
-step.plot("tracer.png", title="tracer at t = 0.5", cmap="magma", vmin=0)
-step.budget()
+steps[8].plot("plume.png", title="solvent after 240 days (g/m³)", cmap="magma")
+figure = Figure(figsize=(6.4, 3), dpi=120, layout="constrained")
+figure.subplots(subplot_kw={"xlabel": "days", "ylabel": "g/m³ in the well"}).plot(
+    [step.time for step in steps], curve
+)
+figure.savefig("well.png")
+
+# %% [markdown]
+# The budget shows how much of the 60 kg the well has caught, and how much has passed it.
+
+# %%
+steps[-1].budget()

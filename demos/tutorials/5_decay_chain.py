@@ -31,7 +31,7 @@ heads = cd.ConvectionDiffusion(
     diffusion=lambda x: 10 * np.exp(0.15 * np.cos(waves @ x[:2] + phases).sum(axis=0)),
     dirichlet={"left": 1.0, "right": 0.0},
 )
-q = cd.solve(heads).flux()  # in metres a day
+flow = cd.solve(heads)
 
 # %% [markdown]
 # Each species is a problem of its own. The laws get the species by name, as UFL expressions.
@@ -40,7 +40,7 @@ q = cd.solve(heads).flux()  # in metres a day
 # %%
 def species(inlet):
     return cd.ConvectionDiffusion(
-        aquifer, diffusion=0.01, velocity=q, storage=0.3, dirichlet={"left": inlet}
+        aquifer, diffusion=0.01, flow=flow, storage=0.3, dirichlet={"left": inlet}
     )
 
 

@@ -31,7 +31,7 @@ def test_first_problem(run):
 
 
 def test_own_mesh(run, tmp_path):
-    temperature = run("7_own_mesh.py", 1)["solution"].u.x.array
+    temperature = run("6_own_mesh.py", 1)["solution"].u.x.array
     assert temperature.min() == pytest.approx(0, abs=0.25)
     assert temperature.max() == pytest.approx(1, abs=0.1)
     assert (tmp_path / "fin.pvd").exists()
@@ -44,9 +44,10 @@ def test_own_form(run):
 
 def test_groundwater(run):
     names = run("3_groundwater.py", 3)
-    budget, arrivals = names["step"].budget(), names["wells"].values.argmax(axis=0)
-    assert budget.imbalance < 1e-6 and budget.rows["boundary right"][1] > 1e-3
-    assert 0 < arrivals[0] < arrivals[1] and names["step"].report.setup_seconds == 0
+    budget, curve = names["steps"][-1].budget(), names["curve"]
+    assert budget.imbalance < 1e-6 and budget.rows["sources"][0] == pytest.approx(6e4)
+    caught = budget.rows[f"well 1 at {names['well']}"][1]
+    assert caught == pytest.approx(400 * 30 * sum(curve), rel=0.02) and 2e4 < caught < 6e4
 
 
 def test_decay_chain(run):
@@ -54,13 +55,6 @@ def test_decay_chain(run):
     made = [gain - loss for gain, loss in (budget.rows["rates"] for budget in budgets)]
     assert max(budget.imbalance for budget in budgets) < 1e-6
     assert made[0] < 0 < min(made[1:]) and sum(made) == pytest.approx(0, abs=1e-6 * made[1])
-
-
-def test_field_study(run):
-    names = run("6_field_study.py", 3)
-    budget, curve = names["step"].budget(), names["curve"].values[:, 0]
-    assert budget.imbalance < 1e-6 and curve.min() >= 0
-    assert budget.rows["well 2 at (183, 97)"][1] == pytest.approx(25 * 10 * curve.sum(), rel=0.1)
 
 
 def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
