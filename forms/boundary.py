@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 from ufl import Form, Measure, dot
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import terms
+from cdmsgfem.forms import terms, upwind
 from cdmsgfem.forms.equation import Equation
 
 
@@ -78,8 +78,9 @@ class Dirichlet(Condition):
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         (g,), ds, w = self.values, eq.ds(self.tag), eq.potential
         sigma = wall.conductance(A := eq.A_towards(g))
-        a = wall.consistency(w(u), v, ds) + sigma * w(u) * v * ds
-        L = sigma * eq.over_S(g) * v * ds + terms.inflow(g, v, eq.outward, ds)
+        a, L = upwind.towards(u, g, v, eq, ds)
+        a += wall.consistency(w(u), v, ds) + sigma * w(u) * v * ds
+        L += sigma * eq.over_S(g) * v * ds
         A = eq.A_trace if wall.half_cell is None else A
         return a, L if eq.g is None else L - dot(A * eq.g, eq.n) * v * ds
 
@@ -119,13 +120,13 @@ class Robin(Condition):
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         (h, g), ds = self.values, eq.ds(self.tag)
-        L = terms.inflow(g, v, eq.outward, ds)
+        a, L = upwind.towards(u, g, v, eq, ds)
         if wall.half_cell is not None:
             t, entering = eq.over_S(wall.half_cell), terms.positive_part(-eq.outward)
             if eq.g is not None:
                 L -= terms.share(h, t + entering) * dot(eq.A * eq.g, eq.n) * v * ds
             h = h * terms.share(t, h + entering)
-        return h * eq.on_face(u) * v * ds, h * g * v * ds + L
+        return a + h * eq.on_face(u) * v * ds, h * g * v * ds + L
 
     def at_face(self, u: Expr) -> tuple[Expr, Expr]:
         return self.values[0] * (u - self.values[1]), self.values[0]

@@ -10,7 +10,7 @@ from dataclasses import replace
 from ufl import Form, jump
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import boundary, interfaces, terms
+from cdmsgfem.forms import boundary, interfaces, terms, upwind
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import centre_to_face
 from cdmsgfem.forms.scheme import Scheme
@@ -38,7 +38,7 @@ def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
 def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ σ·n ⟦v⟧ over the interior faces."""
     a, L = interfaces.crossing(u, jump_v, eq, wall(u, eq))
-    a += two_point_flux(u, jump_v, eq) + terms.upwind_flux(u, jump_v, eq.across, eq.dS_open)
+    a += two_point_flux(u, jump_v, eq) + upwind.across(u, jump_v, eq)
     A = eq.A_on("+"), eq.A_on("-")
     return a, L - terms.drift(A, half_cells(eq), jump_v, eq, eq.dS_joined)
 

@@ -11,7 +11,7 @@ import ufl
 from ufl import Form, dot, grad, jump, max_value
 from ufl.core.expr import Expr
 
-from cdmsgfem.forms import boundary, interfaces, terms
+from cdmsgfem.forms import boundary, interfaces, terms, upwind
 from cdmsgfem.forms.equation import Equation, Forms
 from cdmsgfem.forms.geometry import face_over_cell
 from cdmsgfem.forms.scheme import Scheme
@@ -43,7 +43,7 @@ def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ σ·n ⟦v⟧ over the interior faces."""
     w, (a, L) = eq.potential(u), interfaces.crossing(u, jump_v, eq, wall(u, eq))
     a += consistency(w, jump_v, eq) + jump_penalty(w, jump_v, penalty_scale(u, eq), eq)
-    a += terms.upwind_flux(u, jump_v, eq.across, eq.dS_open)
+    a += upwind.across(u, jump_v, eq)
     A = eq.A_trace("+"), eq.A_trace("-")
     return a, L - terms.drift(A, normal_diffusions(eq), jump_v, eq, eq.dS_joined)
 

@@ -28,6 +28,14 @@ class Own(NamedTuple):
     slope: Expr
 
 
+class Drift(NamedTuple):
+    """A velocity ``b`` that depends on the ``value`` of u, and the ``speed`` ∂(bu)/∂u of waves."""
+
+    value: Expr
+    b: Expr
+    speed: Expr
+
+
 @dataclass(frozen=True)
 class Equation:
     """The coefficients, as UFL expressions, and the measures.
@@ -46,7 +54,7 @@ class Equation:
     that of u itself, if A depends on it. The diffusive flux then has a rule ``dx_flux`` of its own,
     and the nodal laws may have ``dx_laws``. A velocity that is another species' flux has that
     one's rule as ``dx_velocity``, and its b·n on the interior faces and on the boundary as
-    ``normal_velocities``.
+    ``normal_velocities``. The part of b that depends on u itself is the ``drift``.
     """
 
     s: Expr
@@ -69,6 +77,7 @@ class Equation:
     S_centre: Expr | None = None
     g: Expr | None = None
     own: Own | None = None
+    drift: Drift | None = None
     interfaces: tuple[Interface, ...] = ()
     normal_velocities: tuple[Expr, Expr] | None = None
 

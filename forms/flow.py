@@ -77,15 +77,15 @@ def lifting(u: Expr, v: Expr, h: Expr, eq: Equation, scheme: Scheme) -> Form:
 
 
 def stabilisation(u: Expr, v: Expr, q: Expr, normal: tuple[Expr, Expr], eq: Equation) -> Form:
-    """∫ ⅛ |q̂ − q·n| ∇u·∇v in reference coordinates, on each side of each face.
+    """∫ ⅛ (q̂ − q·n)⁺ ∇u·∇v in reference coordinates, on each side of each face.
 
     A cell's own q misses the ``normal`` flux q̂ through its faces. That acts on the slopes of u like
-    a divergence, and would let them grow. This term outweighs it, and is of the order p + 1.
+    a divergence, and would let them grow. This term offsets it, and is of the order p + 1.
     """
-    J = ufl.Jacobian(eq.dx.ufl_domain())
+    J, plus = ufl.Jacobian(eq.dx.ufl_domain()), terms.positive_part
     slopes, own = dot(J.T * grad(u), J.T * grad(v)) / 8, dot(q, eq.n)
-    inside = abs(normal[0] - own("+")) * slopes("+") + abs(normal[0] + own("-")) * slopes("-")
-    return inside * eq.dS + abs(normal[1] - own) * slopes * eq.ds
+    inside = plus(normal[0] - own("+")) * slopes("+") + plus(-normal[0] - own("-")) * slopes("-")
+    return inside * eq.dS + plus(normal[1] - own) * slopes * eq.ds
 
 
 def injection(

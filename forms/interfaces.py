@@ -12,14 +12,16 @@ from ufl.core.expr import Expr
 from cdmsgfem.forms import terms
 from cdmsgfem.forms.boundary import Condition, Datum, Dirichlet, Wall
 from cdmsgfem.forms.equation import Equation
-from cdmsgfem.forms.sides import BothSides
+from cdmsgfem.forms.sides import OPPOSITE, BothSides
+
+PERFECT = 1e12  # a fixed cell's conductance over its neighbour's: it has its value up to the face
 
 
 class Interface(Condition):
     """A condition on the faces that ``dS`` knows by its tag. Its ``flux`` leaves the domain.
 
-    Across one that ``joins`` its sides, u diffuses as across any face. Across one that ``is_open``,
-    the velocity carries it.
+    Its last value is 1 in each cell, but 0 in a fixed region. Across one that ``joins`` its sides,
+    u diffuses as across any face. Across one that ``is_open``, the velocity carries it.
     """
 
     joins: ClassVar[bool] = False
@@ -49,8 +51,15 @@ class Contact(Interface):
     def crossing(self, u: Expr, jump_v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         h, dS = avg(self.values[0]), eq.dS(self.tag)
         if wall.half_cell is None:
-            return h * jump(eq.potential(u)) * jump_v * dS, 0
-        halves = wall.half_cell("+"), wall.half_cell("-")
+            t = wall.conductance(eq.A)
+            most = PERFECT**0.5 * ufl.max_value(t("+"), t("-"))  # beyond which only rounding grows
+            return ufl.min_value(h, most) * jump(eq.potential(u)) * jump_v * dS, 0
+        own, is_free = wall.half_cell, self.values[1]
+        plus, minus = (
+            ufl.conditional(is_free(side) > 0.5, own(side), PERFECT * own(OPPOSITE[side]))
+            for side in "+-"
+        )
+        halves = plus, minus
         t = terms.harmonic_mean(*halves) / 2
         passed = terms.share(h, t) * jump_v
         pushed = terms.drift((eq.A("+"), eq.A("-")), halves, passed, eq, dS)
@@ -66,22 +75,21 @@ class River(Interface):
     data, joins = (Datum("h", is_load=False, is_signed=False), Datum("g", is_load=False)), True
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
-        (h, g), dS = map(avg, self.values), eq.dS(self.tag)
+        (h, g), dS = map(avg, self.values[:2]), eq.dS(self.tag)
         return h * avg(u) * avg(v) * dS, h * g * avg(v) * dS
 
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
         return self.flux(u, v, eq, wall)[0]
 
     def taken(self, u: Expr, eq: Equation, wall: Wall) -> tuple[Expr, Expr]:
-        h, g = map(avg, self.values)
+        h, g = map(avg, self.values[:2])
         return (h * (avg(u) - g) / 2,) * 2
 
 
 class Held(Interface):
     """u = g, as if the mesh were cut open there and each side had a Dirichlet condition.
 
-    The second value is 1 in the cells that count, and 0 in those of a fixed region. Beside such a
-    region, g is taken from within it.
+    Beside a fixed region, only the outer side counts, and g / S is taken from within it.
     """
 
     data, is_open = (Datum("g", is_load=False),), False
@@ -113,11 +121,15 @@ class Held(Interface):
         (g, is_free), space = self.values, self.values[1].ufl_function_space()
         value, outward = ufl.Coefficient(space), ufl.Coefficient(space)
         inside = terms.share(1 - is_free("+"), 1 - is_free("-"))
-        held = inside * g("+") + (1 - inside) * g("-")
+        held = dict.fromkeys("+-", inside * g("+") + (1 - inside) * g("-"))
+        if eq.S is not None:
+            level = inside * eq.over_S(g)("+") + (1 - inside) * eq.over_S(g)("-")
+            is_line = ufl.eq(is_free("+"), is_free("-"))
+            held = {s: ufl.conditional(is_line, held[s], eq.S(s) * level) for s in held}
         ds = BothSides(
             eq.dS(self.tag),
             is_free,
-            lambda side: {value: held, outward: eq.across if side == "+" else -eq.across},
+            lambda side: {value: held[side], outward: eq.across if side == "+" else -eq.across},
         )
         return Dirichlet(self.tag, (value,)), replace(
             eq, ds=ds, normal_velocities=(eq.across, outward)

@@ -19,6 +19,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients, strip_varia
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from cdmsgfem.forms.sides import with_values
+
 SMALL = 1e-9  # δ, over the size that a power's base, or a condition's sides, take
 TINY = 1e-150  # the least δ, whose powers still fit a double
 
@@ -166,9 +168,9 @@ def without_jumps(law: Expr, variations: Mapping[Expr, Expr]) -> Expr:
 
 
 def slope_of(value: Expr, function: Expr) -> Expr:
-    """The derivative of an expression by the value of a scalar function in it."""
+    """The derivative of an expression by the value of a scalar function, at a fixed gradient."""
     variable = ufl.variable(function)
-    derivative = ufl.diff(ufl.replace(value, {function: variable}), variable)
+    derivative = ufl.diff(with_values(value, {function: variable}), variable)
     return strip_variables(expand_derivatives(derivative))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ufl import Form, Jacobian, Measure, avg, conditional, dot, grad, jump, max_value, tr, zero
+from ufl import Form, Jacobian, Measure, conditional, dot, grad, jump, max_value, tr, zero
 from ufl.core.expr import Expr
 
 from cdmsgfem.forms.equation import Equation
@@ -105,11 +105,6 @@ def mixing(u: Expr, v: Expr, turnover: Expr, dx: Measure) -> Form:
     """
     J, p = Jacobian(dx.ufl_domain()), u.ufl_element().degree
     return 2 * p**2 * turnover * dot(J.T * grad(u), J.T * grad(v)) * dx
-
-
-def upwind_flux(u: Expr, jump_v: Expr, bn: Expr, dS: Measure) -> Form:
-    """∫ (b·n {u} + ½|b·n| ⟦u⟧) ⟦v⟧ over interior faces."""
-    return (bn * avg(u) + 0.5 * abs(bn) * jump(u)) * jump_v * dS
 
 
 def outflow(u: Expr, v: Expr, bn: Expr, ds: Measure) -> Form:

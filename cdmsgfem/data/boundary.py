@@ -200,6 +200,7 @@ class Boundary(Faces):
         """Which of the boundary's facets a name, tag or locator stands for. Collective."""
         comm, label, mesh = self.sampler.comm, f"{name}: {key_text(key)}", self.domain.mesh
         inside = USE_FIXED if name == "dirichlet" else ""
+        inside += " A law of a flux cannot lie on interior faces." * (name == "fluxes")
         if callable(key):
             chosen, vertices, cells = self._accepted(label, key, self.facets)
             _warn_of_default_tolerance(label, key, vertices, cells, self.sampler)

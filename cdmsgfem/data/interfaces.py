@@ -33,14 +33,15 @@ KINDS: dict[str, type[Interface]] = {"contact": Contact, "robin": River, "fixed"
 class Interfaces(Faces):
     """Disjoint ``all_parts`` of the interior faces, from the ``given`` arguments. Collective.
 
-    ``marks`` has the tag of each local facet's part, or 0. A fixed region is the part that has all
-    faces of its cells, and its value is in ``regions`` by that tag. ``holders`` has each cell's
-    tag. ``outer_robin`` is what is left of ``robin`` for the boundary.
+    ``marks`` has the tag of each local facet's part, or 0. A fixed region has all faces of its
+    cells but the contacts on its border, and its value is in ``regions`` by that tag. ``holders``
+    has each cell's tag. ``outer_robin`` is what is left of ``robin`` for the boundary.
     """
 
     def __init__(self, domain: Domain, sampler: Sampler, given: Mapping[str, Any]) -> None:
         super().__init__(domain, sampler)
         self.regions: dict[int, Coefficient] = {}
+        self.has_lined_region = False  # with a contact on its border
         self.holders = self.marks = np.zeros(0, dtype=np.int32)
         self.outer_robin = given["robin"]
         entries: list[tuple[str, Any, NDArray | None, Any]] = []
@@ -105,9 +106,7 @@ class Interfaces(Faces):
                     for datum, value in zip(part.kind.data, part.values, strict=True)
                 ]
             assert issubclass(part.kind, Interface)
-            found.append(
-                part.kind(part.tag, (*values, is_free) if part.kind is Held else (*values,))
-            )
+            found.append(part.kind(part.tag, (*values, is_free)))
         return found
 
     def sides(self, tag: int) -> tuple[NDArray, NDArray]:
@@ -153,8 +152,13 @@ class Interfaces(Faces):
                     "each face one kind of condition."
                 )
             self.marks[facets] = tag
+        held_sides = cell_facets(domain.mesh)[self.holders > 0].ravel()
+        is_border = np.bincount(held_sides, minlength=len(self.marks)) == 1
+        contacts = np.where(is_border & (kinds[self.marks] == "contact"), self.marks, 0)
         for tag in self.regions:
             self.marks[cell_facets(domain.mesh)[self.holders == tag]] = tag
+        self.marks = np.where(contacts > 0, contacts, self.marks)
+        self.has_lined_region = anywhere(comm, contacts.any())
         self.marks[~self._is_interior] = 0
 
         owned = domain.mesh.topology.index_map(sampler.dim - 1).size_local
@@ -199,7 +203,15 @@ class Interfaces(Faces):
             if name in ("robin", "boundary") and anywhere(comm, is_outer):
                 return None, True
             facets = np.flatnonzero(is_interior)
-            facets = facets[self._accepted(f"{name}: {key_text(key)}", key, facets)[0]]
+            is_chosen = ~is_interior
+            is_chosen[facets] = self._accepted(f"{name}: {key_text(key)}", key, facets)[0]
+            sides, facets = cell_facets(self.domain.mesh), facets[is_chosen[facets]]
+            is_enclosed = is_chosen[sides].all(axis=1) & is_interior[sides].all(axis=1)
+            if anywhere(comm, is_enclosed.any() and self.sampler.dim > 1):
+                raise InputError(
+                    f"{name}: the {key_text(key)} accepts whole cells, but must pick the faces "
+                    f"between them: {NEAR_A_PLANE}."
+                )
         else:
             facets = self._named(name, key)
             is_outer, facets = np.isin(facets, self.exterior).any(), facets[is_interior[facets]]

@@ -6,7 +6,7 @@ state, which is all that a budget needs, and a(u, v) − L(v) at that state is t
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -21,15 +21,14 @@ from cdmsgfem.assembly.vectors import extremes_by_row, filled
 from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.data.points import reference_centre
 from cdmsgfem.data.snapshot import Input
-from cdmsgfem.data.traces import tag_marks
+from cdmsgfem.discrete.face_values import FaceValues
 from cdmsgfem.discrete.fluid import SpeciesFlow
 from cdmsgfem.discrete.problem import DiscreteProblem, OwnLaws
 from cdmsgfem.errors import InputError
-from cdmsgfem.forms import terms
 from cdmsgfem.forms.equation import Own
-from cdmsgfem.forms.laws import continued, slope_of, without_jumps
+from cdmsgfem.forms.laws import continued, without_jumps
 from cdmsgfem.forms.scheme import Scheme
-from cdmsgfem.forms.sides import by_tag, with_values
+from cdmsgfem.forms.sides import with_values
 from cdmsgfem.problem.laws import gradients_in
 from cdmsgfem.problem.reactive_transport import ReactiveTransport
 from cdmsgfem.runtime.parallel import together
@@ -51,6 +50,7 @@ class FluxLaws:
 
     ``inputs`` are the Functions and Constants that ``set`` changes. The laws of the ``continued``
     species depend on their sizes, and ``involved`` are those that have a law or stand in one.
+    Two-point fluxes have ``face_values``, which depend on the data too.
     """
 
     def __init__(self, model: ReactiveTransport, V: fem.FunctionSpace, scheme: Scheme) -> None:
@@ -64,6 +64,7 @@ class FluxLaws:
         self._sizes = fem.Constant(V.mesh, np.ones(len(self._names)))
         self.inputs: list[Input] = [*self.state, self._sizes]
         self.continued, self.involved = np.zeros((2, len(self._names)), dtype=bool)
+        self.face_values: list[FaceValues] = []
         self._written: list[Written] = []
         self._diffusions: dict[int, Written] = {}
         x, comm = V.mesh.geometry.x, V.mesh.comm
@@ -111,7 +112,8 @@ class FluxLaws:
                 for name, law in by_species.items()
             }
             if self._scheme.two_point:
-                values = self._at_faces(values, problems)
+                facets = np.unique(np.concatenate([law.facets for law in by_species.values()]))
+                values = self._at_faces(values, problems, facets)
             for name in (name for name in by_species if name in names):
                 (label, _, facets), value = by_species[name], values[self._names.index(name)]
                 self._written.append(Written(label, value, facets))
@@ -123,6 +125,8 @@ class FluxLaws:
             filled(function, values)
         if sizes is not None:
             self._sizes.value[:] = sizes
+        for values in self.face_values:
+            values.solve()
 
     def fault(self, u: NDArray) -> str:
         """Which law has no finite value at u, and where; or nothing."""
@@ -226,34 +230,12 @@ class FluxLaws:
         return ufl.replace(made.law, in_state)
 
     def _at_faces(
-        self, laws: dict[int, Expr], problems: Mapping[str, DiscreteProblem]
+        self, laws: dict[int, Expr], problems: Mapping[str, DiscreteProblem], facets: NDArray
     ) -> dict[int, Expr]:
-        """Two-point fluxes have u only at the centres, so the laws take estimates at the face.
-
-        There, the flux t(u − u_F) from the centre equals that of the condition plus the law. One
-        step of Newton's method for u_F keeps the order two. The condition, of slope h, takes back
-        the share h / (t + h) of what the law adds.
-        """
-        on_face, shares = {}, {}
-        for name, problem in problems.items():
-            u = self.state[j := self._names.index(name)]
-            if j not in laws and not any(u in extract_coefficients(q) for q in laws.values()):
-                continue
-            flux, h, t = _own_condition(problem, u)
-            start = problem.equation.on_face(u) - ufl.conditional(t > 0, flux / (t + h), 0.0)
-            on_face[u], shares[j] = start, ufl.conditional(t > 0, t / (t + h), 1.0)
-            if j in laws:
-                q, slope = (ufl.replace(x, {u: start}) for x in (laws[j], slope_of(laws[j], u)))
-                on_face[u] -= ufl.conditional(t > 0, q / (t + h + terms.positive_part(slope)), 0.0)
-        return {j: shares.get(j, 1) * ufl.replace(q, on_face) for j, q in laws.items()}
-
-
-def _own_condition(problem: DiscreteProblem, u: Expr) -> Iterator[Expr]:
-    """On the boundary: the flux that is left for t(u − u_F) at u_F = u; its slope; and t."""
-    eq = problem.equation
-    marks = tag_marks(problem.sampler, eq.ds.subdomain_data())
-    pairs = {each.tag: pair for each in eq.conditions if (pair := each.at_face(eq.on_face(u)))}
-    flux, slope = (by_tag({tag: pair[k] for tag, pair in pairs.items()}, marks) for k in range(2))
-    yield flux if eq.g is None else flux - ufl.dot(eq.A * eq.g, eq.n)
-    yield slope
-    yield eq.over_S(problem.scheme.wall(u, eq).half_cell)
+        by_state = {self.state[j]: q for j, q in laws.items()}
+        used = {*by_state, *(u for q in laws.values() for u in extract_coefficients(q))}
+        states = {self.state[self._names.index(name)]: each for name, each in problems.items()}
+        values = FaceValues(by_state, {u: p for u, p in states.items() if u in used}, facets)
+        self.face_values.append(values)
+        self.inputs += values.holders
+        return {j: values.fluxes[self.state[j]] for j in laws}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -79,8 +81,11 @@ class DiscreteModel:
 
     def with_state(self, data: Snapshot, u: NDArray) -> Snapshot:
         """Those data and a state by field, under which each field's own terms are linear."""
-        self.set_state(u)
-        return data.extended(self.flux_laws.inputs) if self.flux_laws else data
+        if (laws := self.flux_laws) is None:
+            return data
+        with data.restored() if laws.face_values else nullcontext():
+            laws.set(u)
+        return data.extended(laws.inputs)
 
     def set_state(self, u: NDArray) -> None:
         """Have the coefficients that are laws take their values at u."""

@@ -21,7 +21,6 @@ from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.data import borrowed
-from cdmsgfem.data.coefficient import with_sharp_jumps
 from cdmsgfem.data.diffusion import SampledDiffusion
 from cdmsgfem.data.loads import Loads
 from cdmsgfem.data.point_sources import Deltas
@@ -45,12 +44,14 @@ from cdmsgfem.discrete.velocity import SchemeVelocity
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import SCHEMES
 from cdmsgfem.forms.boundary import CONDITIONS, AddedFlux, Condition, dirichlet_tags
-from cdmsgfem.forms.equation import Equation, Forms, Own
+from cdmsgfem.forms.equation import Drift, Equation, Forms, Own
 from cdmsgfem.forms.flow import dispersion
 from cdmsgfem.forms.interfaces import Contact, Held
+from cdmsgfem.forms.laws import slope_of
 from cdmsgfem.forms.quadrature import lumping, with_vertices
 from cdmsgfem.forms.scheme import Scheme
 from cdmsgfem.forms.terms import dilation, mixing, positive_part, semi_definite, summed
+from cdmsgfem.forms.upwind import shock_capturing
 from cdmsgfem.options import checked_positive
 from cdmsgfem.problem import checks, warnings
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
@@ -137,6 +138,8 @@ class DiscreteProblem:
         a, L, energy, m = self.scheme.forms(u, v, eq)
         if self.degree and (wells := fluid if fluid and fluid.deltas else self.wells):
             a += mixing(u, v, wells.turnover, eq.dx)
+        if self.degree:
+            a += shock_capturing(u, v, eq)
         if fluid:
             a, L = summed([(a, L), fluid.forms(u, v)])
             if drift := self._laws.terms.get("velocity"):  # only the flow's own part is advective
@@ -276,7 +279,7 @@ class DiscreteProblem:
         )
         A, S = self.diffusion.A, None
         if data.solubility is not None:
-            S = with_sharp_jumps(data.solubility.expression(p + 1, timeline, False), sampler)
+            S = SampledDiffusion(data.solubility, q, 2 * q + 2, timeline, lambda *_: None).A
         self._dispersivity = [each.expression(0, timeline) for each in data.dispersivity]
         self.deltas = None
         if (points := data.point_sources).rates:
@@ -365,6 +368,9 @@ class DiscreteProblem:
                 eq = replace(
                     eq, normal_velocities=(eq.across + own.across, eq.outward + own.outward)
                 )
+            if (state := self._laws.state) and state.value in extract_coefficients(law.value):
+                u = state.value
+                eq = replace(eq, drift=Drift(u, law.value, law.value + u * slope_of(law.value, u)))
         if law := terms.get("body_force"):
             g = law.value if g is None else g + law.value
         A = self._dispersed(A, b)

@@ -20,12 +20,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from cdmsgfem.assembly.matrices import BlockedMatrix, Matrix
-from cdmsgfem.assembly.vectors import filled, largest
+from cdmsgfem.assembly.vectors import extremes_by_row, filled, largest, largest_by_row
 from cdmsgfem.discrete.laws import STORED, NodalLaws
 from cdmsgfem.discrete.model import DiscreteModel
+from cdmsgfem.discrete.nodes import NodalCoefficients
 from cdmsgfem.discrete.nonlinear import NonlinearTerms
 from cdmsgfem.discrete.operators import Operators
 from cdmsgfem.runtime.limits import require_fit
+
+NEARLY_LEVEL = 1e-2  # of the size of u / S: the least that counts as its range
 
 
 class Linearisation(NamedTuple):
@@ -207,6 +210,21 @@ class System:
         matrices = [matrix for matrix in (part.K, *frozen) if matrix]
         return is_free * sum(part.times(matrix, is_free, transposed=True) for matrix in matrices)
 
+    def error_norms(self, error: NDArray, u: NDArray) -> NDArray:
+        """The maximum norm of each field's error at a state u.
+
+        With a solubility it is more, if the error of u / S is a larger share of that one's range.
+        A material that takes up little would otherwise go unwatched.
+        """
+        norms = largest_by_row(self.comm, error)
+        for i, solubility in self._solubilities.items():
+            S = solubility.present()[0]
+            least, most = extremes_by_row(self.comm, np.array([u[i], u[i] / S, error[i] / S]))
+            ranges, sizes = most - least, np.maximum(most, -least)
+            if level := max(ranges[1], NEARLY_LEVEL * sizes[1]):
+                norms[i] = max(norms[i], sizes[2] / level * max(ranges[0], 0.0))
+        return norms
+
     def fault(self, u: NDArray) -> str:
         """Which law has no finite value at u, and where; or nothing."""
         found = self.laws.fault(u) if self.laws else ""
@@ -246,6 +264,14 @@ class System:
         """Whether a field has neither a storage nor a law m."""
         stores = self.laws is not None and self.laws.stores[i]
         return not stores and not largest(self.comm, self.parts[i].M.diagonal())
+
+    @cached_property
+    def _solubilities(self) -> dict[int, NodalCoefficients]:
+        return {
+            i: NodalCoefficients([problem.equation.S], problem.V, problem.sampler)
+            for i, problem in enumerate(self.problems)
+            if problem.equation.S is not None
+        }
 
     @cached_property
     def _fixed_rows(self) -> NDArray:

@@ -156,6 +156,11 @@ class ReactiveTransport:
                 f"The flow of {name!r} is {head!r}, which has {(*moved, 'velocity')[0]} itself. "
                 "The flux of a flow must be −A(∇h − g) alone."
             )
+        if flow.interfaces.has_lined_region:
+            raise InputError(
+                f"The flow {head!r} has a contact on the border of a fixed region, which only a "
+                "steady Solution can have as a flow. Give those faces a river, by robin."
+            )
         if name in self.stored and self.symbols[head] in extract_coefficients(self.stored[name]):
             raise InputError(
                 f"stored[{name!r}] depends on its flow {head!r}, but the fluid that a flow stores "

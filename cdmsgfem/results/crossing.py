@@ -19,7 +19,10 @@ from cdmsgfem.runtime.parallel import anywhere
 
 
 class Passage:
-    """The faces of a ``key``, seen from the region ``out_of``, or None. All is collective."""
+    """The faces of a ``key``, seen from any region ``out_of``.
+
+    Without a key they are the whole border of that region, or of the domain. All is collective.
+    """
 
     def __init__(self, terms: BudgetTerms, key: Any, out_of: Any) -> None:
         self._terms, self._problem, data = terms, terms.problem, terms.problem.data
@@ -38,25 +41,34 @@ class Passage:
         else:
             self._outer |= True if key is None else data.boundary.select("boundary", key)
             self._outer &= self._is_inside[data.sampler.faces(data.boundary.facets)[0]]
-            if not anywhere(data.sampler.comm, self._outer.any()) and out_of is not None:
+            if key is None and out_of is not None:
+                check_ghosts(data.domain.mesh, "An outflow through interior faces")
+                sides = cell_facets(data.domain.mesh)
+                counts = np.bincount(
+                    sides[self._is_inside].ravel(), minlength=sides.max(initial=0) + 1
+                )
+                self._inner = np.flatnonzero(
+                    (counts == 1) & (np.bincount(sides.ravel(), minlength=1) == 2)
+                )
+            elif out_of is not None and not anywhere(data.sampler.comm, self._outer.any()):
                 raise InputError(f"out_of: {key_text(out_of)} has none of those faces.")
 
     def outflow(self, u: NDArray, rate: NDArray | None) -> float:
         """That of the owned unknowns of u, with their slopes."""
         terms = self._terms
+        amount = terms.outflows(u, rate)[self._outer].sum()
         if self._inner is None:
-            amount = terms.outflows(u, rate)[self._outer].sum()
             if self._tags:
                 amount += terms.exchanged(u, rate)[np.isin(terms.exchanges.tags, self._tags)].sum()
         elif self._problem.scheme.continuous:
-            amount = self._reconstructed(u, rate)
+            amount += self._reconstructed(u, rate)
         else:
             mesh, holders = self._problem.mesh, self._problem.data.interfaces.holders
             faces, leaving = interior_faces(mesh), terms.through_sides(u)
             if len(holders):  # the faces of a fixed region have their flux on the other side
                 leaving = np.where(holders[faces.cells] > 0, -leaving[:, ::-1], leaving)
             chosen = np.isin(facets_of(mesh, faces), self._inner)
-            amount = leaving[chosen[:, None] & self._is_inside[faces.cells]].sum()
+            amount += leaving[chosen[:, None] & self._is_inside[faces.cells]].sum()
         return self._problem.mesh.comm.allreduce(float(amount))
 
     def _reconstructed(self, u: NDArray, rate: NDArray | None) -> float:

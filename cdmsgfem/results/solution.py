@@ -87,7 +87,8 @@ class Solution:
         Args:
             boundary: A name, a tag or a locator of faces; by default the whole boundary. The key
                 of a river or of a fixed part stands for all that this takes out.
-            out_of: The region from which to count. Interior faces need one.
+            out_of: The region from which to count. Interior faces need one. Without faces, the
+                outflow is that through all of its border.
 
         Returns:
             The rate at which u leaves there, which is negative where it enters.

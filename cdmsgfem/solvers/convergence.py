@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import largest_by_row
 from cdmsgfem.linalg.accuracy import ERROR_OVER_RTOL, RESOLUTION
 from cdmsgfem.solvers.scales import Scales, largest_ratio
 
@@ -80,10 +79,9 @@ class ConvergenceTest:
         self.excess = math.inf
 
     def judge(
-        self, before: Iterate, after: Iterate, change: NDArray, step: float, least_rate: float
+        self, before: Iterate, after: Iterate, moved: NDArray, step: float, least_rate: float
     ) -> Verdict:
-        """The verdict on a change of u. No rate below the ``least_rate`` is trusted to stay."""
-        moved = largest_by_row(self._scales.comm, change)
+        """The verdict on a change of u by these norms. No rate below ``least_rate`` is trusted."""
         size = math.inf if self._ranges is None else largest_ratio(moved, self._ranges)
         if has_new_sizes := self._ranges is None or size > SETTLED or self._is_unsettled:
             ranges, self.sizes, _ = self._scales.of(after.u, step * after.slopes[0])

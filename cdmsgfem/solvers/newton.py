@@ -206,7 +206,8 @@ class Newton:
                     continue
             # With a new Jacobian the convergence speeds up, so that the last rate is a bound.
             least_rate = max(0.0 if is_fresh else FAST, jacobian.solver.error or 0.0)
-            verdict = test.judge(iterate, after, change, step, least_rate)
+            moved = self.system.error_norms(change, after.u)
+            verdict = test.judge(iterate, after, moved, step, least_rate)
             renew = verdict.is_slow
             if renew and may_renew and not is_fresh:
                 continue

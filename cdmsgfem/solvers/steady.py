@@ -132,7 +132,7 @@ def _nonlinear(
             distance = largest_ratio(largest_by_row(system.comm, root.u - u), ranges)
             if distance < ARRIVED or _is_stable(growth, u, root.u):
                 return root, f"{taken} pseudo-time steps; "
-    system.model.check_laws(u, is_guess=not taken)
+    system.model.check_laws(u)
     tried = f" Nor did {taken} pseudo-time steps lead to one." * (taken > 0)
     raise _not_found(cause, tried, system.last_iterate(u))
 

@@ -92,7 +92,7 @@ class StepError:
         amounts = system.storage(estimate[0], estimate[1] if system.laws else None)
         self._newton.linearise(last.state[0], self._gamma * h)
         damped = self._newton.jacobian.solver.solve_roughly(amounts, ROUGH)[0]
-        errors = largest_by_row(system.comm, damped)
+        errors = system.error_norms(damped, last.state[0])
         survival, jointly, magnification = self._decay(amounts, damped)
         scales, sizes = self._scales_at(last, start, h, survival)
         if can_shrink:

@@ -91,7 +91,7 @@ def test_infiltration_by_richards_equation(scheme, infiltrated):
 
 
 @pytest.mark.parametrize("scheme", [*SCHEMES, "supg"])
-def test_recombination_beside_a_robin_condition_is_of_order_two(scheme):
+def test_recombination_beside_a_robin_condition(scheme):
     """The atoms that the wall takes come back as molecules, of which none is lost."""
     line = cd.meshes.interval(20)
     atoms = P(line, diffusion=1.0, dirichlet={"left": 2.0}, robin={"right": (0.5, 0.1)})
@@ -101,9 +101,27 @@ def test_recombination_beside_a_robin_condition_is_of_order_two(scheme):
     )
     found = cd.solve(model, scheme=scheme)
     wall = brentq(lambda c: 2 - c - 0.5 * (c - 0.1) - 2 * c**2, 0, 2)
-    assert found["H"].outflow("right") == pytest.approx(2 - wall, rel=1e-3)
-    assert found["H2"].outflow("left") == pytest.approx(wall**2, rel=2e-3)
+    assert found["H"].outflow("right") == pytest.approx(2 - wall)
+    assert found["H2"].outflow("left") == pytest.approx(wall**2)
     assert found["H"].budget().imbalance < 1e-6
+
+
+@pytest.mark.parametrize("scheme", ["dg", "ccfv"])
+def test_a_furnace_heats_the_face_of_an_insulator_almost_to_its_own_temperature(scheme):
+    wall = P(cd.meshes.interval(10, ends=(0, 0.1)), diffusion=0.05, dirichlet={"left": 300.0})
+    model = R({"T": wall}, fluxes=lambda c: {"T": 5.67e-8 * (c["T"] ** 4 - 1500.0**4)})
+    face = brentq(lambda T: 0.5 * (T - 300) + 5.67e-8 * (T**4 - 1500.0**4), 300, 1500)
+    assert cd.solve(model, scheme=scheme)["T"].outflow("left") == pytest.approx((face - 300) / 2)
+
+
+@pytest.mark.parametrize("scheme", ["dg", "ccfv"])
+def test_a_velocity_of_u_itself_gives_buckley_and_leverett_s_front(scheme):
+    core = P(cd.meshes.interval(100), dirichlet={"left": 1.0})
+    model = R({"s": core}, velocity=lambda c: {"s": c["s"] / (c["s"] ** 2 + (1 - c["s"]) ** 2)})
+    *_, last = cd.evolve(model, 0.0, [0, 0.5], dt=0.01, scheme=scheme, bounds=(0, 1))
+    behind = brentq(lambda s: s * (1 - s) / (s**2 + (1 - s) ** 2) ** 2 - 0.305, 0.7, 1)
+    assert last["s"].at([0.305, 0.665]) == pytest.approx([behind, 0], abs=0.02)
+    assert last["s"].integral() == pytest.approx(0.5, rel=1e-3)
 
 
 def test_a_body_that_only_radiates_finds_its_temperature():
@@ -212,6 +230,7 @@ def test_a_law_that_makes_the_diffusion_negative_is_refused():
     attempts = [
         lambda: cd.solve(model(dirichlet={"left": 0.0, "right": 0.55})),
         lambda: cd.solve(model(source=1.0, reaction=1.0)),
+        lambda: cd.solve(model(robin={"left": (1, 1), "right": (1, 2)})),
         lambda: cd.evolve(model(), 1.0, [0, 1]),
         lambda: list(cd.evolve(model(source=1.0), 0.0, [0, 1])),
     ]

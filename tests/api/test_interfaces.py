@@ -68,7 +68,9 @@ def test_resistances_add_at_a_named_contact_and_none_passes_a_wall(scheme):
     T = cd.solve(pde, scheme=scheme)
     assert T.outflow("middle", out_of="west") == pytest.approx(2 / 3)
     assert T.outflow(9, out_of="east") == pytest.approx(-2 / 3)
-    assert T.outflow(out_of="east") == pytest.approx(2 / 3)
+    assert T.outflow(out_of="east") == pytest.approx(0, abs=1e-7)
+    h.value = 1e20
+    assert cd.solve(pde, scheme=scheme).outflow("right") == pytest.approx(1)
     h.value = 0
     assert cd.solve(pde, scheme=scheme).at([(0.45, 0.4), (0.55, 0.4)]) == pytest.approx(
         [1, 0], abs=1e-7
@@ -80,6 +82,23 @@ def test_a_solubility_that_changes_in_time_moves_the_mass_and_keeps_it():
     *_, last = cd.evolve(P(cd.meshes.interval(8), diffusion=1.0, solubility=S), 1.0, [0, 9])
     assert last.at([0.2, 0.8]) == pytest.approx([0.5, 1.5], rel=1e-4)
     assert last.integral() == pytest.approx(1, rel=1e-9)
+
+
+def test_the_steps_follow_a_material_that_takes_up_next_to_nothing():
+    data = {"diffusion": {first: 1e4, second: 1e-3}, "solubility": {first: 1.0, second: 1e-6}}
+    pde = P(cd.meshes.interval(200), dirichlet={"left": 1.0}, **data)
+    *_, last = cd.evolve(pde, {first: 1.0, second: 0.0}, [0, 4])
+    exact = 1e-6 * np.sqrt(1e-3 / (np.pi * 4))
+    assert last.outflow(plane(0.5), out_of=second) == pytest.approx(-exact, rel=0.01)
+
+
+@pytest.mark.parametrize("scheme", ["dg", "ccfv"])
+def test_a_fixed_region_keeps_the_solubility_and_the_contact_at_its_border(scheme):
+    data = {"solubility": {first: 1.0, second: 10.0}, "dirichlet": {"right": 0.0}}
+    for contact, flux in (None, 20), ({plane(0.5): 20.0}, 10):
+        pde = P(cd.meshes.interval(8), diffusion=1.0, fixed={first: 1.0}, contact=contact, **data)
+        c = cd.solve(pde, scheme=scheme)
+        assert [c.outflow("right"), -c.outflow(first)] == pytest.approx([flux, flux])
 
 
 def test_a_conjugate_channel_has_the_nusselt_number_of_a_uniform_flux():
@@ -144,6 +163,7 @@ def test_mistakes_at_interfaces_are_named():
         "contact: 'left' has faces on the outer boundary": {"contact": {"left": 1.0}},
         "contact: locator .* on the outer boundary": {"contact": {plane(1): 1.0}},
         "matches no interior face": {"contact": {plane(0.51): 1.0}},
+        "accepts whole cells": {"contact": {first: 1.0}},
         "contact must map faces": {"contact": 1.0},
         "negative h": {"contact": {"middle": -1.0}},
         "also have contact": {"contact": {"middle": 1.0}, "robin": {"middle": (1, 0)}},

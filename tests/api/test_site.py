@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.special import erfc, k0
+from scipy.linalg import expm
+from scipy.special import k0
 
 import cdmsgfem as cd
 
@@ -48,8 +49,19 @@ def test_the_vertical_dispersivity_acts_along_the_last_axis_only():
         assert cd.solve(pde, scheme="cg", degree=2).at([(0.4, 0.3, 0.3)]) == pytest.approx(0.09)
 
 
+def recovery_in_rings(radius, width=0.25):
+    """The share of a tracer that a well pumps back, by central differences in r, for α = 1."""
+    volumes, rate = np.pi * np.diff(np.arange(0, 2 * radius, width) ** 2), np.pi * radius**2
+    sides = np.eye(len(volumes) - 1, len(volumes)), np.eye(len(volumes) - 1, len(volumes), 1)
+    jump, mean = sides[0] - sides[1], (sides[0] + sides[1]) / 2
+    injecting, pumping = (rate * jump.T @ (jump / width + sign * mean) for sign in (1, -1))
+    injecting[-1, -1] += rate
+    pumping[0, 0] += rate
+    stored = 1 - expm(-injecting / volumes[:, None]).sum(axis=1)
+    return 1 - volumes @ expm(-pumping / volumes[:, None]) @ stored / rate
+
+
 def test_a_seasonal_doublet_recovers_the_heat_that_dispersion_leaves_it():
-    """Against Gelhar and Collins's curve for a well that pumps back what it has injected."""
     site = cd.meshes.rectangle(40, 20, corners=((0, 0), (160, 80)))
     warm, cold, volume = (42.0, 42.0), (118.0, 42.0), np.pi * 25**2
     rates = [cd.Table([0, 1, 2], [s * volume, -s * volume, 0], steps=True) for s in (1, -1)]
@@ -64,7 +76,7 @@ def test_a_seasonal_doublet_recovers_the_heat_that_dispersion_leaves_it():
         site,
         flow="head",
         injected={warm: 30.0, cold: 10.0},
-        dispersivity=(0.5, 0.5),
+        dispersivity=(1, 1),
         dirichlet=10.0,
     )
     model, start = R({"head": head, "T": heat}), {"head": 0.0, "T": 10.0}
@@ -72,10 +84,7 @@ def test_a_seasonal_doublet_recovers_the_heat_that_dispersion_leaves_it():
     budget = last["T"].budget()
     stored, regained = budget.rows["well 1 at (42, 42)"]
     assert stored == pytest.approx(30 * volume) and budget.imbalance < 1e-6
-    # The curve is ½ erfc((V − 1) / √(16α/3R · (2 − √|1 − V| (1 − V)))) at the pumped volume V.
-    V = np.linspace(0.0005, 0.9995, 1000)
-    curve = erfc((V - 1) / np.sqrt(16 * 0.5 / 75 * (2 - (1 - V) ** 1.5))) / 2
-    assert (regained / volume - 10) / 20 == pytest.approx(curve.mean(), rel=0.02)
+    assert (regained / volume - 10) / 20 == pytest.approx(recovery_in_rings(25), rel=0.015)
 
 
 @pytest.mark.mpi
