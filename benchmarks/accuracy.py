@@ -14,10 +14,9 @@ from drawn import Drawn, draw
 from reference import COMM, Reference, assembled, fields
 
 import cdmsgfem as cd
-from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.runtime.parallel import destroying
 
-METHODS = ("auto", "schur", "schwarz", "msgfem", *["amg"] * has_hypre())
+METHODS = ("auto", "schur", "schwarz", "msgfem", "amg")
 WITHIN, OVER_ROUNDING = 1e-5, 100
 
 

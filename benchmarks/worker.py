@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -28,6 +29,7 @@ from petsc4py import PETSc
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.driver.space_geometry import SpaceGeometry
+from cdmsgfem.linalg.system import LinearSystem
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.sparse import kernels
@@ -109,6 +111,14 @@ def measured(folder: Path) -> Iterator[dict]:
     result["gigabytes"] = COMM.allreduce(peak - resident) / 1e9
 
 
+@contextmanager
+def counting_passes() -> Iterator[list]:
+    """A list that gains an item whenever a solve applies its preconditioner."""
+    passes, apply = [], LinearSystem._apply
+    with mock.patch.object(LinearSystem, "_apply", lambda *given: passes.append(apply(*given))):
+        yield passes
+
+
 def compile_kernels(block_size: int) -> None:
     """Like the forms, they are compiled once on a machine, and so are not timed."""
     tile = max(tuning.TILE_UNKNOWNS // block_size, 1)
@@ -121,6 +131,7 @@ def compile_kernels(block_size: int) -> None:
         kernels.library(name)
     for size in {1, block_size}:
         kernels.library("blocks", B=size)
+        kernels.library("products", B=size)
 
 
 def save_system(A: PETSc.Mat, b: PETSc.Vec, geometry: SpaceGeometry, folder: Path) -> None:

@@ -22,9 +22,9 @@ from cdmsgfem.preconditioner.decomposition.local_solver import factorise
 from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain, decompose
 from cdmsgfem.preconditioner.settings import CoarseSpace, Factoring, Settings
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
-from cdmsgfem.preconditioner.strategy.candidates import overlapping
-from cdmsgfem.preconditioner.strategy.costs import Sizes
+from cdmsgfem.preconditioner.strategy.ladder import overlapping
 from cdmsgfem.preconditioner.strategy.singularity import vectors_of
+from cdmsgfem.preconditioner.strategy.traits import Traits
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.report import html_table, text_table
 from cdmsgfem.runtime.exchange import owners, route
@@ -85,7 +85,7 @@ class Inspection:
         self._rows = rows = BlockRows.of(matrix, geometry.block_size)
         self._near_null = vectors_of(matrix.getNearNullSpace(), matrix.getLocalSize()[0])
         self._options = own_options = replace(own_options, method="msgfem")
-        stages = overlapping(own_options, Sizes.of(rows, geometry), self._context)
+        stages = overlapping(own_options, Traits.of(rows, geometry), self._context)
         self._settings = next(s for s in stages if not (s.coarse and s.coarse.rough))
         self._decomposition, self._halo_rows = decompose(
             rows, self._settings.layout, geometry, self._context.clock
@@ -183,7 +183,9 @@ class Inspection:
         self, mine: list[Subdomain], settings: Settings
     ) -> tuple[np.ndarray, np.ndarray]:
         rows, halo, halo_rows = self._rows, self._decomposition.halo, self._halo_rows
-        space = SpectralSpace(halo_rows, self._near_null, halo, mine, settings, self._context)
+        space = SpectralSpace(
+            rows.comm, halo_rows, self._near_null, halo, mine, settings, self._context
+        )
         pairs = np.empty(0), np.empty((0, 0))
         with together(rows.comm), single_threaded():
             for subdomain in mine:

@@ -23,7 +23,7 @@ from cdmsgfem.errors import ConvergenceError, InputError
 from cdmsgfem.linalg.rounding import warn_of_rounding
 from cdmsgfem.options import Options
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.strategy.candidates import check_needs
+from cdmsgfem.preconditioner.strategy.ladder import check_needs
 from cdmsgfem.report import Report, html_table, text_table
 from cdmsgfem.runtime.form_cache import dolfinx_form
 from cdmsgfem.runtime.limits import require_fit

@@ -23,7 +23,7 @@ from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.pc import StrategyPC
 from cdmsgfem.preconditioner.sparse import kernels
-from cdmsgfem.preconditioner.strategy.candidates import check_needs
+from cdmsgfem.preconditioner.strategy.ladder import check_needs
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.compiler import Build, side_by_side
 from cdmsgfem.runtime.parallel import warn
@@ -63,7 +63,8 @@ def usual_kernels(block: int, single: bool, ranks: int) -> list[Build]:
         for name in ("factors", "solves")
         for width, count in shapes
     ]
-    return [*builds, *map(kernels.build, ("orderings", "graphs")), kernels.build("blocks", B=block)]
+    builds += [kernels.build(name, B=block) for name in ("blocks", "products")]
+    return [*builds, *map(kernels.build, ("orderings", "graphs"))]
 
 
 class Solver:

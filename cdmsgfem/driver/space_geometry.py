@@ -76,7 +76,8 @@ class SpaceGeometry:
         rows = sp.csr_array((rows.data, columns, rows.indptr), (len(local), len(names)))
         if size > 1:
             rows, names = sp.kron(rows, sp.eye_array(size), "csr"), unknowns_of(names, size)
-        return Prolongation(rows, names, size * vertices.size_local, size)
+        species = np.tile(np.arange(size), vertices.size_local) if size > 1 else None
+        return Prolongation(rows, names, size * vertices.size_local, species)
 
     def vertices(self) -> np.ndarray | None:
         """Those of a discontinuous space's simplices, whose faces make too thin a layer."""

@@ -153,6 +153,6 @@ class Goal:
         e, units = self.correction, self.sensitivity.sizes
         if not (self._species.largest(e) / units).max() <= 0.1 * max(self.estimate.sizes / units):
             return False
-        updated = self._attempt.r - self._attempt.system.times(e)
+        updated = self._attempt.system.subtracted_from(self._attempt.r, e)
         updated[self._residual.fixed] = 0.0
         return self._residual.relative(updated) <= 0.3 * reached

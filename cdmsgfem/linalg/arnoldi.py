@@ -10,9 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.blas import drot
+from scipy.linalg.blas import dgemv, drot
 
 from cdmsgfem.linalg.system import LinearSystem
+from cdmsgfem.runtime.parallel import collective
 
 # Gram-Schmidt is repeated if it leaves less than this share of a vector.
 CANCELLATION = 0.1
@@ -43,8 +44,8 @@ class Arnoldi:
             basis[-2] = recycled.last
         self._minimise(np.pad(H, ((0, 1), (0, 0))), self._orthogonalise(basis))
 
-    def extend(self, operator: Callable[[np.ndarray], np.ndarray]) -> bool:
-        """Take one step. Returns whether it could."""
+    def extend(self, operator: Callable[[np.ndarray, np.ndarray], None]) -> bool:
+        """Take a step, if one can be. The operator writes the image into its second argument."""
         (rows, k), H, start = self._H.shape, np.pad(self._H, (0, 1)), np.append(self._start, 0.0)
         basis = self._vectors(rows + 1)
         if rows - k == 2 and (length := math.hypot(*self._left[k:])):
@@ -54,8 +55,9 @@ class Arnoldi:
             for array in (H, start):
                 array[k:rows] = np.array([[cosine, sine], [-sine, cosine]]) @ array[k:rows]
         with np.errstate(over="ignore", invalid="ignore"):
+            operator(basis[k], basis[-1])
             # A is near the identity, whose part would cancel, and spoil the orthogonality.
-            np.subtract(operator(basis[k]), basis[k], out=basis[-1])
+            basis[-1] -= basis[k]
             H[:, k] = self._orthogonalise(basis)
         H[k, k] += 1
         extended = bool(np.isfinite(H).all()) and self._minimise(H, start)
@@ -79,14 +81,19 @@ class Arnoldi:
         return KrylovSpace(self._H, self._vectors(len(self._H))[-1].copy())
 
     def _orthogonalise(self, basis: np.ndarray) -> np.ndarray:
-        """Make the last vector orthonormal to the others, or zero. Returns its coefficients."""
+        """Make the last vector orthonormal to the others, or zero. Returns its coefficients.
+
+        Pythagoras would give its length without a second reduction, but with compounding errors.
+        """
         w, column = basis[-1], np.zeros(len(basis))
         for _ in range(2):
             products = basis @ w
-            self._comm.Allreduce(MPI.IN_PLACE, products)
-            w -= products[:-1] @ basis[:-1]
+            with collective(self._comm) as plain:
+                plain.Allreduce(MPI.IN_PLACE, products)
+                if w.size and len(basis) > 1:
+                    dgemv(-1.0, basis[:-1].T, products[:-1], 1.0, w, overwrite_y=True)
+                left = plain.allreduce(float(w @ w))
             column[:-1] += products[:-1]
-            left = self._comm.allreduce(float(w @ w))
             if not left <= CANCELLATION**2 * products[-1]:
                 column[-1] = math.sqrt(left)
                 break

@@ -85,10 +85,11 @@ class Gmres:
         """Let all later cycles begin with the space of the last."""
         self.recycled = self._last.space() if self._last and self._last.steps else None
 
-    def _operator(self, v: np.ndarray) -> np.ndarray:
-        system, units = self.system, self.units
-        image = system.precondition(system.times(v if units is None else v * units), self.fixed)
-        return image if units is None else np.divide(image, units, out=image)
+    def _operator(self, v: np.ndarray, image: np.ndarray) -> None:
+        units = self.units
+        self.system.preconditioned_product(v if units is None else v * units, self.fixed, image)
+        if units is not None:
+            image /= units
 
     def _in_units(self, v: np.ndarray) -> np.ndarray:
         return v if self.units is None else np.multiply(v, self.units, out=v)

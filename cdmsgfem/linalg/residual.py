@@ -43,8 +43,7 @@ class Residual:
 
     def of(self, x: np.ndarray) -> np.ndarray:
         """The residual of an x that has its fixed values."""
-        r = self._system.times(x)
-        return self._without_fixed(np.subtract(self.load, r, out=r))
+        return self._without_fixed(self._system.subtracted_from(self.load, x))
 
     def relative(self, r: np.ndarray) -> float:
         """A residual's norm over the reference."""

@@ -81,7 +81,7 @@ class Trial:
                 or self.iterations >= max_iterations
             ):
                 return None
-            z = system.precondition(self._load - system.times(self._w), fixed)
+            z = system.precondition(system.subtracted_from(self._load, self._w), fixed)
         w = np.maximum(np.abs(self._w) / (1 - self._left), self._floor)
         self._overshoot = self._largest(self._first / self._floor) / self._largest(w / self._floor)
         is_unstable = self._overshoot > UNSTABLE and strategy and strategy.is_adaptive

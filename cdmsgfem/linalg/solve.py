@@ -142,7 +142,7 @@ def _by_petsc(
     )
     system.remove_null_space(e)
     e[fixed] = 0.0
-    r = attempt.r - system.times(e)
+    r = system.subtracted_from(attempt.r, e)
     r[fixed] = 0.0
     goal.reduction_needed(e, left := system.precondition(r, fixed))
     before, after = (system.norm(v if units is None else v / units) for v in (z, left))

@@ -145,7 +145,7 @@ class MSGFEM(StrategyPC):
         if not self._is_tried:
             self._strengthen_by_trial(strategy, r)
             self._is_tried = True
-        strategy.apply(r, x, transposed)
+        strategy.apply(r.array_r, x.array_w, transposed)
 
     def _strengthen_by_trial(self, strategy: Strategy, r: PETSc.Vec) -> None:
         """A foreign Krylov method cannot change its preconditioner, so that is done beforehand."""

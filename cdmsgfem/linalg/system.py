@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +29,7 @@ class LinearSystem:
         self.strategy = strategy = preconditioner if isinstance(preconditioner, Strategy) else None
         known = strategy and not strategy.is_frozen and strategy.statistics.matrix == matrix
         statistics = strategy.statistics if strategy and known else MatrixStatistics(matrix)
+        self._product = statistics.product
         self.diagonal, self.noise = statistics.diagonal, statistics.noise
         if strategy and strategy.has_zero_pivots:
             # What is left of terms that have cancelled is as uncertain as they were large.
@@ -40,34 +39,43 @@ class LinearSystem:
         self.fixed = np.flatnonzero(statistics.fixed(transposed))
         self.sensitivity: Any = None
         self.state = _state(matrix, preconditioner)
-        self._work = np.empty((0, len(self.diagonal)))
+        self._work, self._image = np.empty((0, len(self.diagonal))), np.empty(len(self.diagonal))
         with collective(self.comm):
             self._x, self._y = matrix.createVecs()
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Bx."""
-        return self.through(self.matrix.multTranspose if self.transposed else self.matrix.mult, x)
+        y = np.empty(len(x))
+        with collective(self.comm):
+            self._product(x, y, self.transposed)
+        return y
+
+    def subtracted_from(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """b − Bx."""
+        r = np.empty(len(x))
+        with collective(self.comm):
+            self._product(x, r, self.transposed, b)
+        return r
 
     def precondition(self, r: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """Mr, but for its entries at ``fixed`` unknowns and its part in the null space."""
-        pc = self.preconditioner
-        if isinstance(pc, Strategy):
-            apply: Callable = partial(pc.apply, transposed=self.transposed)
-        else:
-            apply = pc.applyTranspose if self.transposed else pc.apply
-        z = self.through(apply, r)
-        self.remove_null_space(z)
-        z[fixed] = 0.0
-        return z
+        z = np.empty(len(r))
+        with collective(self.comm):
+            self._apply(r, z)
+        return self._restricted(z, fixed)
+
+    def preconditioned_product(self, x: np.ndarray, fixed: np.ndarray, result: np.ndarray) -> None:
+        """result = MBx likewise. It allocates nothing, so the ranks need only one roll call."""
+        with collective(self.comm):
+            self._product(x, self._image, self.transposed)
+            self._apply(self._image, result)
+        self._restricted(result, fixed)
 
     def through(self, operator: Operator, x: np.ndarray) -> np.ndarray:
         """The result of one of PETSc's operators on an array, which is not copied."""
-
-        def among_ranks(source: PETSc.Vec, image: PETSc.Vec) -> None:
-            with collective(self.comm):
-                operator(source, image)
-
-        return applied(among_ranks, x, (self._x, self._y))
+        y = np.empty(len(x))
+        with collective(self.comm):
+            return applied(operator, x, (self._x, self._y), y)
 
     def work_vectors(self, count: int) -> np.ndarray:
         """So many rows, which keep their values. Fresh memory would cost each cycle page faults."""
@@ -104,6 +112,18 @@ class LinearSystem:
         self.sensitivity = None  # which refers to this system
         self._x.destroy()
         self._y.destroy()
+
+    def _apply(self, r: np.ndarray, x: np.ndarray) -> None:
+        pc = self.preconditioner
+        if isinstance(pc, Strategy):
+            pc.apply(r, x, self.transposed)
+        else:
+            applied(pc.applyTranspose if self.transposed else pc.apply, r, (self._x, self._y), x)
+
+    def _restricted(self, z: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        self.remove_null_space(z)
+        z[fixed] = 0.0
+        return z
 
 
 class Systems:

@@ -90,10 +90,10 @@ class StrategyPC:
             self._caught.append(error)  # PETSc would print it, and wrap it in its own
 
     def apply(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.ready(pc).apply(r, x)
+        self.ready(pc).apply(r.array_r, x.array_w)
 
     def applyTranspose(self, pc: PETSc.PC, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.ready(pc).apply(r, x, transposed=True)
+        self.ready(pc).apply(r.array_r, x.array_w, transposed=True)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:

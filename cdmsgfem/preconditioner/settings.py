@@ -63,8 +63,8 @@ class CoarseSpace:
 class Settings:
     """``method`` is a key of ``methods.METHODS``. Each reads the parts that concern it.
 
-    Multigrid may have a ``smoother``, which is another such key. Its cycle is for a ``subspace``:
-    the ``"whole"``, the ``"linear"`` elements, or ``"aggregates"`` of ``aggregate`` unknowns.
+    Multigrid has a ``smoother``, which is another such key. Its first coarse level is a
+    ``subspace``: the ``"linear"`` elements, or ``"aggregates"``.
     """
 
     method: str
@@ -72,8 +72,7 @@ class Settings:
     factoring: Factoring = Factoring()
     coarse: CoarseSpace | None = None
     smoother: str | None = None
-    subspace: str = "whole"
-    aggregate: int = 0
+    subspace: str | None = None
 
     def smoothing(self) -> Settings:
         """The method without a multigrid cycle around it."""

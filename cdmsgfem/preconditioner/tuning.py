@@ -13,6 +13,8 @@ from __future__ import annotations
 TILE_UNKNOWNS = 4
 # Dissecting a piece of fewer tiles costs more time than its fill does.
 LEAF_TILES = 6
+# Only the cuts into so many largest pieces are worth a second search.
+CAREFUL_PIECES = 16
 # From a separator of so many unknowns on, MUMPS's dense fronts make exact factors faster.
 FRONTAL_FROM = 1200
 # Below this τ, rounding to single precision would perturb the factors more than dropping does.
@@ -22,24 +24,63 @@ TIGHTENING, TIGHTEST = 100.0, 5e-11
 # The factors, ours or MUMPS's, may take this share of the memory that is free.
 SHARE_OF_MEMORY = 0.6
 
-# ---- The candidates. ----
+# ---- The ladder. ``benchmarks/ladder.py`` times its rungs side by side. ----
 
-# Loose factors take the reverse Cuthill-McKee order, which is quickly found. Tight ones would fill
-# its band, and take a nested dissection. A short time step needs so little that no order pays.
-LOOSEST_TOLERANCE = 0.1
-LOOSE_TOLERANCES, TIGHT_TOLERANCES = (2e-2, 7e-3, 2e-3), (1e-4, 1e-5, 1e-6, 1e-7, 1e-10, 0.0)
 # Up to so many unknowns, exact factors cost no more than choosing a τ.
 EXACT_UP_TO = 10_000
-# B counts as nearly symmetric below this asymmetry, which is a grid Péclet number of about 1.
-ASYMMETRY = 0.1
-# A link joins an aggregate if it has this share of the strongest. Constants on aggregates have too
-# much energy in their jumps, so their correction is scaled up.
-STRENGTH, SMALLEST_AGGREGATE, OVERCORRECTION = 0.1, 30, 1.5
-# Coarse factors drop only what no contrast makes matter, and may take so many products for each
-# entry of B. The last number scales the size of a coarse problem that costs a few iterations.
-COARSE_TOLERANCE, MOST_COARSE_PRODUCTS, COARSE_UNKNOWNS = 1e-10, 2000, 6.0
-# hypre's advice for 3D, which does no harm in 2D.
+# Loose factors take the reverse Cuthill-McKee order, which is quickly found. Their τ is steered
+# so that they take a / τᵖ multiplications for each entry of B, which is usual for the first τ.
+LOOSE_TOLERANCE, SMOOTHER_TOLERANCE, USUAL_WORK = 1e-2, 2e-2, (5.0, 0.7)
+# Tight factors would fill that order's band, and take a nested dissection. Their first τ goes by
+# the dimension. In 2D they are cheap enough to begin, from this contrast on, with the last number
+# over it.
+TIGHT_TOLERANCES, HIGH_CONTRAST, LEAK = {2: 1e-6, 3: 1e-4}, 1e5, 1e-4
+# By dimension: loose factors do alone while a time step lets errors reach across fewer cells.
+SHORT_REACH = {2: 12.0, 3: 8.0}
+# A row is diffusive while its skew part is below this share of its symmetric part, which is a grid
+# Péclet number of some tenths. The shares of such rows from which multigrid pays, and from which
+# the matrix counts as diffusive throughout.
+SKEWNESS, PARTLY, MOSTLY = 0.1, 0.1, 0.95
+# By order and dimension: the serial share of the interface beyond which overlapping subdomains
+# are faster than a Schur complement.
+SCHUR_UP_TO = {"rcm": {2: 0.7, 3: 0.7}, "dissection": {2: 2.0, 3: 2.0}}
+# By kind of rung and dimension: the time of its set-up and of one iteration, in iterations of loose
+# factors, and the iterations of a whole solve.
+PRICES = {
+    "loose": {2: (15.0, 1.0, 28.0), 3: (19.0, 1.0, 38.0)},
+    "multigrid": {2: (26.0, 1.6, 14.0), 3: (30.0, 1.3, 15.0)},
+    "tight": {2: (20.0, 1.2, 6.0), 3: (120.0, 2.0, 12.0)},
+    "two levels": {2: (92.0, 2.5, 18.0), 3: (220.0, 2.7, 19.0)},
+    "direct": {2: (130.0, 7.5, 4.0), 3: (860.0, 12.0, 4.0)},
+}
+# In 3D the set-up and the iteration of threshold factors go with these powers of 1 / τ.
+FILL_POWERS = 0.5, 0.2
+# Up to so many unknowns in 3D, MUMPS comes before two levels. It costs more, but never stalls.
+DIRECT_UP_TO = 500_000
+
+# ---- Multigrid. ----
+
+# A link is strong if it has this share of the strongest in its row. Aggregates reach one link from
+# their root, or two if they would otherwise have fewer unknowns than this; or than the last
+# number, where the unknowns come in nodes.
+STRENGTH, SMALLEST_AGGREGATE, SMALLEST_OF_NODES = 0.3, 7, 12
+# The step of Jacobi's iteration that smooths them, and the least weight that it keeps.
+DAMPING, SMALLEST_WEIGHT = 2 / 3, 0.05
+# The functions on aggregates have too much energy, so their correction is scaled up.
+OVERCORRECTION = 1.3
+# The multiplications of a coarse level's smoother, for each entry of its matrix.
+COARSE_WORK = 50.0
+# A level is the last if it has so few unknowns in all or on each rank, or this share of those of
+# the one before.
+COARSEST, COARSEST_PER_RANK, STALLED = 1500, 100, 0.75
+# Its factors drop only what no contrast makes matter, and may take so many products for each
+# entry of B.
+COARSE_TOLERANCE, MOST_COARSE_PRODUCTS = 1e-10, 2000
+# For a user who gives hypre the coarse levels: its advice for 3D, which does no harm in 2D.
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+
+# ---- Preparing the matrix. ----
+
 # A row or column is dense from so many entries on, and so many times the mean. Each costs an
 # application of the method in the set-up and three vectors, which bounds their number.
 DENSE_LENGTH, DENSE_OVER_MEAN, WIDEST_BORDER = 1000, 20, 32
@@ -80,43 +121,21 @@ UNSATURATED, GROWTH = 0.7, 1.85
 # It ends before any sweep if its first vectors stay below this share of the threshold.
 OUT_OF_REACH = 0.05
 
-# ---- The work of each method, for each entry of B unless it says otherwise. ----
-
-# An iteration: the product with B, the vectors for each unknown, and each entry of the factors.
-MATRIX_PRODUCT, KRYLOV, SWEEP = 1.6, 30.0, 0.3
-# Its rounds of messages, in all and for each doubling of the ranks.
-MESSAGES = 1e6
-# A factorisation: each multiplication, and each entry that it reads or writes.
-PRODUCT, FILL = 0.07, 3.5
-# By dimension: a factorisation takes about a / τᵖ multiplications.
-PRODUCTS = {2: (22.0, 0.2), 3: (5.0, 0.7)}
-# By dimension: a row of the interface takes so many times the multiplications of an inner one.
-INTERFACE_WORK = {2: 16.0, 3: 4.0}
-# Finding an order, for each block; and growing an overlap.
-ORDERING, OVERLAP = {"given": 0.0, "rcm": 15.0, "dissection": 80.0}, 25.0
-# The set-up and one application of multigrid's cycle, by subspace, and of two levels, by dimension.
-CYCLES = {"whole": (330.0, 45.0), "linear": (35.0, 1.3), "aggregates": (60.0, 2.0)}
-TWO_LEVELS = {2: (350.0, 6.0), 3: (2000.0, 20.0)}
-# The iterations of a whole solve, with its trial. It gains about so many digits.
-FEWEST_ITERATIONS, MULTIGRID_ITERATIONS, TWO_LEVEL_ITERATIONS, DIGITS = 4.0, 17.0, 22.0, 9.0
-# On aggregates they go with the width of one.
-PER_AGGREGATE_WIDTH = 11.0
-# Threshold factors need about a τᵖ more, for each unknown that an error reaches across.
-ITERATIONS = 3.0, 0.42
-# Under diffusion, a penalty or a higher degree multiplies the fill and the iterations by this.
-STIFFNESS = 2.0
-
 # ---- When to move on. ----
 
-# GMRES starts slowly, so a rate counts only once this share of a move's cost has been spent. It
-# is never taken to promise more than so many times the iterations so far.
-PATIENCE, FORESIGHT = 0.2, 8.0
-# A move repeats the trial, which is this share of a solve.
-TRIAL_SHARE = 0.3
+# GMRES starts slowly, so a rate counts only once this share of a move's cost has been spent; or
+# down to the second share, the more hopeless it is; but never before so many iterations.
+PATIENCE, LEAST_PATIENCE, FEWEST_SPENT = 0.2, 0.08, 6
+# A whole solve, with its trial, gains about so many digits, and takes at least so many iterations.
+# The trial and the checks are the last share of them.
+DIGITS, FEWEST_ITERATIONS, TRIAL_SHARE = 9.0, 4.0, 0.45
+# An iteration with the next stronger variant of a method takes so many times as long.
+STRONGER_ITERATION = 1.4
 # No method is waited for longer, whatever the next one costs.
 MOST_ITERATIONS = 400
-# Factors are given up beyond so many times their predicted work.
-OVERRUN = 2.0
+# Factors give way beyond so many multiplications for each entry of B. Loose ones are unstable
+# beyond so many times their usual work.
+MOST_WORK, OVERRUN = 2e4, 10.0
 # Factors are kept for a matrix whose rows have changed by less than this.
 KEEP_FACTORS_WITHIN = 0.05
 # A matrix with a row that has changed by more than this is another problem, and owes nothing to

@@ -55,18 +55,18 @@ def group_by(
 class Request:
     """A wish for some rows, by ascending global index, that any array of this layout can grant.
 
-    ``asked`` lists the owned rows that the ranks wish for.
+    ``asked`` lists the owned rows that the ranks wish for, and ``asked_counts`` how many each does.
     """
 
     def __init__(self, comm: MPI.Comm, offsets: np.ndarray, wanted: np.ndarray) -> None:
         self._comm = comm
         counts = np.diff(np.searchsorted(wanted, offsets))
-        self._asked_counts = np.array(comm.alltoall(counts.tolist()))
+        self.asked_counts = np.array(comm.alltoall(counts.tolist()))
         self.asked = _all_to_all(comm, wanted.astype(np.int64), counts) - offsets[comm.rank]
 
     def dense(self, owned: np.ndarray) -> np.ndarray:
         """The wanted rows of an array."""
-        return _all_to_all(self._comm, owned[self.asked], self._asked_counts)
+        return _all_to_all(self._comm, owned[self.asked], self.asked_counts)
 
     def sparse(
         self, owned: sp.csr_array, values: np.ndarray | None = None, names: np.ndarray | None = None
@@ -78,8 +78,8 @@ class Request:
         """
         rows = owned[self.asked]
         columns = rows.indices if names is None else names[rows.indices]
-        counts = np.diff(rows.indptr[np.concatenate([[0], np.cumsum(self._asked_counts)])])
-        lengths = _all_to_all(self._comm, np.diff(rows.indptr).astype(np.int64), self._asked_counts)
+        counts = np.diff(rows.indptr[np.concatenate([[0], np.cumsum(self.asked_counts)])])
+        lengths = _all_to_all(self._comm, np.diff(rows.indptr).astype(np.int64), self.asked_counts)
         return (
             _all_to_all(self._comm, rows.data if values is None else values[rows.data], counts),
             _all_to_all(self._comm, columns.astype(np.int64), counts),

@@ -190,8 +190,8 @@ def test_a_saddle_point_is_solved(options):
 
 def test_a_false_claim_of_convergence_is_refused(monkeypatch):
     def lopsided(strategy, r, x, transposed=False):
-        r.copy(x)
-        x.array[0] *= 1e12
+        x[:] = r
+        x[0] *= 1e12
 
     monkeypatch.setattr(Strategy, "apply", lopsided)
     options = {"pc_msgfem_method": "schur", "pc_msgfem_drop_tolerance": 0}

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
 from cdmsgfem.linalg import monitor
-from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
+from cdmsgfem.preconditioner.strategy.plan import Plan
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
@@ -39,8 +39,7 @@ def test_an_easy_matrix_after_a_hard_one_starts_the_plan_over(monkeypatch):
     options, hard = cd.Options(subdomains=6), volumes(24, diffusion=islands(24, contrast=1e4))
     with distributed(hard) as (A, x, b), destroying(Solver(A, Context(), options)) as solver:
         with monkeypatch.context() as patch:
-            patch.setattr(tuning, "MOST_ITERATIONS", 0)
-            patch.setattr(tuning, "FEWEST_ITERATIONS", 0)
+            patch.setattr(Plan, "gives_up", lambda plan, *_: not plan.has_moved_on)
             patch.setattr(monitor, "FEWEST", 1)
             assert "converged slowly" in solver.solve(b, x).method
         refill(A, EASY)

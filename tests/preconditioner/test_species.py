@@ -16,7 +16,6 @@ from ufl import dot, dx, grad
 
 import cdmsgfem as cd
 from cdmsgfem.preconditioner import tuning
-from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
@@ -64,7 +63,7 @@ def test_a_fast_exchange_slows_no_method(kind, rate):
     a, L, bcs, _ = trapping(kind, rate, 48)
     exact, adjoint = direct_solve(a, L, bcs), direct_solve(ufl.adjoint(a), L, bcs)
     methods = [{}, {"method": "schwarz"}, {"method": "schur", "drop_tolerance": 1e-5}]
-    for options in [*methods, {"subdomains": 36}, *[{"method": "amg"}] * has_hypre()]:
+    for options in [*methods, {"subdomains": 36}, {"method": "amg"}]:
         with destroying(cd.LinearProblem(a, L, bcs=bcs, options=cd.Options(**options))) as problem:
             assert distance(problem.solve(), exact) < 1e-5, options
             assert problem.report.iterations <= 25, options

@@ -12,17 +12,15 @@ from scipy.sparse.linalg import spsolve
 
 import cdmsgfem as cd
 from cdmsgfem.driver.solver import Solver
-from cdmsgfem.linalg import monitor
 from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.methods import coarse_solver
-from cdmsgfem.preconditioner.methods.amg import has_hypre
-from cdmsgfem.preconditioner.sparse import block_lu
-from cdmsgfem.preconditioner.strategy import candidates, costs
+from cdmsgfem.preconditioner.strategy import ladder
+from cdmsgfem.preconditioner.strategy.traits import Traits
+from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import destroying
 
 pytestmark = pytest.mark.mpi
-hypre = pytest.mark.skipif(not has_hypre(), reason="PETSc lacks hypre")
 
 
 def vortex(n=104, dimension=2):
@@ -81,7 +79,6 @@ def test_random_matrices_are_solved(seed, method, dimension, tolerance):
     assert solve(matrix, method=method, subdomains=count, drop_tolerance=tolerance).converged
 
 
-@hypre
 def test_multigrid_solves_the_system_and_its_transpose():
     matrix = volumes(40, velocity=1.0)
     with (
@@ -92,12 +89,6 @@ def test_multigrid_solves_the_system_and_its_transpose():
             report = solver.solve(b, x, transposed)
             assert "multigrid" in report.method and report.iterations <= 15
             assert residual(matrix.T if transposed else matrix, x, b) < 1.1e-8
-
-
-def test_multigrid_is_refused_without_hypre(monkeypatch):
-    monkeypatch.setattr(candidates, "has_hypre", lambda: False)
-    with pytest.raises(cd.InputError, match="needs hypre"):
-        solve(vortex(8), method="amg")
 
 
 def test_few_ranks_need_no_eigenproblem():
@@ -121,8 +112,14 @@ def test_a_short_time_step_gets_the_cheapest_factors():
     assert "τ ≈" in report.method and report.iterations <= 8
 
 
-def test_a_guess_that_was_too_hopeful_is_corrected_by_the_measured_rate(monkeypatch):
-    monkeypatch.setattr(costs.Model, "guessed", lambda sizes, *_: costs.Model(sizes, reach=0.0))
+def pretend(monkeypatch, **traits):
+    """Have the choice made for other traits than the matrix has."""
+    of = Traits.of
+    monkeypatch.setattr(Traits, "of", lambda *given: replace(of(*given), **traits))
+
+
+def test_a_choice_that_was_too_hopeful_is_corrected_by_the_measured_rate(monkeypatch):
+    pretend(monkeypatch, reach=0.0, contrast=1.0)
     uneven = np.random.default_rng(0).uniform(1, 2, (104, 104))
     report = solve(volumes(104, diffusion=uneven * islands(104, 2, 1e4, 13)), rtol=1e-6)
     first, second = stages(report)
@@ -131,26 +128,18 @@ def test_a_guess_that_was_too_hopeful_is_corrected_by_the_measured_rate(monkeypa
     assert np.all(np.diff(report.history) <= 1e-9)
 
 
-def pretend(monkeypatch, **sizes):
-    """Have the costs predicted for other sizes than the matrix has."""
-    of = costs.Sizes.of
-    monkeypatch.setattr(costs.Sizes, "of", lambda *given: replace(of(*given), **sizes))
+@pytest.mark.parametrize(("dimension", "n"), [(2, 104), (3, 24)])
+def test_islands_get_multigrid_at_once(dimension, n):
+    report = solve(volumes(n, dimension, islands(n, dimension, 1e6, 7)), rtol=1e-6)
+    assert len(stages(report)) == 1 and "multigrid" in report.method and report.iterations <= 15
 
 
-def test_islands_in_3d_get_a_coarse_level_around_the_factors_that_are_there(monkeypatch):
-    monkeypatch.setattr(costs.Model, "guessed", lambda sizes, *_: costs.Model(sizes, reach=32.0))
-    monkeypatch.setattr(tuning, "MESSAGES", 0.0)  # which would rule so small a problem
+def test_a_coarse_level_is_added_around_the_factors_that_are_there(monkeypatch):
+    pretend(monkeypatch, diffusive=0.0)
     report = solve(volumes(32, 3, islands(32, 3, 1e6, 7)), rtol=1e-6)
     first, second = stages(report)
     assert second.startswith(f"multigrid on aggregates, smoothed by {first}")
-    assert 0 < report.coarse_dimension < 32**3 / 8 and report.iterations <= 30
-
-
-def test_a_cycle_that_harms_in_a_flow_leads_to_tight_factors(monkeypatch):
-    monkeypatch.setattr(tuning, "OVERCORRECTION", 1e4)
-    monkeypatch.setattr(tuning, "PER_AGGREGATE_WIDTH", 0.1)  # so that the cycle is tried
-    report = solve(volumes(32, 3, diffusion=1e-4, velocity=1.0), rtol=1e-6)
-    assert "aggregates" in stages(report)[-2] and "ILU(τ = " in stages(report)[-1]
+    assert 0 < report.coarse_dimension < 32**3 / 5 and report.iterations <= 30
 
 
 def test_the_choices_repeat_themselves():
@@ -160,30 +149,18 @@ def test_the_choices_repeat_themselves():
 
 
 def test_a_large_interface_takes_the_coarse_space(monkeypatch):
-    monkeypatch.setattr(tuning, "CYCLES", dict.fromkeys(tuning.CYCLES, (1e9, 1e9)))
-    monkeypatch.setattr(tuning, "OVERLAP", 1e9)
     assert solve(vortex()).coarse_dimension == 0
     pretend(monkeypatch, interface=300 * 104**2)
     assert solve(vortex()).method.startswith("two levels")
 
 
-def test_the_prediction_turns_to_two_levels_as_the_ranks_multiply():
-    def cheapest(ranks, nodes=4_000_000):
+def test_the_ladder_turns_to_two_levels_as_the_ranks_multiply():
+    def first(ranks, nodes=4_000_000):
         interface = round(16 * (nodes * ranks) ** 0.5)
-        sizes = costs.Sizes(nodes, 4, ranks, 2, 4.0, interface, 80 * nodes // ranks, 1e10, True)
-        model = costs.Model.guessed(sizes, 0.0, is_symmetric=False)
-        _, others = candidates.candidates(cd.Options(), model, Context(), is_symmetric=False)
-        return min(others[:-1], key=lambda settings: model.cost(settings).total).method
+        traits = Traits(nodes, 4, ranks, 2, 4.0, interface, 80 * nodes // ranks, 1e10, True)
+        return ladder.ladder(cd.Options(), traits, Context())[0].method
 
-    assert [cheapest(ranks) for ranks in (2, 16, 1024)] == ["schur", "schur", "msgfem"]
-
-
-def test_each_stronger_variant_of_two_levels_is_dearer_to_set_up():
-    sizes = costs.Sizes(400_000, 1, 2, 3, 27.0, 20_000, 5_600_000, 1e10, True)
-    model = costs.Model.guessed(sizes, 0.0, is_symmetric=True)
-    _, *variants = candidates.overlapping(cd.Options(), sizes, Context())
-    setups = [model.cost(settings).setup for settings in variants]
-    assert setups == sorted(setups) and setups[-1] > 4 * setups[0]
+    assert [first(ranks) for ranks in (2, 16, 4096)] == ["schur", "schur", "msgfem"]
 
 
 def test_factors_that_do_not_fit_are_not_begun(monkeypatch, comm):
@@ -193,28 +170,16 @@ def test_factors_that_do_not_fit_are_not_begun(monkeypatch, comm):
         solve(vortex(), method="schur")
 
 
-def test_factors_that_pass_their_prediction_are_given_up_early(monkeypatch):
-    monkeypatch.setitem(tuning.PRODUCTS, 2, (0.01, 0.2))
-    monkeypatch.setitem(tuning.TWO_LEVELS, 2, (5.0, 0.1))
-    for name, value in {"FILL": 0.0, "PRODUCT": 10.0, "TWO_LEVEL_ITERATIONS": 15.0}.items():
-        monkeypatch.setattr(tuning, name, value)
-    monkeypatch.setitem(tuning.ORDERING, "dissection", 0.0)
-    monkeypatch.setattr(tuning, "MESSAGES", 0.0)
-    shares, factorise = [], block_lu.BlockLU._factorise
-
-    def watched(factor, matrix, position, advance):
-        shares.append(0.0)
-        factorise(
-            factor, matrix, position, lambda n: shares.append(shares.pop() + n / factor._rows)
-        )
-
-    monkeypatch.setattr(block_lu.BlockLU, "_factorise", watched)
-    assert "would be too large" in solve(vortex()).method and shares[0] < 0.5
+def test_an_eigensolve_that_does_not_fit_is_not_begun(monkeypatch):
+    """Four subdomains have 3,000 unknowns each, and 200 vectors of them take 5 MB."""
+    monkeypatch.setattr(limits, "_on_this_node", lambda comm, need: (need, 2e7))
+    assert solve(vortex(), subdomains=4, eigenvectors=2).converged
+    with pytest.raises(cd.InputError, match="The eigensolver on the largest subdomain needs"):
+        solve(vortex(), subdomains=4, eigenvectors=200)
 
 
-def test_many_solves_pay_for_tighter_factors(monkeypatch):
-    monkeypatch.setattr(tuning, "MESSAGES", 0.0)
-    matrix = vortex(24, 3)
+def test_many_solves_pay_for_a_stronger_method():
+    matrix = volumes(104) + 0.03 * sp.eye_array(104**2)
     with distributed(matrix) as (A, x, b), destroying(Solver(A, Context())) as solver:
         reports = [solver.solve(b, x) for _ in range(30)]
         assert residual(matrix, x, b) < 1.1e-8
@@ -222,13 +187,10 @@ def test_many_solves_pay_for_tighter_factors(monkeypatch):
     assert reports[-1].iterations < reports[0].iterations
 
 
-def test_mumps_is_the_last_resort(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_ITERATIONS", 0)
-    monkeypatch.setattr(tuning, "FEWEST_ITERATIONS", 0)
-    monkeypatch.setattr(tuning, "TIGHT_TOLERANCES", (1e-2, 1e-3))
-    monkeypatch.setattr(tuning, "LOWEST_THRESHOLD", 1.0)
-    monkeypatch.setattr(monitor, "FEWEST", 1)
-    assert stages(solve(vortex(), rtol=1e-11))[-1].startswith("direct solve by MUMPS")
+def test_mumps_is_the_last_resort():
+    """Loose factors are of no use on so indefinite a matrix."""
+    report = solve(sp.csr_array(volumes(104) - 3.5 * sp.eye_array(104**2)), drop_tolerance=0.3)
+    assert stages(report)[-1].startswith("direct solve by MUMPS")
 
 
 def test_a_large_coarse_problem_needs_no_mumps(monkeypatch):

@@ -17,7 +17,6 @@ from cdmsgfem.linalg import solve as iteration
 from cdmsgfem.linalg.attempt import Attempt
 from cdmsgfem.linalg.system import Systems
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.sparse import compiler, kernels
 from cdmsgfem.preconditioner.strategy.strategy import Strategy
 from cdmsgfem.runtime.compiler import Build
@@ -44,8 +43,6 @@ STRIDE = 53  # every line would take a minute
 @pytest.fixture(params=CASES)
 def solve(request):
     """Solves under a fault, and again by the same solver without. Returns the fault's message."""
-    if request.param == "amg" and not has_hypre():
-        pytest.skip("This PETSc has no hypre.")
     matrix = volumes(12, velocity=1.0)
     if request.param == "direct":  # zeros on the diagonal, in an unsymmetric pattern
         matrix = sp.csr_array(sp.eye_array(144, k=1) + sp.eye_array(144, k=-143))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 
 from cdmsgfem.preconditioner import tuning
-from cdmsgfem.preconditioner.coarse.davidson import davidson
+from cdmsgfem.preconditioner.coarse.davidson import davidson, least_workspace
 from cdmsgfem.preconditioner.coarse.eigenproblem import (
     Eigenproblem,
     Selection,
@@ -17,6 +19,7 @@ from cdmsgfem.preconditioner.coarse.eigenproblem import (
 )
 from cdmsgfem.preconditioner.coarse.energy import excess, laplacian
 from cdmsgfem.preconditioner.coarse.mixed import mixed
+from cdmsgfem.preconditioner.coarse.workspace import Workspace
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.geometry import Geometry
 from cdmsgfem.preconditioner.decomposition.halo import Halo
@@ -25,6 +28,7 @@ from cdmsgfem.preconditioner.decomposition.subdomains import Subdomain
 from cdmsgfem.preconditioner.settings import Factoring, Settings
 from cdmsgfem.preconditioner.sparse.block_lu import Dropping
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, unknowns_of
+from cdmsgfem.runtime.limits import require_memory
 
 LEAST_SHARE = 1e-3
 
@@ -34,6 +38,7 @@ class SpectralSpace:
 
     def __init__(
         self,
+        comm: MPI.Comm,
         rows: BlockMatrix,
         near_null: np.ndarray | None,
         halo: Halo,
@@ -41,7 +46,10 @@ class SpectralSpace:
         settings: Settings,
         context: Context,
     ) -> None:
-        """``rows`` are the halo's. ``near_null`` has the owned rows of the given vectors."""
+        """``rows`` are the halo's. ``near_null`` has the owned rows of the given vectors.
+
+        Collective.
+        """
         assert settings.coarse is not None
         self._coarse, self._clock = settings.coarse, context.clock
         self._band = _band_factoring(settings.factoring)
@@ -49,6 +57,10 @@ class SpectralSpace:
         self._wanted = Selection(self._coarse.threshold, self._coarse.eigenvectors)
         self._size = size = rows.block_size
         self._constant = self._given = None
+        self._workspace, largest = Workspace(), max((len(s.nodes) for s in subdomains), default=0)
+        if self._coarse.eigensolver == "davidson":
+            needed = least_workspace(size * largest, self._wanted, self._coarse.rough)
+            require_memory(comm, needed, "The eigensolver on the largest subdomain")
         if near_null is not None:
             given = halo.dense(near_null.reshape(-1, size, near_null.shape[1]))
             self._given = given if given.shape[2] > 1 else None
@@ -84,7 +96,12 @@ class SpectralSpace:
                 mu, vectors = mixed(eigenproblem, self._wanted, self._prefix)
             else:
                 mu, vectors = davidson(
-                    eigenproblem, factor, self._wanted, self._band, self._coarse.rough
+                    eigenproblem,
+                    factor,
+                    self._wanted,
+                    self._band,
+                    self._coarse.rough,
+                    self._workspace,
                 )
         return eigenvalues(mu), vectors
 

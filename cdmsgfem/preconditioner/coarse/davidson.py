@@ -13,8 +13,14 @@ from contextlib import closing
 import numpy as np
 
 from cdmsgfem.preconditioner import tuning
-from cdmsgfem.preconditioner.coarse.eigenproblem import Eigenproblem, RitzSpace, Selection
+from cdmsgfem.preconditioner.coarse.eigenproblem import (
+    SMALL_SPACE_BYTES,
+    Eigenproblem,
+    RitzSpace,
+    Selection,
+)
 from cdmsgfem.preconditioner.coarse.energy import laplacian
+from cdmsgfem.preconditioner.coarse.workspace import Workspace
 from cdmsgfem.preconditioner.decomposition.local_solver import Factor, factorise
 from cdmsgfem.preconditioner.settings import Factoring
 from cdmsgfem.preconditioner.sparse.blocks import pattern, unknowns_of
@@ -22,27 +28,46 @@ from cdmsgfem.preconditioner.sparse.kernels import LANES
 
 
 def davidson(
-    eigenproblem: Eigenproblem, factor: Factor, wanted: Selection, band: Factoring, rough: bool
+    eigenproblem: Eigenproblem,
+    factor: Factor,
+    wanted: Selection,
+    band: Factoring,
+    rough: bool,
+    workspace: Workspace,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Approximations to the wanted μ, descending, and their eigenvectors.
 
     ``band`` says how to factorise the smoother.
     """
-    extension = _HarmonicExtension(eigenproblem, factor)
-    block = max(tuning.ROUGH_BLOCK if rough else tuning.BLOCK, _with_guards(wanted.count or 0))
+    workspace.clear()
+    extension = _HarmonicExtension(eigenproblem, factor, workspace)
+    block = _first_block(wanted, rough)
     found = None
     if eigenproblem.rim > 2 * (tuning.FEWEST_SWEEPS + 1) * block:
         with closing(_BandSmoother(eigenproblem, band)) as smooth:
-            found = _iterated(eigenproblem, extension, smooth, wanted, block, rough)
+            space = RitzSpace(eigenproblem, workspace)
+            found = _iterated(space, extension, smooth, wanted, block, rough)
     if found is not None:
         return found
-    space = RitzSpace(eigenproblem)
+    workspace.clear()
+    space = RitzSpace(eigenproblem, workspace)
     space.add(extension(np.eye(eigenproblem.rim)))
     return _selected(space, *space.solve(), wanted)
 
 
+def least_workspace(unknowns: int, wanted: Selection, rough: bool) -> int:
+    """The bytes that an eigensolve on so many unknowns takes if it sweeps as little as it may."""
+    blocks = 2 if rough else tuning.FEWEST_SWEEPS + 1
+    vectors = 8 * unknowns * blocks * _first_block(wanted, rough)
+    return vectors * (4 if vectors <= SMALL_SPACE_BYTES else 2)
+
+
+def _first_block(wanted: Selection, rough: bool) -> int:
+    return max(tuning.ROUGH_BLOCK if rough else tuning.BLOCK, _with_guards(wanted.count or 0))
+
+
 def _iterated(
-    eigenproblem: Eigenproblem,
+    space: RitzSpace,
     extension: _HarmonicExtension,
     smooth: _BandSmoother,
     wanted: Selection,
@@ -50,7 +75,7 @@ def _iterated(
     rough: bool,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """``None`` if the space would outgrow the rim, beyond which it gains nothing but rounding."""
-    space, start, locked = RitzSpace(eigenproblem), smooth.start(block), 0
+    start, locked = smooth.start(block), 0
     for vectors in np.hsplit(start, [LANES]) if rough else [start]:
         space.add(extension(vectors))
         mu, coefficients = space.solve()
@@ -59,7 +84,7 @@ def _iterated(
     for sweep in range(1, tuning.MOST_SWEEPS + 1):
         if sweep > 1 or not rough:
             block = max(block, _with_guards(wanted.among(mu)))
-        if len(space) + block - locked > eigenproblem.rim:
+        if len(space) + block - locked > len(start):
             return None
         residuals = space.residuals(mu[locked:block], coefficients[:, locked:block])
         fresh = smooth.noise(block - locked - residuals.shape[1])
@@ -110,15 +135,16 @@ def _settled(before: np.ndarray, mu: np.ndarray, wanted: Selection) -> bool:
 class _HarmonicExtension:
     """H and Hᵀ."""
 
-    def __init__(self, eigenproblem: Eigenproblem, factor: Factor) -> None:
-        self._factor = factor
+    def __init__(self, eigenproblem: Eigenproblem, factor: Factor, workspace: Workspace) -> None:
+        self._factor, self._workspace = factor, workspace
         self._coupling = eigenproblem.matrix[: eigenproblem.interior, eigenproblem.interior :]
         self._transposed = self._coupling.to_scipy().T
 
     def __call__(self, rim: np.ndarray) -> np.ndarray:
         interior = self._factor.size
-        harmonic = np.empty((interior + len(rim), rim.shape[1]))
-        self._factor.solve(self._coupling.times(-rim), harmonic[:interior])
+        harmonic = self._workspace.empty(interior + len(rim), rim.shape[1])
+        loads = self._coupling.times(-rim, out=harmonic[:interior])
+        self._factor.solve(loads, loads)
         harmonic[interior:] = rim
         return harmonic
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from cdmsgfem.preconditioner.coarse.workspace import Workspace
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 
 SHIFT = 1e-2
@@ -72,8 +73,11 @@ class RitzSpace:
     Keeping PV and EV saves products but triples the memory, so only a small space does.
     """
 
-    def __init__(self, eigenproblem: Eigenproblem) -> None:
-        self._eigenproblem = eigenproblem
+    def __init__(self, eigenproblem: Eigenproblem, workspace: Workspace) -> None:
+        self._eigenproblem, self._workspace = eigenproblem, workspace
+        # P vanishes beyond the support of χ, whose nodes come first.
+        nodes = int(np.flatnonzero(eigenproblem.chi).max(initial=-1)) + 1
+        self._support = nodes * eigenproblem.matrix.block_size
         self._V: list[np.ndarray] = []
         self._PV: list[np.ndarray] = []
         self._EV: list[np.ndarray] = []
@@ -88,14 +92,15 @@ class RitzSpace:
         if not keep:
             self._PV, self._EV = [], []
 
-        def columns(images: np.ndarray, kept: list[np.ndarray]) -> np.ndarray:
+        def columns(weights: np.ndarray | None, rows: int, kept: list[np.ndarray]) -> np.ndarray:
+            out = self._workspace.empty(*vectors.shape) if keep else None
+            images = self._eigenproblem.energy.times(vectors, weights, out)[:rows]
             if keep:
                 kept.append(images)
-            return np.vstack([V.T @ images for V in self._V])
+            return np.vstack([V[:rows].T @ images for V in self._V])
 
-        energy, chi = self._eigenproblem.energy, self._eigenproblem.chi
-        self._VPV = _bordered(self._VPV, columns(energy.times(vectors, chi), self._PV))
-        self._VEV = _bordered(self._VEV, columns(energy.times(vectors), self._EV))
+        self._VPV = _bordered(self._VPV, columns(self._eigenproblem.chi, self._support, self._PV))
+        self._VEV = _bordered(self._VEV, columns(None, len(vectors), self._EV))
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The descending Ritz values μ, and their M-orthonormal vectors' coefficients."""
@@ -104,13 +109,15 @@ class RitzSpace:
         return mu[::-1], basis @ rotation[:, ::-1]
 
     def vectors(self, coefficients: np.ndarray) -> np.ndarray:
-        return _combined(self._V, coefficients)
+        total = np.empty((self._eigenproblem.size, coefficients.shape[1]))
+        return _combined(self._V, coefficients, total)
 
     def residuals(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Pφ − μMφ for each Ritz pair."""
         if self._PV:
-            weights = np.vstack([coefficients * (1 - SHIFT * mu), coefficients * -mu])
-            return _combined(self._PV + self._EV, weights)
+            weights = np.vstack([coefficients * -mu, coefficients * (1 - SHIFT * mu)])
+            total = self._workspace.empty(self._eigenproblem.size, len(mu))
+            return _combined(self._EV + self._PV, weights, total)
         energy, phi = self._eigenproblem.energy, self.vectors(coefficients)
         residuals = energy.times(phi, self._eigenproblem.chi)
         residuals *= 1 - SHIFT * mu
@@ -128,13 +135,14 @@ def orthonormaliser(gram: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
-def _combined(blocks: list[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
-    """[blocks] @ coefficients, without joining the blocks."""
-    first, *others = np.split(coefficients, np.cumsum([block.shape[1] for block in blocks[:-1]]))
-    total = blocks[0] @ first
-    for block, part in zip(blocks[1:], others, strict=True):
+def _combined(blocks: list[np.ndarray], coefficients: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """total = [blocks] @ coefficients. Rows that a later block lacks at its end count as zero."""
+    parts = np.split(coefficients, np.cumsum([block.shape[1] for block in blocks[:-1]]))
+    np.matmul(blocks[0], parts[0], out=total)
+    for block, part in zip(blocks[1:], parts[1:], strict=True):
         if total.size and block.size:  # in place: a temporary would cost more than the product
-            total = scipy.linalg.blas.dgemm(1.0, part.T, block.T, 1.0, total.T, overwrite_c=True).T
+            rows = total[: len(block)].T
+            scipy.linalg.blas.dgemm(1.0, part.T, block.T, 1.0, rows, overwrite_c=True)
     return total
 
 

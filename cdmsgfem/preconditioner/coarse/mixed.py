@@ -21,6 +21,7 @@ from slepc4py import SLEPc
 
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.preconditioner.coarse.eigenproblem import SHIFT, Eigenproblem, RitzSpace, Selection
+from cdmsgfem.preconditioner.coarse.workspace import Workspace
 from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
 from cdmsgfem.preconditioner.sparse.petsc_lu import PRIVATE_PREFIX, control_mumps, dense_view
 from cdmsgfem.runtime.parallel import destroying
@@ -64,7 +65,7 @@ def mixed(
             basis = harmonic(np.column_stack(list(_eigenvectors(eps, x, y))))
         else:  # the operator has a low rank, or much of its spectrum is wanted: take its range
             basis = harmonic(random.standard_normal((eigenproblem.rim, size)).T)
-    space = RitzSpace(eigenproblem)
+    space = RitzSpace(eigenproblem, Workspace())
     space.add(np.ascontiguousarray(scale[:, None] * basis))
     mu, coefficients = space.solve()
     count = wanted.among(mu)

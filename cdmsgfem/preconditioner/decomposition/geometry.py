@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 class Prolongation(NamedTuple):
     """The owned ``rows`` of a matrix P. Its columns have these global ``names``, of which this rank
-    has so many ``owned``. They come in blocks, with one column for each species.
+    has so many ``owned``. Where there are several, ``species`` numbers that of each owned column.
     """
 
     rows: sp.csr_array
     names: np.ndarray
     owned: int
-    block_size: int = 1
+    species: np.ndarray | None = None
 
 
 class Geometry(Protocol):

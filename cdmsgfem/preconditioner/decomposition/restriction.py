@@ -1,53 +1,63 @@
-"""The restrictions Rⱼ to all of a rank's subdomains, as one PETSc scatter."""
+"""The restrictions Rⱼ to a rank's subdomains, which share one exchange of ghosts."""
 
 from __future__ import annotations
 
+from mpi4py import MPI
+
 import numpy as np
-from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition
-from cdmsgfem.runtime.parallel import collective, comm_of, destroying
+from cdmsgfem.preconditioner.sparse import kernels
+from cdmsgfem.runtime import bindings
+from cdmsgfem.runtime.exchange import ownership
+from cdmsgfem.runtime.ghosts import Ghosts
 
 
 class Restriction:
-    """Two work vectors, each the subdomains' interiors end to end, with a view per subdomain."""
+    """Moves values between a distributed vector and each subdomain's interior, one at a time, so
+    that they stay in the cache. Only ``fetch`` and ``return_sums`` are collective, and nothing
+    allocates. ``given`` and ``result`` are work vectors, as long as the largest interior.
+    """
 
-    def __init__(self, matrix: PETSc.Mat, decomposition: Decomposition, block_size: int) -> None:
-        interiors = [s.nodes[: s.interior] for s in decomposition]
-        nodes = decomposition.halo.nodes[np.concatenate([np.empty(0, int), *interiors])]
-        self._ends = block_size * np.cumsum([0, *map(len, interiors)])
-        self.given, self.result = np.zeros(self._ends[-1]), np.zeros(self._ends[-1])
-        self._given, self._result = _view(self.given), _view(self.result)
-        self.views = list(zip(self.split(self.given), self.split(self.result), strict=True))
+    def __init__(self, comm: MPI.Comm, decomposition: Decomposition, block_size: int) -> None:
+        halo, self._size = decomposition.halo, block_size
+        self._kernels, self._owned = kernels.library("blocks", B=block_size), halo.owned
+        self._nodes = [bindings.indices(s.nodes[: s.interior]) for s in decomposition]
+        self._chi = [np.pad(s.chi, (0, s.interior - s.support)) for s in decomposition]
+        for nodes in self._nodes:
+            bindings.require_within(nodes, len(halo.nodes), "nodes")
+        self.unknowns = block_size * sum(map(len, self._nodes))
+        longest = block_size * max(map(len, self._nodes), default=0)
+        self.given, self.result = np.empty((2, longest))
+        ghosts = (block_size * halo.nodes[halo.owned :, None] + np.arange(block_size)).ravel()
+        self._ghosts = Ghosts(comm, ownership(comm, block_size * halo.owned), ghosts)
+        self._sums = np.zeros(len(ghosts))
 
-        self.chi = np.zeros(self._ends[-1])
-        for part, subdomain in zip(self.split(self.chi), decomposition, strict=True):
-            part[: block_size * subdomain.support] = np.repeat(subdomain.chi, block_size)
+    def fetch(self, vector: np.ndarray) -> None:
+        """Get the ghosts of the vector that is about to be restricted."""
+        self._ghosts.fetch(vector)
 
-        where = PETSc.IS().createBlock(block_size, nodes.astype(PETSc.IntType), PETSc.COMM_SELF)
-        with (
-            destroying(where),
-            collective(comm_of(matrix)),
-            destroying(matrix.createVecRight()) as layout,
-        ):
-            self._scatter = PETSc.Scatter().create(layout, where, self._given, None)
+    def restrict(self, j: int, vector: np.ndarray, size: int, weighted: bool = False) -> np.ndarray:
+        """The first entries of Rⱼ vector, or of χⱼ Rⱼ vector."""
+        nodes, weights = self._selected(j, vector, size, weighted)
+        halo = self._owned, vector, self._ghosts.values
+        self._kernels.gather(nodes, len(nodes), weights, *halo, self.given)
+        return self.given[:size]
 
-    def split(self, stacked: np.ndarray) -> list[np.ndarray]:
-        """Each subdomain's part of a stacked array."""
-        return [stacked[a:b] for a, b in zip(self._ends[:-1], self._ends[1:], strict=True)]
+    def add(self, j: int, vector: np.ndarray, size: int, weighted: bool = False) -> None:
+        """vector += Rⱼᵀ or Rⱼᵀ χⱼ times the first entries of the result, but for the ghosts."""
+        nodes, weights = self._selected(j, vector, size, weighted)
+        self._kernels.scatter(
+            nodes, len(nodes), weights, self._owned, vector, self._sums, self.result
+        )
 
-    def restrict(self, vector: PETSc.Vec) -> None:
-        """givenⱼ = Rⱼ vector."""
-        self._scatter.scatter(vector, self._given)
+    def return_sums(self, vector: np.ndarray) -> None:
+        """Add what belongs to the ghosts at their owners."""
+        self._ghosts.values[:], self._sums[:] = self._sums, 0.0
+        self._ghosts.add_to(vector)
 
-    def add_to(self, vector: PETSc.Vec) -> None:
-        """vector += Σ Rⱼᵀ resultⱼ."""
-        self._scatter.scatter(self._result, vector, addv=True, mode=True)
-
-    def destroy(self) -> None:
-        for item in (self._scatter, self._given, self._result):
-            item.destroy()
-
-
-def _view(array: np.ndarray) -> PETSc.Vec:
-    return PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)
+    def _selected(
+        self, j: int, vector: np.ndarray, size: int, weighted: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        bindings.require(vector.shape == (self._size * self._owned,), "the owned entries")
+        return self._nodes[j][: size // self._size], self._chi[j] if weighted else None

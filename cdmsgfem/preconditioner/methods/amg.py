@@ -1,62 +1,57 @@
-"""Multigrid: a correction from a coarser subspace, and then a step of threshold factors.
+"""Multigrid by smoothed aggregation, with threshold factors as its smoother.
 
-BoomerAMG coarsens neither the unknowns of a DG cell nor those of a higher degree well. Its cycle is
-then for PᵀBP, where P interpolates from the continuous functions of degree one, and the factors
-remove what those cannot hold. Factors smooth so well that P may also be the constants on
-aggregates, with exact coarse factors. That costs a fraction of BoomerAMG, and suits any velocity.
+Aggregates suit neither the unknowns of a DG cell nor those of a higher degree well. Where diffusion
+dominates, the first coarse level of such a space is the continuous functions of degree one, and the
+factors remove what those cannot hold.
 """
 
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner import database, tuning
-from cdmsgfem.preconditioner.coarse.subspaces import Subspace, constants_on_aggregates
+from cdmsgfem.preconditioner import tuning
+from cdmsgfem.preconditioner.coarse.aggregation import smoothed_aggregates
+from cdmsgfem.preconditioner.coarse.subspaces import Subspace
 from cdmsgfem.preconditioner.context import Context
-from cdmsgfem.preconditioner.decomposition.geometry import Prolongation
 from cdmsgfem.preconditioner.methods.base import Method, Operator
-from cdmsgfem.preconditioner.methods.coarse_solver import for_aggregates
+from cdmsgfem.preconditioner.methods.boomeramg import BoomerAmg
+from cdmsgfem.preconditioner.methods.coarse_solver import coarsest_size, for_coarsest_level
 from cdmsgfem.preconditioner.methods.schur import Schur
 from cdmsgfem.preconditioner.methods.schwarz import Schwarz
-from cdmsgfem.preconditioner.settings import Settings
-from cdmsgfem.preconditioner.sparse.kernels import without_subnormals
-from cdmsgfem.runtime.parallel import collective, comm_of, destroying
+from cdmsgfem.preconditioner.settings import Factoring, Settings
+from cdmsgfem.preconditioner.sparse.block_lu import Dropping
+from cdmsgfem.runtime.parallel import destroying
 
-SUBSPACES = {
-    "whole": "algebraic multigrid by BoomerAMG",
-    "linear": "algebraic multigrid by BoomerAMG on the linear elements",
-    "aggregates": "multigrid on aggregates",
-}
-
-
-def has_hypre() -> bool:
-    """Whether this PETSc can run BoomerAMG."""
-    return PETSc.Sys.hasExternalPackage("hypre")
+SUBSPACES = {"linear": "multigrid on the linear elements", "aggregates": "multigrid on aggregates"}
 
 
 class Multigrid(Method):
     """x = P V Pᵀ r, then x += S (r − Bx), for a coarse solver V and a ``smoother`` S.
 
-    A smoother that it is given is ready for the first update.
+    V is such a cycle again, which also smooths beforehand, since that is cheap there. A smoother
+    that it is given is ready for the first update. A coarse level knows the ``finest`` matrix.
     """
 
-    def __init__(self, context: Context, smoother: Method | None = None) -> None:
+    def __init__(
+        self, context: Context, smoother: Method | None = None, finest: PETSc.Mat | None = None
+    ) -> None:
         super().__init__(context)
-        self.smoother, self._is_ready = smoother, smoother is not None
+        self.smoother, self._is_ready, self._finest = smoother, smoother is not None, finest
         self._operator: Operator | None = None
         self._cleanup = ExitStack()
 
     def _update(self, operator: Operator, settings: Settings) -> None:
-        if settings.smoother and not self._is_ready:
+        if not self._is_ready:
             kind = Schur if settings.smoother == "schur" else Schwarz
             self.smoother = self.smoother or kind(self.context)
             self.smoother.update(operator, settings.smoothing())
-        self._is_ready, self.effort = False, self.smoother.effort if self.smoother else None
+        assert self.smoother is not None
+        self._is_ready, self.tolerance = False, self.smoother.tolerance
         operator.release_rows()
         if operator is not self._operator:  # else only the smoother has changed
             self._release()
@@ -64,122 +59,70 @@ class Multigrid(Method):
                 self._coarsen(operator, settings)
             self._operator, self.subdomains = operator, operator.matrix.comm.size
 
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self.smoother is None:
-            self._cycle.apply(r, x)
-            return
-        space = self._space
-        space.restrict(r.array_r)
-        self._cycle.apply(space.load, space.solution)
-        with r.copy(self._left) as left:
-            correction = space.prolong(left)
-        self.smoother.apply(self._left, x)
-        x.array[:] += correction
-
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self.smoother is None:
-            self._cycle.apply_transpose(r, x)
-            return
-        space = self._space
-        self.smoother.apply_transpose(r, x)
-        space.restrict(r.array_r, less=x.array_r)
-        self._cycle.apply_transpose(space.load, space.solution)
-        x.array[:] += space.prolong()
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        assert self._operator is not None and self.smoother is not None
+        steps = [self._correct, self.smoother.apply]
+        steps = steps if self._finest is None else [self.smoother.apply, *steps]
+        first, *others = steps[::-1] if transposed else steps
+        first(r, x, transposed)
+        for step in others:
+            self._operator.product()(x, self._residual, transposed, subtracted_from=r)
+            step(self._residual, self._correction, transposed)
+            x += self._correction
 
     def __str__(self) -> str:
-        return SUBSPACES[self._subspace] + f", smoothed by {self.smoother}" * bool(self.smoother)
+        by_hypre = " and BoomerAMG" * isinstance(self._coarse, BoomerAmg)
+        return f"{SUBSPACES[self._subspace]}{by_hypre}, smoothed by {self.smoother}"
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        if self.smoother:
-            self.smoother.view(viewer)
-        self._cycle.view(viewer)
+        assert self.smoother is not None
+        self.smoother.view(viewer)
+        viewer.printfASCII(f"next level: {self.coarse_dimension} unknowns\n")
+        self._coarse.view(viewer)
 
     def destroy(self) -> None:
         self._release()
         if self.smoother:
             self.smoother.destroy()
 
+    def _correct(self, r: np.ndarray, x: np.ndarray, transposed: bool) -> None:
+        space = self._space
+        space.restrict(r)
+        self._coarse.apply(space.load, space.solution, transposed)
+        if self._subspace == "aggregates":
+            space.solution *= tuning.OVERCORRECTION
+        space.prolong(x)
+
     def _coarsen(self, operator: Operator, settings: Settings) -> None:
         def kept(item: Any) -> Any:
             return self._cleanup.enter_context(destroying(item))
 
-        self._subspace, matrix = settings.subspace, operator.matrix
-        if self.smoother:
-            self._space = kept(Subspace(matrix, self._prolongation(operator, settings)))
-            with collective(comm_of(matrix)):
-                self._left = kept(matrix.createVecLeft())
-            matrix = self._space.matrix
-            self.coarse_dimension = matrix.getSize()[0] * (settings.subspace != "whole")
-        if settings.subspace == "aggregates":
-            matrix.scale(1 / tuning.OVERCORRECTION)
-            self._cycle: Method = kept(for_aggregates(matrix, operator.matrix))
+        fine, geometry = operator.matrix, self.context.geometry
+        if settings.subspace == "linear" and geometry:
+            self._subspace, P = "linear", geometry.prolongation()
         else:
-            self._cycle = kept(_BoomerAmg(self.context))
-            self._cycle.update(Operator(matrix, 1, None), settings)
+            size = (
+                tuning.SMALLEST_OF_NODES if operator.block_size > 1 else tuning.SMALLEST_AGGREGATE
+            )
+            self._subspace, P = "aggregates", smoothed_aggregates(fine, operator.species, size)
+        self._space = kept(Subspace(fine, P, self._subspace == "linear"))
+        self._residual, self._correction = np.empty((2, fine.getLocalSize()[0]))
+        operator.product()
 
-    def _prolongation(self, operator: Operator, settings: Settings) -> Prolongation:
-        if settings.subspace == "aggregates":
-            return constants_on_aggregates(operator.matrix, operator.species, settings.aggregate)
-        if settings.subspace == "linear" and self.context.geometry:
-            return self.context.geometry.prolongation()
-        names = np.arange(*operator.matrix.getOwnershipRange())
-        species = 1 if operator.species is None else operator.block_size
-        return Prolongation(sp.eye_array(len(names), format="csr"), names, len(names), species)
+        coarse, finest = Operator(self._space.matrix, 1, None, P.species), self._finest or fine
+        self.coarse_dimension = size = coarse.matrix.getSize()[0]
+        if self._finest is None and self.context.has_options("amg_"):
+            self._coarse: Method = kept(BoomerAmg(self.context))
+        elif size <= coarsest_size(fine.comm.size) or size > tuning.STALLED * fine.getSize()[0]:
+            self._coarse = kept(for_coarsest_level(coarse.matrix, finest))
+            return
+        else:  # with a clock of its own, so that all its time counts as multigrid's
+            self._coarse = kept(Multigrid(Context(prefix=self.context.prefix), finest=finest))
+        dropping = Dropping(tuning.SMOOTHER_TOLERANCE, single=True, aim=tuning.COARSE_WORK)
+        factoring = Factoring(dropping, "rcm", tuning.TILE_UNKNOWNS)
+        layout = replace(settings.layout, partition="graph")
+        self._coarse.update(coarse, replace(settings, layout=layout, factoring=factoring))
 
     def _release(self) -> None:
         self._operator = None
         self._cleanup.close()
-
-
-class _BoomerAmg(Method):
-    """A V-cycle, which coarsens several species one by one. The user's options under
-    ``pc_msgfem_amg_`` override ours.
-    """
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._cycles: list[PETSc.PC] = []
-        self._prefix = context.prefix + "amg_"
-
-    def _update(self, operator: Operator, settings: Settings) -> None:
-        self._set_up(operator.matrix)
-        self._given = database.under(self._prefix)
-
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._cycles[0].apply(r, x)
-
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        """With a cycle for Bᵀ. hypre's own transposed one would fall back on Jacobi's smoother."""
-        if len(self._cycles) == 1:
-            with (
-                destroying(self._cycles[0].getOperators()[1].transpose(PETSc.Mat())) as flipped,
-                database.lent(self._prefix, self._given),
-            ):
-                self._set_up(flipped)
-        self._cycles[1].apply(r, x)
-
-    def view(self, viewer: PETSc.Viewer) -> None:
-        self._cycles[0].view(viewer)
-
-    def destroy(self) -> None:
-        while self._cycles:
-            self._cycles.pop().destroy()
-
-    def _set_up(self, matrix: PETSc.Mat) -> None:
-        ours = {f"pc_hypre_boomeramg_{name}": value for name, value in tuning.BOOMERAMG.items()}
-        given = database.names(self._prefix)
-        unset = {name: value for name, value in ours.items() if name.lower() not in given}
-        with (
-            self.context.clock("multigrid"),
-            database.lent(self._prefix, unset),
-            without_subnormals(),
-            collective(comm_of(matrix)),
-        ):
-            self._cycles.append(pc := PETSc.PC().create(matrix.comm))
-            pc.setOptionsPrefix(self._prefix)
-            pc.setOperators(matrix)
-            pc.setType("hypre")
-            pc.setFromOptions()
-            pc.setUp()
-        # Left alone, PETSc would set it up again whenever the matrix has changed.
-        pc.setReusePreconditioner(True)

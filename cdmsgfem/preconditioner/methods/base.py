@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.settings import Settings
+from cdmsgfem.preconditioner.sparse.products import MatrixProduct
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.parallel import comm_of, together
 
@@ -26,9 +26,10 @@ class Operator:
         block_size: int,
         near_null: np.ndarray | None,
         species: np.ndarray | None = None,
+        product: MatrixProduct | None = None,
     ) -> None:
         self.matrix, self.block_size, self.near_null = matrix, block_size, near_null
-        self.species = species
+        self.species, self._product = species, product
         self._rows: BlockRows | None = None
 
     def rows(self) -> BlockRows:
@@ -37,28 +38,30 @@ class Operator:
             self._rows = BlockRows.of(self.matrix, self.block_size)
         return self._rows
 
+    def product(self) -> MatrixProduct:
+        """The products with the matrix. The first call is collective."""
+        self._product = self._product or MatrixProduct(self.matrix, self.block_size)
+        return self._product
+
+    def follow(self, matrix: PETSc.Mat, product: MatrixProduct) -> None:
+        """Use another matrix, whose values are much the same."""
+        self.matrix, self._product = matrix, product
+
     def release_rows(self) -> None:
         """Free the copy."""
         self._rows = None
-
-
-class Effort(NamedTuple):
-    """Threshold factors' mean τ, and their multiplications for each entry of the matrix."""
-
-    tolerance: float
-    products: float
 
 
 class Method(ABC):
     """A fixed linear approximation of B⁻¹. All calls are collective.
 
     ``is_stale`` says that an update has kept something of an earlier matrix, which a second
-    update with the same operator renews. ``effort`` is what its threshold factors took.
+    update with the same operator renews. ``tolerance`` is the mean τ of its threshold factors.
     """
 
     subdomains = coarse_dimension = 0
     is_stale = False
-    effort: Effort | None = None
+    tolerance = 0.0
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -76,12 +79,11 @@ class Method(ABC):
         """The set-up, which communicates only as ``together`` allows."""
 
     @abstractmethod
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        """x = Mr. No rank could tell the others of a failure here, so allocate beforehand."""
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        """x = Mr or Mᵀr, in the owned entries of two distinct vectors.
 
-    @abstractmethod
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        """x = Mᵀr."""
+        No rank could tell the others of a failure here, so allocate beforehand.
+        """
 
     @abstractmethod
     def view(self, viewer: PETSc.Viewer) -> None:

@@ -21,21 +21,25 @@ from cdmsgfem.preconditioner.methods.schur import Schur
 from cdmsgfem.preconditioner.settings import Factoring, Overlap, Settings
 from cdmsgfem.preconditioner.sparse.block_lu import Dropping, OverBudget, TinyPivot
 from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
-from cdmsgfem.runtime.parallel import collective, comm_of, destroying, together
+from cdmsgfem.runtime.arrays import applied_once, layout_of
+from cdmsgfem.runtime.parallel import collective, comm_of, together
 
 # Tiny subdomains can give dependent vectors, whose pivots are set aside.
 NULL_PIVOT = 1e-13
 
 
-def for_aggregates(coarse: PETSc.Mat, fine: PETSc.Mat) -> Method:
-    """Nearly exact factors, within a budget that suits the fine matrix. Collective."""
+def coarsest_size(ranks: int) -> int:
+    """Multigrid solves a level of up to so many unknowns by exact factors."""
+    return max(tuning.COARSEST, tuning.COARSEST_PER_RANK * ranks)
+
+
+def for_coarsest_level(coarse: PETSc.Mat, fine: PETSc.Mat) -> Method:
+    """Nearly exact factors, within a budget that suits the finest matrix. Collective."""
     with collective(comm_of(coarse)):
         share = fine.getInfo()["nz_used"] / max(coarse.getInfo()["nz_used"], 1)
-    work = tuning.MOST_COARSE_PRODUCTS * share if coarse.getSize()[0] > 1000 else math.inf
-    try:
-        return _threshold_factors(coarse, Dropping(tuning.COARSE_TOLERANCE, work=work))
-    except OverBudget:
-        raise OverBudget from None  # its work says nothing about the fine factors
+    is_small = coarse.getSize()[0] <= coarsest_size(coarse.comm.size)
+    work = math.inf if is_small else tuning.MOST_COARSE_PRODUCTS * share
+    return _threshold_factors(coarse, Dropping(tuning.COARSE_TOLERANCE, work=work))
 
 
 def for_subdomains(coarse: PETSc.Mat, prefix: str) -> Method:
@@ -70,11 +74,8 @@ def _threshold_factors(matrix: PETSc.Mat, dropping: Dropping) -> Schur:
 def _error_on_trial(solver: Method, matrix: PETSc.Mat) -> float:
     """The largest error in a solve whose answer is known, and is about 1."""
     answer = 1 + np.random.default_rng(0).random(matrix.getLocalSize()[0])
-    with collective(comm_of(matrix)):
-        x, load = matrix.createVecs()
-        with destroying(x), destroying(load):
-            x.array_w[:] = answer
-            matrix.mult(x, load)
-            solver.apply(load, x)
-            x.array[:] -= answer
-            return x.norm(PETSc.NormType.INFINITY)
+    (load, x), comm = np.empty((2, len(answer))), comm_of(matrix)
+    with collective(comm):
+        applied_once(matrix.mult, answer, load, layout_of(matrix))
+        solver.apply(load, x)
+    return comm.allreduce(np.nan_to_num(np.abs(x - answer), nan=np.inf).max(initial=0), op=max)

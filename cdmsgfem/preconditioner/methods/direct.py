@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import ConvergenceError
@@ -10,6 +11,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.petsc_lu import direct_solver
+from cdmsgfem.runtime.arrays import applied_once, layout_of
 from cdmsgfem.runtime.limits import spare_memory
 from cdmsgfem.runtime.parallel import comm_of
 
@@ -22,10 +24,13 @@ class Direct(Method):
     def __init__(self, context: Context, ksp: PETSc.KSP | None = None) -> None:
         super().__init__(context)
         self._ksp = ksp
+        if ksp:
+            self._layout = layout_of(ksp.getOperators()[0])
 
     def _update(self, operator: Operator, settings: Settings) -> None:
         self.destroy()
         operator.release_rows()
+        self._layout = layout_of(operator.matrix)
         megabytes = tuning.SHARE_OF_MEMORY * spare_memory(comm_of(operator.matrix)) / 1e6
         with self.context.clock("direct factors"):
             controls = {23: max(int(megabytes), 1)}
@@ -37,13 +42,11 @@ class Direct(Method):
                 "MUMPS failed too: the matrix is singular, or its factors do not fit in memory."
             )
 
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         assert self._ksp is not None
-        self._ksp.solve(r, x)
-
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        assert self._ksp is not None
-        self._ksp.solveTranspose(r, x)
+        applied_once(
+            self._ksp.solveTranspose if transposed else self._ksp.solve, r, x, self._layout
+        )
 
     def __str__(self) -> str:
         return "direct solve by MUMPS"

@@ -25,7 +25,7 @@ from cdmsgfem.preconditioner.methods.schwarz import Schwarz
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
 from cdmsgfem.runtime.exchange import ownership
-from cdmsgfem.runtime.parallel import collective, comm_of, destroying
+from cdmsgfem.runtime.parallel import comm_of, destroying
 
 LocalSpace = Callable[[Subdomain, BlockMatrix, Factor], np.ndarray]
 LARGEST_HEAP_BLOCK = 31 * 2**20
@@ -45,17 +45,15 @@ class TwoLevelSchwarz(Method):
         self._settings: Settings | None = None
         self._cleanup = ExitStack()
 
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._schwarz.apply(r, x)
-        if self._coarse:
-            self._coarse.add(self._solver.apply, self._residual(r, x), x)
-
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.zeroEntries()
-        if self._coarse:
-            self._coarse.add(self._solver.apply_transpose, r, x)
-            r = self._residual(r, x, transposed=True)
-        self._schwarz.add(r, x, transposed=True)
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        steps: list[Schwarz | CoarseCorrection] = [self._schwarz]
+        steps += [self._coarse] if self._coarse else []
+        first, *second = steps[::-1] if transposed else steps
+        x[:] = 0.0
+        first.add(r, x, transposed)
+        for step in second:
+            self._operator.product()(x, self._residual, transposed, subtracted_from=r)
+            step.add(self._residual, x, transposed)
 
     def _update(self, operator: Operator, settings: Settings) -> None:
         assert settings.coarse is not None
@@ -105,19 +103,19 @@ class TwoLevelSchwarz(Method):
         self._release()
         self._schwarz.destroy()
 
-    def _residual(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> PETSc.Vec:
-        matrix = self._operator.matrix
-        (matrix.multTranspose if transposed else matrix.mult)(x, self._work)
-        self._work.aypx(-1.0, r)
-        return self._work
-
     def _space(self, halo_rows: BlockMatrix, settings: Settings) -> LocalSpace:
         decomposition, near_null = self._schwarz.decomposition, self._operator.near_null
         if settings.coarse and settings.coarse.kind == "pou":
             return PolynomialSpace(decomposition.halo, halo_rows.block_size, self.context.geometry)
         every = list(decomposition)
         return SpectralSpace(
-            halo_rows, near_null, decomposition.halo, every, settings, self.context
+            comm_of(self._operator.matrix),
+            halo_rows,
+            near_null,
+            decomposition.halo,
+            every,
+            settings,
+            self.context,
         )
 
     def _build_coarse(self, images: list[np.ndarray]) -> None:
@@ -138,14 +136,12 @@ class TwoLevelSchwarz(Method):
                     BZ.append(ColumnBlock(column, nodes, image.reshape(-1, size, width)))
                 column += width
             matrix = galerkin_matrix(comm, ownership(comm, decomposition.halo.owned), Z, BZ)
-        keep = self._cleanup.enter_context
         with clock("coarse factors"), destroying(matrix):
-            with collective(comm):
-                self._work = keep(destroying(self._operator.matrix.createVecLeft()))
-            coarse = keep(
-                destroying(CoarseCorrection(matrix, self._bases, self._schwarz.restriction))
-            )
-            self._solver = keep(destroying(for_subdomains(matrix, self.context.prefix + "coarse_")))
+            solver = for_subdomains(matrix, self.context.prefix + "coarse_")
+            self._solver = self._cleanup.enter_context(destroying(solver))
+        self._operator.product()
+        self._residual = np.empty(size * decomposition.halo.owned)
+        coarse = CoarseCorrection(solver.apply, self._bases, self._schwarz.restriction)
         self._coarse, self.coarse_dimension = coarse, int(columns[-1])
 
     def _release(self) -> None:

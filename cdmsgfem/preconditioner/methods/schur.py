@@ -17,12 +17,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.interface import InterfaceLast, interface_last
 from cdmsgfem.preconditioner.decomposition.merging import leaders_of, merged
 from cdmsgfem.preconditioner.decomposition.partition import partition
-from cdmsgfem.preconditioner.methods.base import Effort, Method, Operator
+from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.block_lu import BlockLU, Dropping, OverBudget
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered
@@ -59,11 +58,9 @@ class Schur(Method):
             self._factors.append(factor := _eliminated(rows, order, dropping, bar.update))
         del rows
         operator.release_rows()
-        sums = comm.allreduce(
-            entries * np.array([1, math.log(factor.mean_tolerance or 1), factor.work])
-        )
+        sums = comm.allreduce(entries * np.array([1, math.log(factor.mean_tolerance or 1)]))
         mean = math.exp(sums[1] / sums[0]) if dropping.aim < math.inf else dropping.tolerance
-        self.effort = Effort(mean, sums[2] / sums[0])
+        self.tolerance = mean
         with clock("interface factors"):
             self._eliminate_interface(
                 comm, order, replace(dropping, tolerance=mean, aim=math.inf), sums[0] / comm.size
@@ -73,7 +70,6 @@ class Schur(Method):
         self, comm: MPI.Comm, order: InterfaceLast, dropping: Dropping, entries: float
     ) -> None:
         """Each level has the budgets of one rank's ``entries`` of B."""
-        assert self.effort is not None
         while order.offsets[-1]:
             local = self._factors[-1].schur_complement()
             owned, size = local.index.shape[0], local.values.size
@@ -87,33 +83,22 @@ class Schur(Method):
             # Before a leader gathers anything: its rows can only grow longer than they are.
             least = np.array(comm.allgather((size, size**2 / max(4 * group.owned, 1)))) / entries
             fill, work = (np.bincount(leaders, column).max() for column in least.T)
-            # The interface's work grows with the interiors', and so stands for it in a prediction.
-            too_much = OverBudget(tuning.OVERRUN**2 * self.effort.products + 1)
             if 4 * fill > dropping.fill or work > dropping.work:
-                raise too_much if work > dropping.work else OverBudget()
+                raise OverBudget
             rows = merged(comm, BlockMatrix(index, local.values), leaders)
             order = interface_last(
                 rows, np.zeros(rows.owned, int), "dissection", 1, symmetric=False
             )
             share = entries / max(rows.blocks.values.size, 1)
             budgets = replace(dropping, fill=dropping.fill * share, work=dropping.work * share)
-            try:
-                with together(comm):
-                    self._factors.append(_eliminated(rows, order, budgets))
-            except OverBudget as failure:
-                raise failure if failure.work == math.inf else too_much from None
+            with together(comm):
+                self._factors.append(_eliminated(rows, order, budgets))
 
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        with x as values:
-            self._solve(0, r.array_r, values, transposed=False)
-
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        with x as values:
-            self._solve(0, r.array_r, values, transposed=True)
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        self._solve(0, r, x, transposed)
 
     def __str__(self) -> str:
-        assert self.effort is not None
-        dropping = replace(self._factoring.dropping, tolerance=self.effort.tolerance)
+        dropping = replace(self._factoring.dropping, tolerance=self.tolerance)
         return (
             f"Schur complement, {dropping}" if self._groups else f"{dropping} of the whole matrix"
         )

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
+import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.local_solver import Factor, factorise
 from cdmsgfem.preconditioner.decomposition.restriction import Restriction
 from cdmsgfem.preconditioner.decomposition.subdomains import Decomposition, Subdomain, decompose
-from cdmsgfem.preconditioner.methods.base import Effort, Method, Operator
+from cdmsgfem.preconditioner.methods.base import Method, Operator
 from cdmsgfem.preconditioner.settings import Factoring, Settings
 from cdmsgfem.preconditioner.sparse.block_lu import BlockLU
 from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix
@@ -50,7 +50,7 @@ class Schwarz(Method):
             rows, settings.layout, self.context.geometry, clock
         )
         with clock("overlap"):
-            self.restriction = Restriction(operator.matrix, self.decomposition, rows.block_size)
+            self.restriction = Restriction(rows.comm, self.decomposition, rows.block_size)
         self._orderings = [{} for _ in self.decomposition]
         self.subdomains = self.decomposition.total
         return halo_rows
@@ -79,29 +79,22 @@ class Schwarz(Method):
                 require_memory(comm, self._bytes_to_come(), "Factorising the subdomains")
         self._made_from = operator, self._settings.factoring
         self._tightest = comm.allreduce(self._tightest_tolerance(), op=min)
-        if self._settings.factoring.dropping.aim < math.inf:
-            ours = [(f.mean_tolerance, f.work) for f in self._factors if isinstance(f, BlockLU)]
-            self.effort = Effort(*comm.allreduce(max(ours, default=(0.0, 0.0)), op=max))
+        means = (f.mean_tolerance for f in self._factors if isinstance(f, BlockLU))
+        self.tolerance = comm.allreduce(max(means, default=0.0), op=max)
 
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.zeroEntries()
-        self.add(r, x)
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
+        x[:] = 0.0
+        self.add(r, x, transposed)
 
-    def apply_transpose(self, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.zeroEntries()
-        self.add(r, x, transposed=True)
-
-    def add(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+    def add(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """x += Mr, or Mᵀr."""
         restriction = self.restriction
-        restriction.restrict(r)
-        if transposed:
-            restriction.given *= restriction.chi
-        for factor, (given, result) in zip(self._factors, restriction.views, strict=True):
-            factor.solve(given, result, transposed)
-        if not transposed:
-            restriction.result *= restriction.chi
-        restriction.add_to(x)
+        restriction.fetch(r)
+        for j, factor in enumerate(self._factors):
+            given = restriction.restrict(j, r, factor.size, weighted=transposed)
+            factor.solve(given, restriction.result[: factor.size], transposed)
+            restriction.add(j, x, factor.size, weighted=not transposed)
+        restriction.return_sums(x)
 
     def describe_factors(self) -> str:
         """The local solver, in a few words."""
@@ -127,8 +120,6 @@ class Schwarz(Method):
 
     def destroy(self) -> None:
         self._release()
-        if self.subdomains:
-            self.restriction.destroy()
 
     def _factorise(self, j: int, subdomain: Subdomain, local: BlockMatrix) -> Factor:
         factoring = self._settings.factoring
@@ -137,7 +128,7 @@ class Schwarz(Method):
     def _bytes_to_come(self) -> float:
         """A low estimate, from the factors so far."""
         done = sum(factor.size for factor in self._factors)
-        remaining = len(self.restriction.chi) / done - 1 if done else 0
+        remaining = self.restriction.unknowns / done - 1 if done else 0
         return 0.5 * remaining * self._factors[0].bytes() if remaining else 0.0
 
     def _tightest_tolerance(self) -> float:

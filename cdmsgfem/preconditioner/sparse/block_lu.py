@@ -30,11 +30,7 @@ class TinyPivot(ArithmeticError):
 
 
 class OverBudget(MemoryError):
-    """The factors were heading for so much ``work``; it is infinite if they would not fit."""
-
-    def __init__(self, work: float = math.inf) -> None:
-        super().__init__(work)
-        self.work = work
+    """The factors were heading for more memory or work than they may take."""
 
 
 @dataclass(frozen=True)
@@ -182,7 +178,7 @@ class BlockLU:
             if self._starts[:, done].sum() > budget:
                 raise OverBudget
             if work > self.dropping.work * (share if TELLING_SHARE < share < 1 else 1):
-                raise OverBudget(work / share)
+                raise OverBudget
             if done < goal:
                 self._reserve(2 * len(self._indices[0]))
             elif self.dropping.aim < math.inf:

@@ -6,13 +6,6 @@
 #define SPANS (LANES / SPAN)
 typedef VECTOR(double, SPAN) span;
 
-/* A matrix of single entries, in compressed rows. */
-typedef struct {
-    const int32_t *start;
-    const int32_t *columns;
-    const double *values;
-} Entries;
-
 /* Appends block row i of a part. Returns the new number of blocks, or -1 if a block is not full. */
 INLINE int32_t append_row(const Entries *part, int64_t i, int32_t shift, int32_t count,
                           int32_t *columns, double *values)
@@ -103,6 +96,27 @@ KERNEL void multiply_weighted(const Matrix *A, const double *W, const double *x,
                               double *y, int64_t width)
 {
     multiply_rows(A, W, x, nodes, y, width);
+}
+
+/* part = the entries of some nodes, each times its weight. The first `owned` nodes lie in x, and
+ * the others in `ghosts`. */
+KERNEL void gather(const int32_t *nodes, int64_t count, OPTIONAL const double *weights, int64_t owned,
+                   const double *x, const double *ghosts, double *restrict part)
+{
+    for (int64_t q = 0; q < count; q++) {
+        const double *from = nodes[q] < owned ? x + (int64_t)nodes[q] * B : ghosts + (nodes[q] - owned) * B;
+        FOR(r, B) part[q * B + r] = (weights ? weights[q] : 1) * from[r];
+    }
+}
+
+/* The transpose of that, added to x and the ghosts. */
+KERNEL void scatter(const int32_t *nodes, int64_t count, OPTIONAL const double *weights, int64_t owned,
+                    double *x, double *ghosts, const double *part)
+{
+    for (int64_t q = 0; q < count; q++) {
+        double *restrict to = nodes[q] < owned ? x + (int64_t)nodes[q] * B : ghosts + (nodes[q] - owned) * B;
+        FOR(r, B) to[r] += (weights ? weights[q] : 1) * part[q * B + r];
+    }
 }
 
 /* The blocks |A_ij + transpose(A_ji)| / -2, row by row. Rows must be sorted. `next` has a place

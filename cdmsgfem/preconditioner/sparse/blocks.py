@@ -72,10 +72,14 @@ class BlockMatrix:
         bindings.require(self.values.shape[1:] == (self.block_size,) * 2, "square blocks")
         return graph_structure(self.index, self.values)
 
-    def times(self, x: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    def times(
+        self, x: np.ndarray, weights: np.ndarray | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """Ax, or WAWx for one weight per node. Rows that x lacks at its end count as zero."""
         size, width = self.block_size, math.prod(x.shape[1:])
-        y = np.empty((size * self.index.shape[0], *x.shape[1:]))
+        shape = (size * self.index.shape[0], *x.shape[1:])
+        y = np.empty(shape) if out is None else out
+        bindings.require(y.shape == shape, "a result of the product's shape")
         arguments = np.ascontiguousarray(x, dtype=float), len(x) // size, y, width
         library = kernels.library("blocks", B=size)
         if weights is None:
@@ -146,6 +150,16 @@ def graph_structure(graph: sp.csr_array, values: np.ndarray | None = None) -> bi
         columns=columns,
         where=where,
         values=np.empty(0) if values is None else values,
+    )
+
+
+def entries_structure(matrix: sp.csr_array) -> bindings.Structure:
+    """A matrix that PETSc or SciPy has made, and whose indices are trusted, for the kernels."""
+    return kernels.library("graphs").Entries(
+        rows=matrix.shape[0],
+        start=bindings.indices(matrix.indptr),
+        columns=bindings.indices(matrix.indices),
+        values=matrix.data,
     )
 
 

@@ -52,6 +52,7 @@ def order_nodes(
             work = library.Dissection(
                 tile=tile,
                 leaf=tuning.LEAF_TILES * tile,
+                twice=max(len(nodes) // tuning.CAREFUL_PIECES, tuning.LEAF_TILES * tile),
                 level=level,
                 position=position,
                 queue=queue,

@@ -40,10 +40,12 @@ KERNEL void cuthill_mckee(const Matrix *A, int32_t *nodes, int64_t count, int32_
 }
 
 /* `queue`, `best` and `keys` have a place for each node. `position` holds OUTSIDE for every column,
- * and is left so. Pieces of at most `leaf` nodes are not split. */
+ * and is left so. Pieces of at most `leaf` nodes are not split, and those of more than `twice` take
+ * the better cut of two searches. */
 typedef struct {
     int64_t tile;
     int64_t leaf;
+    int64_t twice;
     int32_t *level;
     int32_t *position;
     int32_t *queue;
@@ -95,7 +97,7 @@ static int32_t dissect(const Matrix *A, const Dissection *work, int32_t *nodes, 
     int32_t *piece = nodes + first, *level = work->level, *queue = work->queue;
     Cut best = {.cost = INFINITY};
     /* The second search starts where the first ended. More do not lessen the fill. */
-    FOR(k, count > work->leaf ? 2 : 0) {
+    FOR(k, (count > work->leaf) + (count > work->twice)) {
         search(A, piece, count, k ? queue[count - 1] : piece[count - 1], level, queue);
         const Cut cut = cheapest_cut(queue, count, level);
         if (!(cut.cost < best.cost)) continue;

@@ -17,6 +17,8 @@ from petsc4py import PETSc
 
 from cdmsgfem.runtime.parallel import collective, comm_of, destroying
 
+PLAIN_TYPES = ("seqaij", "mpiaij")
+
 
 class StoredRows(NamedTuple):
     """The columns of the owned unknowns, and those of the ``ghosts``, which ascend."""
@@ -28,9 +30,12 @@ class StoredRows(NamedTuple):
 
 @contextmanager
 def stored_rows(matrix: PETSc.Mat) -> Iterator[StoredRows]:
-    """Read-only views, valid until the block ends. Collective, unless the type is plain AIJ."""
+    """Read-only views. Those of a plain AIJ matrix are valid while its pattern stays as it is.
+
+    Another type is converted, collectively, for the length of the block.
+    """
     with ExitStack() as cleanup:
-        if matrix.getType() not in ("seqaij", "mpiaij"):
+        if matrix.getType() not in PLAIN_TYPES:
             with collective(comm_of(matrix)):
                 matrix = cleanup.enter_context(destroying(matrix.convert("aij", PETSc.Mat())))
         rows, whole = matrix.getLocalSize()[0], ctypes.c_void_p(matrix.handle)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cdmsgfem.preconditioner.sparse import kernels
-from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, numbered, pattern
+from cdmsgfem.preconditioner.sparse.blocks import BlockMatrix, entries_structure, numbered, pattern
 from cdmsgfem.preconditioner.sparse.petsc_storage import StoredRows, stored_rows
 from cdmsgfem.runtime import bindings
 from cdmsgfem.runtime.exchange import ownership
@@ -97,14 +97,7 @@ def _full_blocks(stored: StoredRows, size: int) -> tuple[BlockMatrix, np.ndarray
         return None
     count = (stored.owned.nnz + stored.coupling.nnz) // size**2
     bindings.indices(np.array([count]))
-    parts = [
-        library.Entries(
-            start=bindings.indices(part.indptr),
-            columns=bindings.indices(part.indices),
-            values=part.data,
-        )
-        for part in (stored.owned, stored.coupling)
-    ]
+    parts = entries_structure(stored.owned), entries_structure(stored.coupling)
     start, columns = np.empty(nodes + 1, dtype=np.int32), np.empty(count, dtype=np.int32)
     values = np.empty((count, size, size))
     if not library.read_blocks(nodes, *parts, start, columns, values):

@@ -28,6 +28,7 @@
 
 /* Python reads the types of a KERNEL's arguments, and of a structure's members, from this source. */
 #define KERNEL __attribute__((visibility("default")))
+#define OPTIONAL
 
 /* Row i has the row-major blocks values[where[p]] in columns[p], for start[i] <= p < start[i+1]. */
 typedef struct {
@@ -37,6 +38,14 @@ typedef struct {
     const int32_t *where;
     const double *values;
 } Matrix;
+
+/* A matrix of single entries, in compressed rows. */
+typedef struct {
+    int64_t rows;
+    const int32_t *start;
+    const int32_t *columns;
+    const double *values;
+} Entries;
 
 #define ALONG(p, A, i) for (int32_t p = (A)->start[i], p##_end = (A)->start[(i) + 1]; p < p##_end; p++)
 

@@ -16,9 +16,9 @@ from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.sparse.petsc_storage import stored_rows
 from cdmsgfem.preconditioner.sparse.rows import SAMPLED_ROWS
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
-from cdmsgfem.runtime.parallel import collective, comm_of, destroying
+from cdmsgfem.runtime.parallel import collective, comm_of
 
-Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
+Apply = Callable[[np.ndarray, np.ndarray], None]
 
 
 def dense_unknowns(matrix: PETSc.Mat) -> np.ndarray:
@@ -75,17 +75,15 @@ class Border:
         with collective(self._comm) as comm:
             return PETSc.Mat().createAIJ(((last - first, size),) * 2, csr=csr, comm=comm)
 
-    def apply(self, of_rest: Apply, r: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+    def apply(self, of_rest: Apply, r: np.ndarray, x: np.ndarray, transposed: bool) -> None:
         """x = the inverse of B, or Bᵀ, with the operator ``of_rest`` for that of A, times r."""
         columns, rows = self._sides[::-1] if transposed else self._sides
 
         def solved(values: np.ndarray) -> np.ndarray:
-            with destroying(r.duplicate()) as load:
-                with load as entries:
-                    entries[:] = values
-                    entries[self._local] = 0.0
-                of_rest(load, x)
-            return x.array_r.copy()
+            load, image = values.copy(), np.empty(len(values))
+            load[self._local] = 0.0
+            of_rest(load, image)
+            return image
 
         if transposed not in self._eliminated:
             images = np.array([solved(column) for column in columns])
@@ -95,9 +93,9 @@ class Border:
             inverse = np.linalg.inv(complement) if regular else np.eye(len(corner))
             self._eliminated[transposed] = images, inverse
         images, inverse = self._eliminated[transposed]
-        y, load = solved(r.array_r), np.zeros(len(self._dense))
-        load[self._mine] = r.array_r[self._local]
+        y, load = solved(r), np.zeros(len(self._dense))
+        load[self._mine] = r[self._local]
         border = inverse @ self._comm.allreduce(load - rows @ y)
         y -= border @ images
         y[self._local] = border[self._mine]
-        x.array_w[:] = y
+        x[:] = y

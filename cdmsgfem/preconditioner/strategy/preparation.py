@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,7 +16,7 @@ from cdmsgfem.preconditioner.sparse.rows import BlockRows, find_block_size
 from cdmsgfem.preconditioner.strategy import singularity, species, units
 from cdmsgfem.preconditioner.strategy.border import Border, dense_unknowns
 from cdmsgfem.preconditioner.strategy.statistics import MatrixStatistics
-from cdmsgfem.runtime.parallel import anywhere, comm_of, destroying, together
+from cdmsgfem.runtime.parallel import anywhere, comm_of, together
 
 
 def check_supported(matrix: PETSc.Mat) -> None:
@@ -77,13 +76,13 @@ class PreparedMatrix:
             self._fields[blocks] = units.by_label(comm_of(self.statistics.matrix), labels)
         return self._fields[blocks]
 
-    def follow(self, matrix: PETSc.Mat) -> None:
-        """Use another matrix with the same values."""
-        self.statistics.matrix = matrix
+    def follow(self, statistics: MatrixStatistics) -> None:
+        """Use another matrix with much the same values."""
+        self.statistics.matrix = statistics.matrix
         if self._copy is None:
-            self.operator.matrix = matrix
+            self.operator.follow(statistics.matrix, statistics.product)
 
-    def apply(self, method: Method, r: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+    def apply(self, method: Method, r: np.ndarray, x: np.ndarray, transposed: bool) -> None:
         """x = σ Pᵀ C M T P σ⁻¹ r for the method's M, or the transpose of that."""
         if self._border:
             self._border.apply(partial(self._apply, method, transposed), r, x, transposed)
@@ -95,19 +94,15 @@ class PreparedMatrix:
         if self._border:
             self._border.forget_method()
 
-    def _apply(self, method: Method, transposed: bool, r: PETSc.Vec, x: PETSc.Vec) -> None:
-        apply: Callable = method.apply_transpose if transposed else method.apply
+    def _apply(self, method: Method, transposed: bool, r: np.ndarray, x: np.ndarray) -> None:
         if self._order is None and self._scalings is None and self._units is None:
-            apply(r, x)
+            method.apply(r, x, transposed)
             return
         order = slice(None) if self._order is None else self._order
         sizes = 1.0 if self._units is None else self._units ** (-1 if transposed else 1)
-        with destroying(r.duplicate()) as load:
-            load.array_w[:] = self._scaled((r.array_r / sizes)[order], not transposed, transposed)
-            apply(load, x)
-        with x as values:
-            values[order] = self._scaled(values, transposed, transposed).copy()
-            values *= sizes
+        method.apply(self._scaled((r / sizes)[order], not transposed, transposed), x, transposed)
+        x[order] = self._scaled(x, transposed, transposed).copy()
+        x *= sizes
 
     def destroy(self) -> None:
         if self._copy is not None:
@@ -150,9 +145,9 @@ class PreparedMatrix:
         # Equal rows that follow each other may as well be the unknowns of one DG cell.
         if self.fields() and (geometry or self.is_permuted or system.getBlockSize() > 1):
             labels = self._labels()[slice(None) if self._order is None else self._order]
-        self.operator = Operator(matrix, size, near_null, labels)
+        in_nodes = MatrixStatistics(matrix, size) if self._copy else statistics
+        self.operator = Operator(matrix, size, near_null, labels, in_nodes.product)
         rows = self.operator.rows()
-        in_nodes = MatrixStatistics(matrix) if self._copy else statistics
         if null is None and not system.getNullSpace() and not self._border:
             singularity.check_anchored(in_nodes, rows)
         self.has_zero_pivots = in_nodes.has_zero_pivots(rows)

@@ -20,6 +20,8 @@ HOW_TO_DECLARE = (
     "If it is meant to be singular, give the matrix its null space, as by "
     "A.setNullSpace(PETSc.NullSpace().create(constant=True))."
 )
+# No rounding explains a row's sum of this share of its size.
+PLAIN_LEAK = 1000 * EPSILON
 _KINDS = ("getNullSpace", "getTransposeNullSpace", "getNearNullSpace")
 
 
@@ -99,9 +101,8 @@ def check_anchored(statistics: MatrixStatistics, rows: BlockRows) -> None:
     sums = statistics.row_sums, statistics.times(np.ones(len(statistics.scale)), transposed=True)
     sizes = np.copysign(statistics.scale, statistics.diagonal)
     leaks = [(values / sizes).reshape(-1, rows.block_size) for values in sums]
-    plain = [(np.abs(leak) > 1000 * EPSILON).any(axis=1) for leak in leaks]
-    by_node = [np.where(p, np.inf, leak.mean(axis=1)) for leak, p in zip(leaks, plain, strict=True)]
-    if _has_floating_piece(rows, by_node):
+    if _has_floating_piece(rows, leaks):
+        plain = [(np.abs(leak) > PLAIN_LEAK).any(axis=1) for leak in leaks]
         somewhere = anywhere(rows.comm, np.any(plain[0] & plain[1]))
         raise ConvergenceError(
             f"The problem is singular on {'a piece of ' if somewhere else ''}the domain: "
@@ -123,6 +124,16 @@ def _has_floating_piece(rows: BlockRows, leaks: list[np.ndarray]) -> bool:
     )
     roots = np.flatnonzero(piece[: rows.owned] == np.arange(rows.owned, dtype=np.int32))
 
+    def with_plain_leaks(leak: np.ndarray) -> np.ndarray:
+        """For each root, whether its piece has such a row on this rank."""
+        found = np.zeros(rows.owned, dtype=bool)
+        found[piece[np.flatnonzero(np.abs(leak) > PLAIN_LEAK) // rows.block_size]] = True
+        return found[roots]
+
+    plain = [with_plain_leaks(leak) for leak in leaks]
+    if not anywhere(comm, not np.all(plain)):
+        return False
+
     # Only the pieces that reach across ranks are gathered, and merged.
     theirs = Request(comm, rows.offsets, rows.ghosts).dense(rows.names[piece[: rows.owned]])
     ours = piece[rows.owned :]
@@ -134,11 +145,19 @@ def _has_floating_piece(rows: BlockRows, leaks: list[np.ndarray]) -> bool:
     mine = (rows.first <= shared) & (shared < rows.first + rows.owned)
     local = shared[mine] - rows.first
 
-    def by_piece(values: np.ndarray) -> np.ndarray:
-        totals = np.bincount(piece[: rows.owned], values, rows.owned)
-        joined = comm.allreduce(np.bincount(merged[mine], totals[local], len(shared)))
-        totals[local] = joined[merged[mine]]
+    def joined(own: np.ndarray) -> np.ndarray:
+        totals = np.zeros(rows.owned)
+        totals[roots] = own
+        sums = comm.allreduce(np.bincount(merged[mine], totals[local], len(shared)))
+        totals[local] = sums[merged[mine]]
         return totals[roots]
 
-    noise = 16 * EPSILON * by_piece(np.ones(rows.owned))
-    return anywhere(comm, np.any([np.abs(by_piece(leak)) <= noise for leak in leaks]))
+    def by_piece(values: np.ndarray | None) -> np.ndarray:
+        return np.bincount(piece[: rows.owned], values, rows.owned)[roots]
+
+    noise = 16 * EPSILON * joined(by_piece(None))
+    totals = [
+        joined(np.where(is_plain, np.inf, by_piece(leak.mean(axis=1))))
+        for leak, is_plain in zip(leaks, plain, strict=True)
+    ]
+    return anywhere(comm, np.any(np.abs(totals) <= noise))

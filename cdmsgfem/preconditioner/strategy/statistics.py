@@ -1,4 +1,4 @@
-"""What a few products with a matrix, and a sample of its rows, reveal about it."""
+"""What a few products with a matrix reveal about it."""
 
 from __future__ import annotations
 
@@ -8,21 +8,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from cdmsgfem.errors import InputError
-from cdmsgfem.preconditioner.decomposition.subdomains import ball_sizes
+from cdmsgfem.preconditioner.sparse.products import MatrixProduct
 from cdmsgfem.preconditioner.sparse.rows import BlockRows
 from cdmsgfem.runtime.parallel import anywhere, collective, comm_of, destroying
 
 EPSILON = np.finfo(float).eps
-SAMPLED_ROWS = 10_000
-# A boundary cuts some of these balls short, so the fastest growth counts.
-BALLS = 12
 
 
 class MatrixStatistics:
     """Products of B with the vector of ones and with a fixed random one. All is collective."""
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
+    def __init__(self, matrix: PETSc.Mat, block_size: int = 1) -> None:
         self.matrix, self._comm = matrix, comm_of(matrix)
+        self.product = MatrixProduct(matrix, block_size)
         self.noise = 1 + np.random.default_rng(self._comm.rank).random(matrix.getLocalSize()[0])
         self._image = self.times(self.noise)
         if anywhere(self._comm, not np.isfinite(self._image).all()):
@@ -51,14 +49,6 @@ class MatrixStatistics:
         own = self.diagonal * self.noise
         return np.abs(image - own) < 2 * EPSILON * np.abs(own)
 
-    def dominance(self) -> float:
-        """The share of a row's diagonal that its sum exceeds in 99 rows of 100, on all ranks."""
-        return -self._quantile(-self.row_sums, 0.99)
-
-    def asymmetry(self) -> float:
-        """The size of B − Bᵀ, relative to the diagonal, that nine rows of ten keep below."""
-        return self._quantile(np.abs(self._image - self.times(self.noise, True)), 0.9)
-
     def has_zero_pivots(self, rows: BlockRows) -> bool:
         """Whether a zero on the diagonal lies in a singular block, as in a saddle point."""
         size, diagonal = rows.block_size, np.abs(self.diagonal)
@@ -81,28 +71,7 @@ class MatrixStatistics:
 
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The owned entries of Bx or Bᵀx."""
-        result, comm = np.empty(len(values)), self.matrix.comm
-        sizes = (len(values), self.matrix.getSize()[0])
+        result = np.empty(len(values))
         with collective(self._comm):
-            x, y = (PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (values, result))
-            with destroying(x), destroying(y):
-                (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+            self.product(values, result, transposed)
         return result
-
-    def _quantile(self, values: np.ndarray, share: float) -> float:
-        stride = len(values) // SAMPLED_ROWS + 1
-        shares = values[::stride] / np.maximum(self.scale[::stride], 1e-300)
-        return float(
-            max(self._comm.allgather(np.quantile(shares, share) if len(shares) else -np.inf))
-        )
-
-
-def estimate_dimension(rows: BlockRows) -> int:
-    """2 or 3, from how fast balls grow in the matrix graph: their size goes like radiusᵈ.
-
-    A rank's part may be too thin for that, and then has more ghosts than a plane could border.
-    """
-    centres = np.random.default_rng(0).integers(max(rows.owned, 1), size=min(rows.owned, BALLS))
-    near, far = (ball_sizes(rows.blocks, centres, radius) for radius in (4, 8))
-    spatial = np.log2(far / near).max(initial=0) > 2.35 or len(rows.ghosts) > 14 * rows.owned**0.5
-    return 3 if anywhere(rows.comm, spatial) else 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,7 +18,8 @@ from cdmsgfem.preconditioner.methods.amg import Multigrid
 from cdmsgfem.preconditioner.methods.base import Method
 from cdmsgfem.preconditioner.settings import Settings
 from cdmsgfem.preconditioner.sparse.block_lu import OverBudget, TinyPivot
-from cdmsgfem.preconditioner.strategy.candidates import check_needs
+from cdmsgfem.preconditioner.sparse.rows import find_block_size
+from cdmsgfem.preconditioner.strategy.ladder import check_needs
 from cdmsgfem.preconditioner.strategy.plan import Plan
 from cdmsgfem.preconditioner.strategy.preparation import PreparedMatrix, check_supported
 from cdmsgfem.preconditioner.strategy.singularity import attached_spaces
@@ -80,13 +80,15 @@ class Strategy:
         """
         check_supported(matrix)
         with self._context.clock("analysis"), together(comm_of(matrix)):
-            statistics = MatrixStatistics(matrix)
+            geometry = self._context.geometry
+            size = geometry.block_size if geometry else find_block_size(matrix)
+            statistics = MatrixStatistics(matrix, size)
             before, self._system = self._prepared, system
             self._state, self._unseen = matrix.stateGet(), None
             if self.method and before and attached_spaces(matrix, system) <= self._spaces:
                 unchanged = statistics.distance(self.statistics) <= 100 * EPSILON
                 self.statistics: MatrixStatistics = statistics
-                before.follow(matrix)
+                before.follow(statistics)
                 if unchanged:
                     return False
                 if may_keep and self._factors_may_serve(statistics.distance(before.statistics)):
@@ -108,7 +110,7 @@ class Strategy:
         changed = matrix != self.statistics.matrix or matrix.stateGet() != self._state
         self._unseen = (matrix, system) if anywhere(comm_of(matrix), changed) else None
 
-    def apply(self, r: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
+    def apply(self, r: np.ndarray, x: np.ndarray, transposed: bool = False) -> None:
         """x = Mr, or Mᵀr."""
         assert self.method is not None and self._prepared is not None
         with single_threaded():
@@ -230,7 +232,7 @@ class Strategy:
                 self._prepared.forget_method()
                 self.method.update(operator, plan.budgeted())
                 operator.release_rows()
-                plan.built(self.method.effort)
+                plan.built(self.method.tolerance)
                 return
             except (TinyPivot, OverBudget, ConvergenceError) as failure:
                 if not isinstance(failure, TinyPivot) or isinstance(self.method, Multigrid):
@@ -248,12 +250,12 @@ class Strategy:
 
     def _pass_over(self, failure: Exception) -> bool:
         """Returns whether the plan has another method, or raises what the user can mend."""
-        why, products = "the last failed", math.inf
+        why = "the last failed"
         if isinstance(failure, TinyPivot):
-            why, products = "looser factors met a tiny pivot", 0.0
+            why = "looser factors met a tiny pivot"
         elif isinstance(failure, OverBudget):
-            why, products = "threshold factors would be too large", failure.work
-        if self._plan.pass_over(why, products):
+            why = "threshold factors would be too large"
+        if self._plan.pass_over(why, is_too_large=not isinstance(failure, TinyPivot)):
             return True
         self._drop_method()
         if isinstance(failure, OverBudget):

@@ -1,7 +1,8 @@
-"""The methods that the options leave open for a matrix. Their costs decide among them."""
+"""The methods that the options leave open for a matrix, in the order in which they are tried."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,10 +11,9 @@ from cdmsgfem.options import Options, selected_method
 from cdmsgfem.preconditioner import database, tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.decomposition.local_solver import tightened
-from cdmsgfem.preconditioner.methods.amg import has_hypre
 from cdmsgfem.preconditioner.settings import CoarseSpace, Factoring, Overlap, Settings
 from cdmsgfem.preconditioner.sparse.block_lu import Dropping
-from cdmsgfem.preconditioner.strategy.costs import Model, Sizes
+from cdmsgfem.preconditioner.strategy.traits import Traits
 
 
 def check_needs(options: Options, context: Context) -> None:
@@ -28,92 +28,108 @@ def check_needs(options: Options, context: Context) -> None:
             "energy='form' needs a UFL form: pass it as cdmsgfem.LinearProblem(..., energy=form), "
             "or use energy='matrix'."
         )
-    if options.method == "amg" and not has_hypre():
-        raise InputError(
-            "method='amg' needs hypre, which this PETSc lacks: use method='auto', or the PETSc "
-            "of conda-forge."
-        )
 
 
-def candidates(
-    options: Options, model: Model, context: Context, is_symmetric: bool
-) -> tuple[Settings | None, list[Settings]]:
-    """The one that must come first, if any, and the others."""
-    method, sizes, geometry = selected_method(options), model.sizes, context.geometry
+def ladder(options: Options, traits: Traits, context: Context) -> list[Settings]:
+    """Loose factors, multigrid, tight factors, two levels and MUMPS, less what would be in vain."""
+    method = selected_method(options)
     if method == "auto" and context.has_options(*database.TWO_LEVEL_SOLVERS):
         method = "msgfem"
     if method in ("msgfem", "schwarz"):
-        first, *others = overlapping(options, sizes, context)
-        return first, others
-    tight = list(_dissected(options, sizes))
+        return list(overlapping(options, traits, context))
+    tight = list(_dissected(options, traits))
     if method == "schur":
-        return None, tight
-
-    subspace = "linear" if geometry and geometry.has_linear_subspace else "whole"
-    loose = [_loose(options, model, tolerance, "rcm") for tolerance in tuning.LOOSE_TOLERANCES]
-    aggregated = [_around(settings, "aggregates", sizes) for settings in loose]
-    by_hypre = [_around(settings, subspace, sizes) for settings in loose]
-    if subspace == "whole" and sizes.block_size == 1:
-        by_hypre = [Settings("amg")]
+        return tight
     if method == "amg":
-        first = min(by_hypre, key=lambda settings: model.cost(settings).total)
-        return first, [
-            *aggregated,
-            *(_around(s, "aggregates", sizes) for s in tight[:-1]),
-            tight[-1],
-        ]
-    last = [*overlapping(options, sizes, context), Settings("direct")]
+        cycles = [_around(settings, "aggregates") for settings in tight[:-1]]
+        return [_multigrid(options, traits), *cycles, tight[-1]]
+    two_levels, direct = list(overlapping(options, traits, context)), Settings("direct")
     if len({settings.factoring.dropping.tolerance for settings in tight}) == 1:
-        return tight[0], [*tight[1:], *last]
-    # Galerkin's method on a continuous subspace is unstable where the velocity dominates.
-    cycles = aggregated + by_hypre * (is_symmetric and has_hypre())
-    loosest = _loose(options, model, tuning.LOOSEST_TOLERANCE, "given")
-    return None, [loosest, *loose, *cycles, *tight, *last]
+        return [*tight, *two_levels, direct]
+    if traits.serial_share > tuning.SCHUR_UP_TO["dissection"][traits.dimension]:
+        tight = []
+    elif traits.dimension == 3:  # where the next tighter factors cost as much as exact ones
+        tight = [tight[0], _around(tight[0], "aggregates")]
+        tight += [direct] * (traits.unknowns <= tuning.DIRECT_UP_TO)
+    return [*_on_loose_factors(options, traits), *tight, *two_levels, direct]
 
 
-def _loose(options: Options, model: Model, tolerance: float, ordering: str) -> Settings:
-    """One part on each rank, with τ led by the work."""
-    sizes = model.sizes
-    overlap = options.overlap or (2 if sizes.neighbours > sizes.dimension + 1 else 4)
-    dropping = Dropping(tolerance, single=True, aim=sizes.usual_products(tolerance, 3))
-    factoring = Factoring(dropping, ordering, sizes.tile)
-    schur = Settings("schur", Overlap(sizes.ranks, options.partition), factoring)
-    schwarz = Settings("schwarz", replace(schur.layout, overlap=overlap), factoring)
-    return min(schur, schwarz, key=lambda settings: model.cost(settings).total)
+def _on_loose_factors(options: Options, traits: Traits) -> list[Settings]:
+    loose = _loose(options, traits, tuning.LOOSE_TOLERANCE)
+    cycle, is_short = (
+        _around(loose, "aggregates"),
+        traits.reach < tuning.SHORT_REACH[traits.dimension],
+    )
+    is_diffusive = traits.diffusive > tuning.MOSTLY
+    if traits.dimension == 2:  # where tight factors are cheap, unless they have much to resolve
+        if is_short:
+            return [loose]
+        is_stiff = traits.has_linear_subspace or traits.contrast > tuning.HIGH_CONTRAST
+        return [_multigrid(options, traits)] if is_diffusive and is_stiff else []
+    if is_diffusive:
+        return [loose] * is_short + [_multigrid(options, traits)]
+    # Aggregates of DG's or a higher degree's unknowns help less, and so wait until they are needed.
+    if traits.diffusive > tuning.PARTLY and not (is_short or traits.has_linear_subspace):
+        return [cycle]
+    return [loose, cycle]
 
 
-def _around(smoothing: Settings, subspace: str, sizes: Sizes) -> Settings:
-    cycle = {"smoother": smoothing.method, "subspace": subspace, "aggregate": sizes.aggregate}
-    return replace(smoothing, method="amg", **cycle)  # type: ignore[arg-type]
+def _multigrid(options: Options, traits: Traits) -> Settings:
+    # Galerkin's method on the linear elements is unstable where the velocity dominates.
+    if traits.diffusive <= tuning.MOSTLY:
+        return _around(_loose(options, traits, tuning.LOOSE_TOLERANCE), "aggregates")
+    subspace = "linear" if traits.has_linear_subspace else "aggregates"
+    return _around(_loose(options, traits, tuning.SMOOTHER_TOLERANCE), subspace)
 
 
-def _dissected(options: Options, sizes: Sizes) -> Iterator[Settings]:
-    tolerances: tuple[float, ...] = tuning.TIGHT_TOLERANCES
+def _loose(options: Options, traits: Traits, tolerance: float) -> Settings:
+    """One part on each rank, with τ led by the work that is usual for it."""
+    at_one, power = tuning.USUAL_WORK
+    aim = math.sqrt(traits.tile) * at_one / tolerance**power  # tiles multiply zeros too
+    factoring = Factoring(Dropping(tolerance, single=True, aim=aim), "rcm", traits.tile)
+    layout = Overlap(traits.ranks, options.partition)
+    if traits.serial_share <= tuning.SCHUR_UP_TO["rcm"][traits.dimension]:
+        return Settings("schur", layout, factoring)
+    overlap = options.overlap or (2 if traits.neighbours > traits.dimension + 1 else 4)
+    return Settings("schwarz", replace(layout, overlap=overlap), factoring)
+
+
+def _around(smoothing: Settings, subspace: str) -> Settings:
+    return replace(smoothing, method="amg", smoother=smoothing.method, subspace=subspace)
+
+
+def _dissected(options: Options, traits: Traits) -> Iterator[Settings]:
+    loosest = tuning.TIGHT_TOLERANCES[traits.dimension]
+    if traits.dimension == 2 and traits.contrast > tuning.HIGH_CONTRAST:
+        # What is dropped on a conducting island must be less than what leaks from it.
+        loosest = tuning.LEAK / traits.contrast
+    tighter = [loosest / tuning.TIGHTENING**k for k in range(3)]
+    tolerances: tuple[float, ...] = (*(each for each in tighter if each >= tuning.TIGHTEST), 0.0)
     if (fixed := _fixed_tolerance(options)) is not None:
         tolerances = (fixed,)
-    elif sizes.unknowns <= tuning.EXACT_UP_TO and options.local_solver == "auto":
+    elif traits.unknowns <= tuning.EXACT_UP_TO and options.local_solver == "auto":
         tolerances = (0.0,)
-    layout = Overlap(min(options.subdomains or sizes.ranks, sizes.nodes), options.partition)
+    layout = Overlap(min(options.subdomains or traits.ranks, traits.nodes), options.partition)
     droppings = [Dropping(tolerance, tolerance >= tuning.SINGLE_FROM) for tolerance in tolerances]
     if droppings[-1].single:  # in which a strong contrast can cancel a pivot
         droppings.append(Dropping(tolerances[-1]))
     for dropping in droppings:
-        yield Settings("schur", layout, Factoring(dropping, "dissection", sizes.tile))
+        yield Settings("schur", layout, Factoring(dropping, "dissection", traits.tile))
 
 
-def overlapping(options: Options, sizes: Sizes, context: Context) -> Iterator[Settings]:
+def overlapping(options: Options, traits: Traits, context: Context) -> Iterator[Settings]:
     """One or two levels on overlapping subdomains: as the options say, and then ever stronger."""
     geometry, fixed = context.geometry, _fixed_tolerance(options)
-    dimension = sizes.dimension
-    size = tuning.UNKNOWNS_PER_SUBDOMAIN[dimension] // sizes.block_size
+    dimension = traits.dimension
+    size = tuning.UNKNOWNS_PER_SUBDOMAIN[dimension] // traits.block_size
     size = min(max(size, tuning.FEWEST_NODES), tuning.MOST_NODES)
     one_level = options.method == "schwarz"
-    count = sizes.ranks if one_level else max(round(sizes.nodes / size), sizes.ranks)
+    count = traits.ranks if one_level else max(round(traits.nodes / size), traits.ranks)
     # The rows of DG on simplices reach across faces only, which makes thin layers.
-    layers = 2 * (dimension if geometry is None and sizes.neighbours <= dimension + 1 else 1)
-    count, oversampling = min(options.subdomains or count, sizes.nodes), layers
+    layers = 2 * (dimension if geometry is None and traits.neighbours <= dimension + 1 else 1)
+    count, oversampling = min(options.subdomains or count, traits.nodes), layers
     if one_level:
-        share = round(tuning.OVERLAP_SHARE * (sizes.nodes / count) ** (1 / dimension))
+        share = round(tuning.OVERLAP_SHARE * (traits.nodes / count) ** (1 / dimension))
         layers, oversampling = min(max(layers, share), tuning.WIDEST_OVERLAP), 0
     layout = Overlap(
         subdomains=count,
@@ -130,7 +146,7 @@ def overlapping(options: Options, sizes: Sizes, context: Context) -> Iterator[Se
     factoring = Factoring(
         Dropping(tolerance, tolerance >= tuning.SINGLE_FROM),
         "rcm" if dimension == 3 and tolerance >= tuning.SUBDOMAIN_TOLERANCE[3] else "dissection",
-        sizes.tile,
+        traits.tile,
         tuning.SUBDOMAIN_ACCURACY[dimension] if chosen else None,
     )
     coarse = None
