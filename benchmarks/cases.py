@@ -140,6 +140,28 @@ def lenses(scale: float) -> tuple:
     return System(0, SPACES[1], 1e6, 1, **medium, **flow).forms(scale)
 
 
+def boundary_layer(scale: float) -> cd.ConvectionDiffusion:
+    """A shear flow along a heated wall, on hexahedra that are graded as y = sinh 9η / sinh 9."""
+    domain = cd.meshes.box(max(round(30 * scale ** (1 / 3)), 2), cell="hexahedron")
+    points = domain.mesh.geometry.x
+    points[:, 1] = np.sinh(9 * points[:, 1]) / np.sinh(9)
+    y = ufl.SpatialCoordinate(domain.mesh)[1]
+    return cd.ConvectionDiffusion(
+        domain,
+        diffusion=1e-4,
+        velocity=(1 - ufl.exp(-30 * y), 0.0, 0.0),
+        dirichlet={"left": 0.0, "bottom": 1.0},
+    )
+
+
+def field_lines(scale: float) -> cd.ConvectionDiffusion:
+    """Heat that is conducted 10⁶ times better along closed lines round the z-axis than across."""
+    domain = cd.meshes.box(max(round(24 * scale ** (1 / 3)), 2), cell="hexahedron")
+    along = ufl.as_vector(swirl(*ufl.SpatialCoordinate(domain.mesh)))
+    A = ufl.Identity(3) + 1e6 * ufl.outer(along, along) / (ufl.dot(along, along) + 1e-4)
+    return cd.ConvectionDiffusion(domain, diffusion=A, source=1.0, dirichlet=0.0)
+
+
 def helix(x: Any, y: Any, z: Any) -> tuple:
     return 0.5 - y, x - 0.5, 0.2
 
@@ -172,7 +194,7 @@ class Case(NamedTuple):
 
 def peers(first: str, ilu: str, blr: str) -> tuple[str, ...]:
     named = {"ilu": ilu, "blr": blr}
-    others = ("amf", blr, ilu, "boomer", "p-multigrid", "hypre:air")
+    others = ("amf", blr, ilu, "boomer:aggressive", "boomer", "p-multigrid", "hypre:air")
     return tuple(dict.fromkeys((named.get(first, first), *others)))
 
 
@@ -196,10 +218,11 @@ STANDARD = {
     "contrast": Case(users("contrast", 500_000), (*planar("boomer"), "amf:double")),
     "pipes": Case(forms(pipes), spatial("ilu", "asm:6:6"), TWO_LEVEL_PIPES),
     "vortex": Case(forms(vortex), spatial("blr", "asm:6:6")),
-    "tetrahedra": Case(users("tetrahedra", 250_000), spatial("blr")),
+    "tetrahedra": Case(users("tetrahedra", 250_000), spatial("boomer:aggressive")),
     "abc": Case(forms(lambda s: cube(62, s, 1e-4, abc), "supg"), spatial("ilu")),
     "inclusions": Case(
-        forms(lambda s: cube(64, s, inclusions(1e-4), drift(0.01)), "supg"), spatial("boomer")
+        forms(lambda s: cube(64, s, inclusions(1e-4), drift(0.01)), "supg"),
+        spatial("boomer:aggressive"),
     ),
     "blocks": Case(forms(lambda s: cube(24, s, blocks, swirl)), spatial("ilu", "asm:6:6")),
     "blocks-supg": Case(forms(lambda s: cube(64, s, blocks, swirl), "supg"), spatial("ilu")),
@@ -213,7 +236,7 @@ FURTHER = {
     ),
     "darcy-3d": Case(
         forms(lambda s: cube(110, s, log_normal(3, 40, 2.0), drift(0.0), "hexahedron"), "ccfv"),
-        spatial("boomer"),
+        spatial("boomer:aggressive"),
     ),
     "stretched": Case(forms(lambda s: square(300, s, 1e-7, swirl, height=1e-2)), planar("amf")),
     "degree-2": Case(forms(lambda s: square(200, s, 1e-5, swirl), degree=2), planar("amf")),
@@ -224,6 +247,8 @@ FURTHER = {
     "hexahedra": Case(
         forms(lambda s: cube(32, s, blocks, swirl, "hexahedron")), spatial("ilu", "asm:3:3")
     ),
+    "boundary-layer": Case(forms(boundary_layer, "supg", 2), spatial("ilu")),
+    "field-lines": Case(forms(field_lines, "cg", 2), spatial("blr")),
     "islands": Case(
         forms(lambda s: cube(56, s, inclusions(1e-6), drift(1e-3)), "supg"), spatial("blr")
     ),
@@ -276,7 +301,7 @@ def case_of(name: str) -> Case:
         else ("asm:0:0", "asm:1:1", "asm:3:3")
     )
     direct = ("amf", "blr:1e-5") if system.dimension == 2 else ("blr:1e-4",)
-    multigrid = ("p-multigrid", "boomer", "hypre:air")
+    multigrid = ("p-multigrid", "boomer:aggressive", "boomer", "hypre:air")
     if system.courant < 30 or (system.dimension == 3 and system.peclet > 100):
         return Case(system.forms, (*ilus, *multigrid, *direct))
     if system.dimension == 2:

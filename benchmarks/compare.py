@@ -40,6 +40,9 @@ def arguments() -> argparse.Namespace:
     parser.add_argument(
         "--subdomains", type=int, nargs="+", help="compare our methods, and ASM, on so many"
     )
+    parser.add_argument(
+        "--first", type=int, help="race only so many of a case's peers, the likely winner first"
+    )
     parser.add_argument("--tune", action="store_true", help="try many settings of each peer")
     parser.add_argument("--seconds", type=float, default=400, help="the cap on each solve")
     parser.add_argument(
@@ -62,6 +65,7 @@ def arguments() -> argparse.Namespace:
 
 def compare(case: str, args: argparse.Namespace) -> list[dict]:
     peers = TUNING if args.tune else case_of(case).peers if args.peers is None else args.peers
+    peers = peers[: args.first]
     rows: list[dict] = []
     with tempfile.TemporaryDirectory() as folder:
 

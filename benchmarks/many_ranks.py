@@ -1,6 +1,7 @@
 """Time cdmsgfem and its peers on more ranks than there are cores, along the critical path.
 
     python benchmarks/many_ranks.py [case ...] [--ranks 2 4 8 16]
+    python benchmarks/many_ranks.py --weak --ranks 2 8 32
 
 critical_path.c says what that clock counts. It needs Linux and MPICH, as conda-forge has it. Each
 rank takes 0.3 GB before it has any data.
@@ -25,9 +26,12 @@ from peers import ACCEPTED
 CASES = {
     "checkerboard": (0.25, ("asm:12:6",)),
     "pipes": (0.5, ("asm:6:6",)),
-    "inclusions": (2.0, ("boomer",)),
+    "inclusions": (2.0, ("boomer:aggressive",)),
     "lenses": (1.0, ("p-multigrid",)),
 }
+# For weak scaling, the scale on each rank: about 16,000 unknowns. Both flows have closed
+# streamlines, and all but the first a contrast of 10⁴ or more.
+WEAK = {"rotating": 0.015, "contrast": 0.032, "vortex": 0.048, "inclusions": 0.058}
 
 
 def build_clock(folder: Path) -> Path:
@@ -52,16 +56,22 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8, 16])
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the unknowns")
     parser.add_argument("--peers", nargs="*", help="on the most ranks; cdmsgfem:msgfem is ours")
+    parser.add_argument(
+        "--weak", action="store_true", help="grow the problem with the ranks, and race MS-GFEM"
+    )
     parser.add_argument("--seconds", type=float, default=60, help="the cap on each, by the wall")
     parser.add_argument("--gigabytes", type=float, default=18, help="the cap on memory")
     parser.add_argument("--output", type=Path, default=Path("results/many_ranks.json"))
     args, rows = parser.parse_args(), []
     args.output.parent.mkdir(parents=True, exist_ok=True)
     print("| Case | Solver | Ranks | Seconds | Iterations | GB | Method |\n" + "|---" * 7 + "|")
-    for case in args.cases or CASES:
-        scale, peers = CASES[case]
+    for case in args.cases or (WEAK if args.weak else CASES):
         for ranks in args.ranks:
-            rivals = (peers if args.peers is None else args.peers) * (ranks == max(args.ranks))
+            if args.weak:
+                scale, rivals = WEAK[case] * ranks, ("cdmsgfem:msgfem",)
+            else:
+                scale, peers = CASES[case]
+                rivals = (peers if args.peers is None else args.peers) * (ranks == max(args.ranks))
             with tempfile.TemporaryDirectory() as name:
                 clock = build_clock(folder := Path(name))
                 for solver in ("cdmsgfem", *rivals):

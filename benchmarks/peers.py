@@ -8,6 +8,7 @@ mumps[:auto]      MUMPS in double precision, in METIS order or in the one that i
 asm:k:o[:n]       restricted additive Schwarz of overlap o with block ILU(k) in RCM order, on one
                   block per rank or on our own n blocks
 boomer, hypre     BoomerAMG with HMIS and ext+i, or with PETSc's defaults
+boomer:aggressive the same as boomer, with one level of aggressive coarsening
 hypre:air, air    approximate ideal restriction on block-scaled rows, by hypre or by PyAMG
 p-multigrid       block ILU(0) before and after BoomerAMG on the continuous linear elements
 gamg[:ilu|plain]  PETSc's aggregation multigrid
@@ -34,7 +35,8 @@ TUNING = (
         f"asm:{k}:{o}"
         for k, o in [(0, 0), (1, 1), (2, 2), (3, 3), (6, 3), (6, 6), (12, 6), (16, 6), (24, 16)]
     ),
-    *("boomer", "p-multigrid", "hypre", "hypre:air", "gamg", "gamg:ilu", "gamg:plain"),
+    *("boomer", "boomer:aggressive", "p-multigrid", "hypre", "hypre:air"),
+    *("gamg", "gamg:ilu", "gamg:plain"),
 )
 BY_HYPRE = ("hypre", "boomer", "p-multigrid")
 BOOMER = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
@@ -207,6 +209,7 @@ def _options(family: str, variant: list[str], block_size: int) -> dict[str, obje
         plain = {"pc_gamg_agg_nsmooths": 0} if variant == ["plain"] else {}
         return {"pc_type": "gamg", **(smoother if variant else {}), **plain}
     tuned = BOOMER if family in ("boomer", "p-multigrid") else AIR if variant else {}
+    tuned = tuned | {"agg_nl": 1} if variant == ["aggressive"] else tuned
     return {"pc_type": "hypre", **{f"pc_hypre_boomeramg_{k}": v for k, v in tuned.items()}}
 
 
