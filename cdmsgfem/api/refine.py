@@ -38,8 +38,8 @@ def solved_to_tolerance(
         last, solution = adaptation.records[-1], adaptation.step.solution
         message = (
             f"The goal is {last.value:.6g} with an error of about {last.error:.1e}, which is not "
-            f"known to be within the tolerance of {tolerance:g}. {cause} Raise the tolerance or "
-            "the degree, and check that the exact value is finite. The error has the last solution."
+            f"known to be within the tolerance of {tolerance:g}. {cause} The error holds "
+            "the last solution."
         )
         report = replace(solution.report, converged=False, reason=str(cause))
         solution = _reporting(solution, replace(report, meshes=tuple(adaptation.records)))

@@ -107,7 +107,7 @@ def _solution(
     def origin() -> Any:
         from cdmsgfem.goals.origin import Origin  # which few runs need
 
-        return Origin(pde, settings, model, found.u)
+        return Origin(pde, settings, model, found.u, partial(_solution, bounds=None))
 
     # A lower rtol than the default asks for no refinement that rounding would undo.
     accuracy = FLUX_OVER_RTOL * max(controls.rtol, 1e-8)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import basix
@@ -88,6 +88,11 @@ class Points:
         totals = self.sampler.comm.allreduce(np.bincount(points, weights, len(self.x)))[points]
         return np.divide(weights, totals, out=self._lengths.copy(), where=totals > 0)
 
+    def normals(self) -> dict[int, NDArray]:
+        """By the number of each screen, orthonormal directions across it in columns."""
+        d = self.sampler.dim
+        return {k: null_space(np.subtract(s.b, s.a)[None, :d]) for k, s in self._screens.items()}
+
     def sampled(self, values: list[Value], t: float) -> NDArray:
         """One value for each place at a time, with zero for those in UFL."""
         found = np.zeros(len(values))
@@ -136,8 +141,8 @@ class Points:
         if not A.ufl_shape or d == 1:
             return values.reshape(len(cells))
         normals = np.zeros((len(self.x), d, d - 1))
-        for k, screen in self._screens.items():
-            normals[k] = null_space(np.subtract(screen.b, screen.a)[None, :d])
+        for k, frame in self.normals().items():
+            normals[k] = frame
         across = normals[points].swapaxes(1, 2) @ values @ normals[points]
         return np.linalg.det(across).clip(0) ** (1 / (d - 1))
 
@@ -186,6 +191,15 @@ class Deltas:
         basis = V.element.basix_element.tabulate(0, self._nodes)[0, :, :, 0]
         return (u.x.array[V.dofmap.list[self.hits.cells]] @ basis.T * self._weights).sum(axis=1)
 
+    def against(self, slopes: NDArray) -> NDArray:
+        """From derivatives by the entries of a function in ``V``, those by each hit's amount."""
+        return (slopes[self.V.dofmap.list[self.hits.cells]] * self._coefficients).sum(axis=1)
+
+    @cached_property
+    def sampled(self) -> fem.Function:
+        """The function for the sources whose rates are not in UFL."""
+        return fem.Function(self.V)
+
     def by_place(self, values: NDArray | float) -> NDArray:
         """This rank's part of the means of some values by hit."""
         return np.bincount(self.hits.points, self.shares * values, self._count).astype(float)
@@ -202,7 +216,7 @@ class PointSources(Points):
 
     def density(self, deltas: Deltas, timeline: Timeline) -> Expr:
         """Σ qₖδₖ. Collective."""
-        density = sampled = fem.Function(deltas.V)
+        density = sampled = deltas.sampled
 
         def sample(t: float) -> None:
             deltas.fill(sampled, self.sampled(self.rates, t))

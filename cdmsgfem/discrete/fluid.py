@@ -176,7 +176,7 @@ class Fluid:
         read_rates, timed = points.reader(given, deltas.shares), any(map(is_timed, given + values))
         read_values = points.reader(values, deltas.shares)
         self.wells = fem.Constant(problem.mesh, np.full((2, len(values)), np.nan))
-        densities = [fem.Function(deltas.V) for _ in range(3)]
+        self.densities = densities = [fem.Function(deltas.V) for _ in range(3)]
         self.turnover = turnover = fem.Function(sampler.space(0))
         cells, place = np.unique(points.hits.cells, return_inverse=True)
 

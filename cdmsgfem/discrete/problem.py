@@ -400,11 +400,14 @@ class DiscreteProblem:
         moves = "velocity" in self._laws.terms or self._laws.flow is not None
         return "diffusion" in self._laws.terms or (moves and bool(self._dispersivity))
 
-    def _given_inputs(self) -> list[Input]:
+    def expressions(self) -> list[Expr]:
+        """All that the user has given in UFL, with what the flow injects."""
         values = [x for g in self.injected.coefficients for x in g.values] if self.injected else []
         values += self.injected.wells if self.injected else []
-        found = (each for value in values if isinstance(value, Expr) for each in inputs_of(value))
-        return [*self.data.inputs(), *found]
+        return [*self.data.expressions(), *(value for value in values if isinstance(value, Expr))]
+
+    def _given_inputs(self) -> list[Input]:
+        return [each for value in self.expressions() for each in inputs_of(value)]
 
     def _coercive_penalty(self) -> Expr:
         """α by cell. Where A is a law, it is that of a uniform A, with a margin for the rest."""

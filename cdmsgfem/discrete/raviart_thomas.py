@@ -52,8 +52,8 @@ class RaviartThomas:
 
         X, weights = basix.make_quadrature(cell, 2 * degree)
         tests = sampler.space(degree).element.basix_element.tabulate(0, X)[0, :, :, 0]
-        self._constant, slopes = tests[0, 0], self.element.tabulate(1, X)[1:]
-        self.divergence = np.einsum("p,pi,kpjk->ij", weights, tests / self._constant, slopes)
+        self.constant, slopes = tests[0, 0], self.element.tabulate(1, X)[1:]
+        self.divergence = np.einsum("p,pi,kpjk->ij", weights, tests / self.constant, slopes)
         self._unit_outflows = self.divergence[0, self.on_faces[:, 0]]
 
         (ones,) = prepared([fem.Function(self.V)])
@@ -126,7 +126,7 @@ class RaviartThomas:
         for part in form.parts:
             for run in chunks(np.arange(len(part.entities.cells)), self.element.dim):
                 entities = part.entities.chosen(run)
-                self._add(sigma, part.kernel.tabulate(entities), entities.cells.ravel())
+                self.add(sigma, part.kernel.tabulate(entities), entities.cells.ravel())
         summed(sigma.x)
         return sigma
 
@@ -135,7 +135,7 @@ class RaviartThomas:
         table = table.copy()
         table[:, self.on_faces] *= (resistances / self._over_both_sides(resistances))[:, :, None]
         sigma.x.array[:] = 0
-        self._add(sigma, table, self.cells)
+        self.add(sigma, table, self.cells)
         summed(sigma.x)
 
     def resistances(self, conductances: NDArray) -> NDArray:
@@ -162,7 +162,7 @@ class RaviartThomas:
     def relative_moments(self, moments: la.Vector) -> NDArray:
         """A linear form's vector on ``sampler.space(degree)``, as ``divergence`` counts moments."""
         dofs = self.sampler.space(self.degree).dofmap.list[self.cells]
-        return moments.array[dofs] / self._constant
+        return moments.array[dofs] / self.constant
 
     def shape_divergence(self, sigma: fem.Function, moments: NDArray | float) -> None:
         """Give div σ these moments, but for the first, by the least change inside each cell."""
@@ -177,7 +177,7 @@ class RaviartThomas:
         np.add.at(total.array, self._face_dofs, values)
         return summed(total).array[self._face_dofs]
 
-    def _add(self, sigma: fem.Function, table: NDArray, cells: NDArray) -> None:
+    def add(self, sigma: fem.Function, table: NDArray, cells: NDArray) -> None:
         """Add rows in the reference basis, which this overwrites, in the mesh's orientation."""
         if self.V.element.needs_dof_transformations and len(cells):
             orientations = self.V.mesh.topology.get_cell_permutation_info()[cells]

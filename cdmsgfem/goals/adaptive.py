@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,13 +24,11 @@ from cdmsgfem.runtime.parallel import anywhere, warn
 SAFETY = 0.7  # the share of the tolerance that the estimate may take
 BULK = 0.4, 0.85  # the range of the share of the indicators' sum that is refined
 SKEWED = ("triangle", "tetrahedron")
+STEADY_GROWTH = 12  # meshes in a row that change the value alike, as a logarithm does
 MAX_MESHES = 60
 MAX_FAILURES = 2  # in a row, of the estimate's solve on a mesh that is too coarse for it
-ROUNDING, NOISE, PATIENCE = (
-    1e-13,
-    1e-6,
-    3,
-)  # a value over its scale that is zero, at once or at last
+ROUNDING = 1e-13  # of a goal's scale: a value as small as this is zero
+NOISE, PATIENCE = 1e-4, 3  # so is one below this share that is lost in its error on so many meshes
 
 
 class Step(NamedTuple):
@@ -50,6 +49,7 @@ class Adaptation:
         self._solve, self._tolerance = solve, tolerance
         self.records: list[MeshRecord] = []
         self._failures = self._zeros = 0
+        self._last_value = math.inf
 
     def run(self, stated: Stated, guess: Any) -> None:
         """Refine until the tolerance is met, or raise OutOfRoom."""
@@ -129,7 +129,9 @@ class Adaptation:
 
     def _refuse_zero(self, value: float, first: Enriched) -> None:
         size, error = max(abs(value), abs(first.value)), abs(first.value - value)
-        is_lost = size <= NOISE * first.scale and abs(first.value) <= 2 * error + first.spread
+        # A small value that is not zero is known at the higher degree long before the lower.
+        doubt, self._last_value = 2 * abs(first.value - self._last_value), first.value
+        is_lost = size <= NOISE * first.scale and abs(first.value) <= min(doubt, 2 * error)
         self._zeros = PATIENCE if size <= ROUNDING * first.scale else (self._zeros + 1) * is_lost
         if self._zeros == PATIENCE:
             raise InputError(
@@ -139,8 +141,18 @@ class Adaptation:
             )
 
     def _require_convergence(self) -> None:
+        steps = np.diff([record.value for record in self.records[-1 - STEADY_GROWTH :]])
+        if len(steps) == STEADY_GROWTH and np.ptp(steps) < np.abs(steps).min() / 4:
+            raise OutOfRoom(
+                f"Each of the last {STEADY_GROWTH} meshes has added about {steps.mean():.2g} to "
+                "it. So it is probably infinite, as u is at a point source, and an outflow at a "
+                "jump of the Dirichlet data."
+            )
         problem = self.step.targets[0][0].terms.problem
-        if problem.scheme.two_point and problem.mesh.topology.cell_name() in SKEWED:
+        is_two_point = problem.scheme.two_point or (
+            problem.fluid and problem.fluid.problem.scheme.two_point
+        )
+        if is_two_point and problem.mesh.topology.cell_name() in SKEWED:
             raise InputError(
                 'The goal is not within the tolerance, and scheme="ccfv" does not converge on '
                 'refined triangles or tetrahedra, whose faces are skewed. Use scheme="dg".'
@@ -153,4 +165,7 @@ class Adaptation:
         fields = solution.report.unknowns // V.dofmap.index_map.size_global
         cells = cells_after(V.mesh, marks, all_over=not V.mesh.ufl_cell().is_simplex)
         if not fits_in_memory(V, fields, cells):
-            raise OutOfRoom(f"The memory cannot hold the next mesh, of about {cells:,} cells.")
+            raise OutOfRoom(
+                f"The memory cannot hold the next mesh, of about {cells:,} cells. Raise the "
+                "tolerance or the degree, or use more machines."
+            )

@@ -25,14 +25,16 @@ from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.strong import multiplicities
 from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.solver import compiling_ahead
-from cdmsgfem.goals.lagrangian import Goals, Lagrangian
-from cdmsgfem.goals.restating import Stated
+from cdmsgfem.goals.gradient import Derivatives
+from cdmsgfem.goals.kinds import Goal
+from cdmsgfem.goals.lagrangian import Goals, Lagrangian, linearised
+from cdmsgfem.goals.restating import Stated, origin_of
 from cdmsgfem.goals.settings import Settings
+from cdmsgfem.goals.through_flow import carriers, goal_of_flow
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.runtime.arrays import applied
 from cdmsgfem.runtime.parallel import destroying
-from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.solvers.newton import Newton
 from cdmsgfem.solvers.steady import steady_state
 
@@ -72,10 +74,12 @@ def enriched(
             start = np.array([owned_part(initial_state(*pair, "guess").x) for pair in pairs])
         u, slopes, *_ = steady_state(system, controls, start, cleanup, is_near=True, newton=newton)
         lagrangian = Lagrangian(system, u, goals)
-        with single_threaded():
-            z = lagrangian.dual(newton, u, RTOL)
+        z = lagrangian.dual(newton, u, RTOL)
         indicators = _indicators(system, u, z, lower)
         correction = -np.vdot(z, system.residual(u, slopes).sum(axis=0))
+        upstream = _goals_of_flows(lagrangian, z)
+    for flow, goal in upstream:
+        indicators += _of_flow(flow, goal)
     fields, comm, value = list(system.functions(u).values()), system.comm, 0.0
     data = model.with_state(model.snapshot(), u)
     for k, goal in goals.items():
@@ -87,7 +91,28 @@ def enriched(
     sums = np.array([correction, indicators.sum(), np.abs(lagrangian.slopes).sum(axis=1) @ sizes])
     comm.Allreduce(MPI.IN_PLACE, sums)
     unknowns = model.V.dofmap.index_map.size_global * len(fields)
-    return Enriched(stated, value + sums[0], fields, indicators, sums[1], sums[2], unknowns)
+    left, spread, scale = sums.tolist()
+    return Enriched(stated, value + left, fields, indicators, spread, scale, unknowns)
+
+
+def _goals_of_flows(lagrangian: Lagrangian, z: NDArray) -> list[tuple[State, Goal]]:
+    if not (flows := list(carriers(lagrangian.system.problems))):
+        return []
+    slopes = Derivatives(lagrangian, z, []).slopes
+    return [(flow._steady(), goal_of_flow(fluids, slopes)) for flow, fluids in flows]
+
+
+def _of_flow(state: State, goal: Goal) -> NDArray:
+    """The indicators of a steady flow of the higher degree, for what it does to the goal."""
+    origin = origin_of(state)
+    model, u = origin.model, origin.u
+    with state.data.restored(), ExitStack() as cleanup:
+        system, newton = linearised(model, u, origin.settings.controls, cleanup)
+        lagrangian = Lagrangian(system, u, {model.problems.index(state.terms.problem): goal})
+        z = lagrangian.dual(newton, u, RTOL)
+        indicators = _indicators(system, u, z, origin.settings.degree - 1)
+        upstream = _goals_of_flows(lagrangian, z)
+    return sum((_of_flow(*pair) for pair in upstream), indicators)
 
 
 def _indicators(system: System, u: NDArray, z: NDArray, lower: int) -> NDArray:

@@ -1,10 +1,10 @@
 """The derivatives of a goal by Constants and Functions, from one solve of the dual problem.
 
 UFL differentiates the Lagrangian. But a scheme also works some data out beside its forms: the
-penalty, the values at fixed nodes, the terms of wells, narrow loads, a mended velocity. The first
-two have their own terms here. The others are found by moving a parameter and watching the data. A
-Constant that acts through them gets a central difference of the Lagrangian, and a Function that
-does is refused.
+penalty, the values at fixed nodes, the shares of a screen, the terms of wells, narrow loads, a
+mended velocity. The first three have their own terms here. The others are found by moving a
+parameter and watching the data. A Constant that acts through them gets a central difference of the
+Lagrangian, and a Function that does is refused.
 """
 
 from __future__ import annotations
@@ -22,70 +22,57 @@ from numpy.typing import NDArray
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients, strip_variables
 from ufl.algorithms.analysis import extract_constants
-from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.assembly.vectors import filled, largest, owned_part, summed
 from cdmsgfem.data.borrowed import Borrowed
 from cdmsgfem.data.snapshot import Input, Snapshot
-from cdmsgfem.data.values import contains, inputs_of
+from cdmsgfem.data.values import inputs_of
 from cdmsgfem.discrete.penalty import PenaltyFactor
 from cdmsgfem.errors import InputError
 from cdmsgfem.goals.kinds import local_sum
-from cdmsgfem.goals.lagrangian import Lagrangian, at_nodes, derivative
+from cdmsgfem.goals.lagrangian import Lagrangian, at_nodes, derivative, vector_of
+from cdmsgfem.goals.parameters import holds, is_among, written_in
+from cdmsgfem.goals.through_flow import carriers
 from cdmsgfem.goals.through_penalty import PenaltyTerm
+from cdmsgfem.goals.through_wells import by_hit, through_screens
 
 STEP = 1e-5  # of a parameter's size, by which it is moved
 UNSEEN = 1e-5  # the share of a Function's effect that may pass beside the forms
 
 
 class Derivatives:
-    """Those of a Lagrangian with its dual solution z, by some ``parameters``. All is collective."""
+    """Those of a Lagrangian with its dual solution z, by some ``parameters``. All is collective.
+
+    A steady flow counts as given here. ``slopes`` has the derivatives by its flux and its like.
+    """
 
     def __init__(self, lagrangian: Lagrangian, z: NDArray, parameters: Sequence[Input]) -> None:
         self._lagrangian, self._system = lagrangian, lagrangian.system
         self._mesh, self._comm = self._system.V.mesh, self._system.comm
         self._forms, self._parameters = lagrangian.forms(z), parameters
-        self._written = [*self._system.model.laws, *lagrangian.integrands]
-        self._written += [
-            x for problem in self._system.problems for x in problem.data.expressions()
-        ]
-        self._stated = [each for value in self._written for each in inputs_of(value)]
+        written = [*written_in(self._system.model), *lagrangian.integrands]
+        self._stated = [each for value in written for each in inputs_of(value)]
         self._fixed_terms = list(self._through_fixed_nodes())
-        self._penalties = [
-            PenaltyTerm(factor, vector_of([derivative(form, factor)], factor))
-            for form in self._forms
-            for factor in form.coefficients()
-            if isinstance(factor, PenaltyFactor) and self._shapes_penalty(factor)
-        ]
+        self._penalties: list[PenaltyTerm] = []
+        self._screen_terms: list[ufl.Form] = []
+        held = (x for form in self._forms for x in form.coefficients())
+        factors = dict.fromkeys(x for x in held if isinstance(x, PenaltyFactor))
+        self._penalties = [PenaltyTerm(x, self.slopes(x)) for x in factors if self._is_moved(x)]
+        self._screen_terms = list(self._through_screens())
+
+    def slopes(self, function: fem.Function) -> NDArray:
+        """The derivatives by the local entries of a Function in the forms."""
+        return vector_of(self._compiled(lambda form: derivative(form, function)), function)
 
     def all(self) -> list[Any]:
         """A number or an array for each Constant, and a Function for each Function."""
-        for k, parameter in enumerate(self._parameters):
-            self._check(
-                f"parameters[{k}]" if len(self._parameters) > 1 else "parameters", parameter
-            )
         constants = [each for each in self._parameters if isinstance(each, fem.Constant)]
         by_constant = iter(self._by_constants(constants) if constants else ())
         return [
             next(by_constant) if isinstance(each, fem.Constant) else self._by_function(each)
             for each in self._parameters
         ]
-
-    def _check(self, label: str, parameter: Input) -> None:
-        if not any(_is(each, parameter) for each in self._stated):
-            raise InputError(
-                f"{label} is a {type(parameter).__name__} that neither the problem nor the goal "
-                "uses. Give the very object that they hold, in UFL and not inside a NumPy function."
-            )
-        for node in (node for value in self._written for node in unique_pre_traversal(value)):
-            if isinstance(node, classes.Condition) and _moves_a_jump(node, parameter):
-                raise InputError(
-                    f"{label} decides where a conditional on x jumps, and on a mesh that has no "
-                    "derivative. Write a jump as a smooth step by ufl.tanh, and a kink by "
-                    "ufl.max_value."
-                )
 
     def _by_constants(self, constants: list[fem.Constant]) -> list[Any]:
         ends = np.cumsum([each.value.size for each in constants])
@@ -134,29 +121,47 @@ class Derivatives:
             slopes.x.array[:] = self._comm.allreduce(slopes.x.array)
         summed(slopes.x)
         if function.ufl_domains() == (self._mesh.ufl_domain(),):
-            compiled = self._compiled(lambda form: derivative(form, function))
-            slopes.x.array[:] += vector_of(compiled, function)
+            slopes.x.array[:] += self.slopes(function)
         return slopes
 
     def _compiled(self, differentiated: Any) -> list[Integrals]:
         """The derivatives of all terms of the Lagrangian."""
-        forms = [differentiated(form) for form in self._forms + self._fixed_terms]
+        forms = list(map(differentiated, self._forms + self._fixed_terms + self._screen_terms))
         found = integrals(self._mesh, *(form for form in forms if not form.empty()))
         for term in self._penalties:
             if not (form := differentiated(term.form)).empty():
                 found.append(term.on_all_sides(integrals(self._mesh, form)[0]))
         return found
 
-    def _shapes_penalty(self, factor: PenaltyFactor) -> bool:
-        """A scalar that is constant in each cell does not, whatever its size."""
+    def _is_moved(self, factor: PenaltyFactor) -> bool:
+        """Not by a scalar diffusion that is constant in each cell, whatever its size."""
         A = factor.constants.equation.A
-        if not A.ufl_shape and ufl.checks.is_cellwise_constant(A):
+        if not self._parameters or (not A.ufl_shape and ufl.checks.is_cellwise_constant(A)):
             return False
-        return self._holds_parameter(A) and largest(self._comm, factor.x.array) > 1
+        fluxes = [fluids[0].b for _, fluids in carriers(self._system.problems)]
+        return holds([A], [*self._parameters, *fluxes]) and largest(self._comm, factor.x.array) > 1
 
     def _holds_parameter(self, value: Any) -> bool:
-        inputs = inputs_of(value) if isinstance(value, Expr) else []
-        return any(_is(each, parameter) for each in inputs for parameter in self._parameters)
+        return holds([value], self._parameters)
+
+    def _through_screens(self) -> Iterator[ufl.Form]:
+        """Σ Gs for the shares s of each problem's screens, if its diffusion holds a parameter."""
+        problems = self._system.problems
+        for k, problem in enumerate(problems):
+            points, deltas = problem.data.point_sources, problem.deltas
+            if not self._holds_parameter(problem.diffusion.A):
+                continue
+            if problem.data.wells.normals():
+                raise InputError(
+                    "The diffusion shares the rate of a Screen among wells, and the gradient does "
+                    "not follow that. Give the transport its flow, in place of velocity and wells."
+                )
+            if deltas and points.normals():
+                rates = points.reader(points.rates, deltas.shares)(0.0)[points.hits.points]
+                slopes = rates * deltas.against(self.slopes(deltas.sampled))
+                for fluid in (p.fluid for p in problems if p.fluid and p.fluid.deltas is deltas):
+                    slopes += by_hit(fluid, self.slopes)[1]
+                yield through_screens(problem, slopes + self._lagrangian.on_shares.get(k, 0.0))
 
     def _through_fixed_nodes(self) -> Iterator[ufl.Form]:
         """Σ ∂L/∂uᵢ g(xᵢ) for each strong condition whose value g holds a parameter."""
@@ -211,14 +216,14 @@ class Derivatives:
         for sign in 1, -1:
             with self._moved({constant: sign * step}):
                 value = self._value()
-                fixed = integrals(self._mesh, *self._fixed_terms) if self._fixed_terms else []
-                values.append(value + self._comm.allreduce(sum(map(local_sum, fixed))))
+                others = integrals(self._mesh, *self._fixed_terms, *self._screen_terms)
+                values.append(value + self._comm.allreduce(sum(map(local_sum, others))))
         return (values[0] - values[1]) / (2 * step.flat[entry])
 
     def _steps(self, parameter: Input) -> Any:
         """A small step in a direction that nothing is likely to be blind to."""
         if isinstance(parameter, fem.Constant):
-            rng = np.random.default_rng([_is(x, parameter) for x in self._parameters].index(True))
+            rng = np.random.default_rng([x is parameter for x in self._parameters].index(True))
             return STEP * _size(parameter) * rng.uniform(0.5, 1.5, parameter.value.shape)
         comm, owned = parameter.function_space.mesh.comm, owned_part(parameter.x)
         sizes = np.where(owned == 0, largest(comm, owned) or 1.0, np.abs(owned))
@@ -242,48 +247,6 @@ class Derivatives:
             timeline.refill(but)
 
 
-def vector_of(forms: Sequence[ufl.Form | Integrals], function: fem.Function) -> NDArray:
-    """The sum of linear forms on a Function's space, with its ghosts. Collective."""
-    V, total = function.function_space, fem.Function(function.function_space).x
-    for form in forms:
-        if isinstance(form, ufl.Form):
-            form = integrals(V.mesh, form)[0]
-        if not V.element.needs_dof_transformations:
-            total.array[:] += form.vector().array
-            continue
-        # The kernels work in the basis of the reference cell.
-        table, here = np.zeros((len(V.dofmap.list), V.element.space_dimension)), fem.Function(V).x
-        for _, kernel, entities, _ in form.parts:
-            np.add.at(
-                table, entities.cells.ravel(), kernel.tabulate(entities).reshape(-1, table.shape[1])
-            )
-        V.mesh.topology.create_entity_permutations()
-        if len(table):
-            V.element.T_apply(
-                table.ravel(), V.mesh.topology.get_cell_permutation_info(), V.dofmap.bs
-            )
-        by_node = table.reshape(*V.dofmap.list.shape, V.dofmap.bs)
-        np.add.at(here.array.reshape(-1, V.dofmap.bs), V.dofmap.list, by_node)
-        total.array[:] += summed(here).array
-    return total.array
-
-
-def checked_parameters(given: Any) -> list[Input]:
-    """One parameter, or a sequence of them, as a list."""
-    parameters = list(given) if isinstance(given, list | tuple) else [given]
-    for each in parameters:
-        if not isinstance(each, fem.Constant | fem.Function):
-            raise InputError(
-                f"parameters must be Constants or Functions, not {each!r:.60}. State the problem "
-                "with a fem.Constant in place of a number."
-            )
-        if isinstance(each, fem.Function) and (
-            each.ufl_element().is_mixed or each.function_space.component()
-        ):
-            raise InputError(f"The Function {each.name} is mixed, or part of one: collapse it.")
-    return parameters
-
-
 def _by_entries(form: ufl.Form, constants: list[fem.Constant], test: ufl.Argument) -> ufl.Form:
     """The derivatives by the entries of some Constants, against those of a piecewise constant."""
     found = []
@@ -292,7 +255,7 @@ def _by_entries(form: ufl.Form, constants: list[fem.Constant], test: ufl.Argumen
         present = extract_constants(integrand)
         for constant in constants:
             weights = {index: next(entries) for index in np.ndindex(constant.value.shape)}
-            if same := [each for each in present if _is(each, constant)]:
+            if same := [each for each in present if is_among(each, [constant])]:
                 variable = ufl.variable(same[0])
                 slope = ufl.diff(ufl.replace(integrand, dict.fromkeys(same, variable)), variable)
                 slope = strip_variables(expand_derivatives(slope))
@@ -303,18 +266,8 @@ def _by_entries(form: ufl.Form, constants: list[fem.Constant], test: ufl.Argumen
     return ufl.Form(found)
 
 
-def _is(node: Input, parameter: Input) -> bool:
-    """A Constant of another mesh shares its values with the one that stands for it."""
-    return node._cpp_object is parameter._cpp_object
-
-
 def _borrows(node: Input, function: fem.Function) -> bool:
     return isinstance(node, Borrowed) and node.original is function
-
-
-def _moves_a_jump(condition: Expr, parameter: Input) -> bool:
-    holds_x = contains(condition, classes.SpatialCoordinate)
-    return holds_x and any(_is(each, parameter) for each in inputs_of(condition))
 
 
 def _size(constant: fem.Constant) -> float:

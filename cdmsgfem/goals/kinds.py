@@ -37,14 +37,17 @@ Rate = NDArray | None  # the slopes of a species with laws, as its budget takes 
 
 
 class Functional(NamedTuple):
-    """J(u) = ``form`` + ``weights`` · u − F(u; ``reactions``), with F the scheme's residual.
+    """J(u) = ``form`` + ``weights`` · u − F(u; ``reactions``) + ``on_rates`` · r(u).
 
-    The arrays are by owned unknown, and None stands for zero.
+    F is the scheme's residual, and r has the rates at the nodes. These arrays are by owned unknown,
+    and None stands for zero. ``on_shares`` has any further derivatives by the shares of screens.
     """
 
     form: ufl.Form = ufl.Form([])
     weights: NDArray | None = None
     reactions: NDArray | None = None
+    on_rates: NDArray | None = None
+    on_shares: NDArray | None = None
 
 
 class Goal:
@@ -55,7 +58,7 @@ class Goal:
 
     def _value(self, state: State) -> float:
         problem = state.terms.problem
-        form, weights, _ = self._functional(problem, state.u, state.rate)
+        form, weights, *_ = self._functional(problem, state.u, state.rate)
         here = 0.0 if weights is None else weights @ owned_part(state.u.x)
         if not form.empty():
             here += local_sum(integrals(problem.mesh, form)[0])
@@ -237,7 +240,7 @@ def _at_fixed_nodes(
     facets, delta = problem.data.boundary.facets[problem.fixed], normal_diffusion(eq.A, eq.n)
     weights = sampler.on_faces(face_jacobian(V.mesh.ufl_domain()) * delta, facets)
     weights = np.where(weights > 0, weights * face_rule(V.mesh, 1)[1].sum(), np.inf)
-    return total, face_marks(sampler, facets, amounts / weights) * delta * eq.ds(degree=1)
+    return total, face_marks(problem.sampler, facets, amounts / weights) * delta * eq.ds(degree=1)
 
 
 def _moved(integral: ufl.Integral, problem: DiscreteProblem) -> ufl.Integral:

@@ -7,6 +7,7 @@ has left, and the derivative of J by any datum is that of L with u and z held.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,18 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from cdmsgfem.assembly.integrals import integrals
-from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.assembly.integrals import Integrals, integrals
+from cdmsgfem.assembly.vectors import filled, owned_part, summed
 from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.nodes import from_inside
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import multiplicities
 from cdmsgfem.discrete.system import System
 from cdmsgfem.forms.laws import continued
 from cdmsgfem.goals.kinds import Goal, OwnForm
+from cdmsgfem.runtime.threads import single_threaded
+from cdmsgfem.solvers.linear import Controls
 from cdmsgfem.solvers.newton import Newton
 
 Goals = Mapping[int, Goal]  # by field; the goal is their sum
@@ -43,29 +47,34 @@ class Lagrangian:
         self.u = laws.state if laws else [fem.Function(V) for _ in state]
         for function, values in zip(self.u, state, strict=True):
             filled(function, values)
-        self.weights, self._reactions, self._forms = (
-            np.zeros(state.shape),
-            np.zeros(state.shape),
-            [],
-        )
-        has_reactions, self.integrands = False, list[Expr]()
+        self.weights, self._reactions, self._on_rates = np.zeros((3, *state.shape))
+        self._forms: list[ufl.Form] = []
+        self.integrands: list[Expr] = []
+        self.on_shares: dict[int, NDArray] = {}
         slopes = np.array([0 * state, *system.laws.values(state)]) if system.laws else None
+        holds_residual = False
         for k, goal in goals.items():
-            rate = None if slopes is None else slopes[:, k]
-            form, weights, reactions = goal._functional(system.problems[k], self.u[k], rate)
-            self._forms.append(form)
+            found = goal._functional(
+                system.problems[k], self.u[k], None if slopes is None else slopes[:, k]
+            )
+            self._forms.append(found.form)
             if isinstance(goal, OwnForm):
-                self.integrands += [each.integrand() for each in form.integrals()]
-            self.weights[k] = 0.0 if weights is None else weights
-            if reactions is not None:
-                self._reactions[k], has_reactions = reactions, True
-        forms = self.forms(np.zeros(state.shape)) if has_reactions else self._forms
+                self.integrands += [each.integrand() for each in found.form.integrals()]
+            if found.on_shares is not None:
+                self.on_shares[k] = found.on_shares
+            tables = self.weights, self._reactions, self._on_rates
+            for table, row in zip(tables, found[1:4], strict=True):
+                table[k] = 0.0 if row is None else row
+            holds_residual |= found.reactions is not None or found.on_rates is not None
+        forms = self.forms(np.zeros(state.shape)) if holds_residual else self._forms
         self.slopes = self.weights + self.by_state(forms)
 
     def dual(self, newton: Newton, state: NDArray, rtol: float) -> NDArray:
         """z, which vanishes at the fixed nodes. A Jacobian that the solver has is used again."""
-        newton.linearise(state, 1.0)
-        return newton.jacobian.solver.solve_transposed(self.slopes * ~self.system.is_fixed, rtol)
+        with single_threaded():
+            newton.linearise(state, 1.0)
+            load = self.slopes * ~self.system.is_fixed
+            return newton.jacobian.solver.solve_transposed(load, rtol)
 
     def forms(self, z: NDArray) -> list[ufl.Form]:
         """L, but for the ``weights`` times u."""
@@ -100,10 +109,22 @@ class Lagrangian:
         law = ufl.replace(
             from_inside(law, problem.sampler), dict(zip(symbols, self.u, strict=True))
         )
-        weights = filled(fem.Function(problem.V), part.times(part.N, test, transposed=True))
+        weights = filled(
+            fem.Function(problem.V), part.times(part.N, test, transposed=True) + self._on_rates[i]
+        )
         cells = problem.sampler.cells[: problem.sampler.owned]
         volumes = np.abs(jacobian_determinants(self._mesh, cells, reference_centre(self._mesh)))
         return at_nodes(law, weights.x.array, problem, cells, volumes)
+
+
+def linearised(
+    model: DiscreteModel, u: NDArray, controls: Controls, cleanup: ExitStack
+) -> tuple[System, Newton]:
+    """The system of a model that has been solved, and a solver that knows the sizes of its u."""
+    system = System(model, cleanup, steady=True)
+    newton = Newton(system, controls, cleanup)
+    newton.reach(u)
+    return system, newton
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -113,6 +134,30 @@ def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
         return terms
     test = ufl.TestFunction(function.function_space)
     return expand_derivatives(ufl.derivative(terms, function, test))
+
+
+def vector_of(forms: list[Integrals], function: fem.Function) -> NDArray:
+    """The sum of linear forms on a Function's space, with its ghosts. Collective."""
+    V, total = function.function_space, fem.Function(function.function_space).x
+    for form in forms:
+        if not V.element.needs_dof_transformations:
+            total.array[:] += form.vector().array
+            continue
+        # The kernels work in the basis of the reference cell.
+        table, here = np.zeros((len(V.dofmap.list), V.element.space_dimension)), fem.Function(V).x
+        for _, kernel, entities, _ in form.parts:
+            np.add.at(
+                table, entities.cells.ravel(), kernel.tabulate(entities).reshape(-1, table.shape[1])
+            )
+        V.mesh.topology.create_entity_permutations()
+        if len(table):
+            V.element.T_apply(
+                table.ravel(), V.mesh.topology.get_cell_permutation_info(), V.dofmap.bs
+            )
+        by_node = table.reshape(*V.dofmap.list.shape, V.dofmap.bs)
+        np.add.at(here.array.reshape(-1, V.dofmap.bs), V.dofmap.list, by_node)
+        total.array[:] += summed(here).array
+    return total.array
 
 
 def at_nodes(

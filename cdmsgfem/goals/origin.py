@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.vectors import filled, owned_part
+from cdmsgfem.data.snapshot import Input
 from cdmsgfem.discrete.model import DiscreteModel
-from cdmsgfem.discrete.system import System
 from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.goals.gradient import Derivatives, checked_parameters
+from cdmsgfem.goals.gradient import Derivatives
 from cdmsgfem.goals.kinds import goal_of
-from cdmsgfem.goals.lagrangian import Goals, Lagrangian
+from cdmsgfem.goals.lagrangian import Goals, Lagrangian, linearised
+from cdmsgfem.goals.parameters import checked_parameters, holds, require_smooth_use, written_in
 from cdmsgfem.goals.reference import Estimator
-from cdmsgfem.goals.restating import Stated
+from cdmsgfem.goals.restating import Stated, origin_of
 from cdmsgfem.goals.settings import Settings
+from cdmsgfem.goals.through_flow import carriers, goal_of_flow
 from cdmsgfem.results.state import State
 from cdmsgfem.runtime.parallel import anywhere, warn
-from cdmsgfem.runtime.threads import single_threaded
-from cdmsgfem.solvers.newton import Newton
 
 Targets = list[tuple[State, Any]]  # some species, each with the user's goal for it
 
@@ -34,13 +35,15 @@ Targets = list[tuple[State, Any]]  # some species, each with the user's goal for
 class Origin:
     """The ``stated`` problem, its ``model``, and its steady state ``u`` before any bounds.
 
-    The goal of some targets is the sum of theirs. All is collective.
+    ``solve`` takes another problem, a guess and settings. The goal of some targets is the sum of
+    theirs. All is collective.
     """
 
     stated: Stated
     settings: Settings
     model: DiscreteModel
     u: NDArray
+    solve: Callable[[Stated, Any, Settings], Any]
 
     def value(self, targets: Targets) -> float:
         with targets[0][0].data.restored():
@@ -65,8 +68,9 @@ class Origin:
         if not is_settled:
             warn(
                 self.model.comm,
-                "The mesh is so coarse for this goal that its error may well be larger than "
-                "estimated: the finer solves had not settled. Give solve the goal and a tolerance.",
+                "The goal's error may be far larger than estimated, since it had not settled on "
+                "the finer meshes. Give solve the goal and a tolerance, and check that its exact "
+                "value is finite.",
             )
         return value - estimator.value
 
@@ -78,19 +82,49 @@ class Origin:
                     "The bounds have changed this solution, and the way they move mass has no "
                     "derivative. Solve without bounds for a gradient."
                 )
-        with targets[0][0].data.restored(), ExitStack() as cleanup:
-            system = System(self.model, cleanup, steady=True)
-            newton = Newton(system, self.settings.controls, cleanup)
-            newton.reach(self.u)
-            lagrangian = Lagrangian(system, self.u, goals)
-            with single_threaded():
-                z = lagrangian.dual(newton, self.u, self.settings.controls.rtol)
-            found = Derivatives(lagrangian, z, parameters).all() if parameters else []
+        found = self._derivatives(targets[0][0], goals, parameters, is_first=True)
         return found if isinstance(given, list | tuple) else found[0]
+
+    def _derivatives(
+        self, state: State, goals: Goals, parameters: list[Input], is_first: bool = False
+    ) -> list[Any]:
+        """Those through this model, plus those through each steady flow that carries it."""
+        with state.data.restored():
+            with ExitStack() as cleanup:
+                system, newton = linearised(self.model, self.u, self.settings.controls, cleanup)
+                lagrangian = Lagrangian(system, self.u, goals)
+                if is_first:
+                    require_smooth_use(parameters, self._written() + lagrangian.integrands)
+                z = lagrangian.dual(newton, self.u, self.settings.controls.rtol)
+                derivatives = Derivatives(lagrangian, z, parameters)
+            found = derivatives.all()
+            upstream = [
+                (flow._steady(), goal_of_flow(fluids, derivatives.slopes))
+                for flow, fluids in carriers(self.model.problems)
+                if holds(origin_of(flow._steady())._written(), parameters)
+            ]
+        del system, newton, lagrangian, derivatives  # whose matrices the next solve has no use for
+        for flow, goal in upstream:
+            origin = origin_of(flow)
+            more = origin._derivatives(flow, origin._goals([(flow, goal)]), parameters)
+            found = list(map(_added, found, more))
+        return found
+
+    def _written(self) -> list[Expr]:
+        """The user's expressions, with those of the flows."""
+        flows = (origin_of(flow._steady()) for flow, _ in carriers(self.model.problems))
+        return written_in(self.model) + [x for flow in flows for x in flow._written()]
 
     def _goals(self, targets: Targets) -> Goals:
         places = {id(problem): k for k, problem in enumerate(self.model.problems)}
         return {places[id(state.terms.problem)]: goal_of(goal) for state, goal in targets}
+
+
+def _added(first: Any, second: Any) -> Any:
+    if not isinstance(first, fem.Function):
+        return first + second
+    first.x.array[:] += second.x.array
+    return first
 
 
 @contextmanager

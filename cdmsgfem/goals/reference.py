@@ -21,7 +21,7 @@ from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.forms.boundary import CONDITIONS
 from cdmsgfem.goals.enriched import Enriched, enriched
 from cdmsgfem.goals.lagrangian import Goals
-from cdmsgfem.goals.restating import Stated, restated, species_of
+from cdmsgfem.goals.restating import Stated, restated, species_of, with_flows
 from cdmsgfem.goals.roughness import Roughness
 from cdmsgfem.goals.settings import Settings
 from cdmsgfem.goals.sizes import cells_after, cells_of, fits_in_memory, unknowns_per_cell
@@ -36,10 +36,11 @@ GROWTH = 4.0  # and beyond that, the factor by which it may
 SMALL = 10_000  # the unknowns up to which a first value is always checked by a second
 ACCURATE = 0.01  # of the value: an error and a spread within which a first value is not checked
 SETTLED = 0.2  # the change from one value to the next, over the error
+FALLING = 0.8  # that change over the one before; a goal that is infinite keeps it at one
 SPREAD = 1.0  # the sum of the indicators over the error, below which the higher degree is trusted
 BULK = 0.9, 0.7, 0.5  # the share of the indicators' sum to refine: the first that is affordable
 DATA_LEVELS = 6  # of refinement by the data alone
-MAX_LEVELS = 24
+MAX_LEVELS = 14
 ROUNDING = 1e-10  # of the goal's scale
 AT_POINTS = ("point_sources", "wells")  # the arguments that have no values in between
 BY_RATIO = ("diffusion", "solubility")  # those whose least values matter as much as their greatest
@@ -68,18 +69,17 @@ class Estimator:
 
     def on_own_mesh(self) -> Enriched:
         """The higher degree alone."""
-        return enriched(self._stated, self._settings, self._goals, self._u)
+        return self._on(self._stated.domain, self._u)
 
     def rough_cells(self, domain: Domain) -> NDArray:
         """Which owned cells of this domain, or of a finer one, have rough data."""
-        roughness, stated = Roughness(domain, Sampler(domain.mesh)), self._stated
-        for pde in species_of(stated):
-            for name, value in pde.data.given.items():
+        roughness = Roughness(domain, Sampler(domain.mesh))
+        for stated in with_flows(self._stated):
+            for name, value in (x for pde in species_of(stated) for x in pde.data.given.items()):
                 if name not in AT_POINTS:
                     roughness.add(value, name in CONDITIONS, name in BY_RATIO)
-        if isinstance(stated, ReactiveTransport):
-            roughness.add(stated.terms)
-            roughness.add(stated._locators)
+            if isinstance(stated, ReactiveTransport):
+                roughness.add([stated.terms, stated._locators])
         for k, goal in self._goals.items():
             in_cells, on_faces = goal._shapes(self._u[k])
             roughness.add(in_cells)
@@ -94,14 +94,17 @@ class Estimator:
         domain, has_seen_data = self._resolving_data()
         if first is None or domain is not self._stated.domain:
             first = self._on(domain, self._u)
-        last, change = first, None
-        for _ in range(MAX_LEVELS):
+        last, changes = first, list[float]()
+        while True:
             error = max(abs(last.value - self.value), negligible, ROUNDING * last.scale)
             small = max(ACCURATE * abs(last.value), negligible)
-            if change is None:
-                if last.unknowns > SMALL and max(error, last.spread) <= small:
-                    break
-            elif change <= SETTLED * error and last.spread <= SPREAD * error:
+            change = changes[-1] if changes else SETTLED * last.spread
+            is_falling = change <= max(FALLING * min(changes[-2:-1], default=math.inf), error / 50)
+            if changes:
+                is_done = change <= SETTLED * error and last.spread <= SPREAD * error and is_falling
+            else:
+                is_done = last.unknowns > SMALL and max(error, last.spread) <= small
+            if is_done or len(changes) == MAX_LEVELS:
                 break
             choices = (bulk(self._comm, last.indicators, share) for share in BULK)
             marks = next((each for each in choices if self._affords(domain, each)), None)
@@ -109,10 +112,8 @@ class Estimator:
                 break
             domain = _finer(domain, marks)
             before, last = last, self._on(domain, last.u)
-            change = abs(last.value - before.value)
-        error = max(abs(last.value - self.value), negligible, ROUNDING * last.scale)
-        doubt = SETTLED * last.spread if change is None else change
-        is_settled = doubt <= max(error, ACCURATE * abs(last.value)) / 2
+            changes.append(abs(last.value - before.value))
+        is_settled = change <= max(is_falling * error, small) / 2
         return Reference(last.value, has_seen_data and is_settled)
 
     def _resolving_data(self) -> tuple[Domain, bool]:
@@ -136,7 +137,8 @@ class Estimator:
         return cells <= allowed and fits_in_memory(V, fields, cells)
 
     def _on(self, domain: Domain, guess: Sequence[fem.Function]) -> Enriched:
-        return enriched(restated(self._stated, domain), self._settings, self._goals, guess)
+        stated = restated(self._stated, domain, is_enriched=True)
+        return enriched(stated, self._settings, self._goals, guess)
 
 
 def bulk(comm: MPI.Comm, indicators: NDArray, share: float) -> NDArray:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from flows import distorted
+from taylor import assert_second_order, constants, field
 
 import cdmsgfem as cd
 from cdmsgfem.meshes import interval, rectangle
@@ -12,45 +12,12 @@ from cdmsgfem.meshes import interval, rectangle
 P, ENDS = cd.ConvectionDiffusion, {"left": 1.0, "right": 0.0}
 
 
-def field(domain, element, seed=0, mean=0.0, deviation=0.3):
-    function = fem.Function(fem.functionspace(domain.mesh, element))
-    rng = np.random.default_rng([seed, domain.mesh.comm.rank])
-    function.x.array[:] = rng.normal(mean, deviation, len(function.x.array))
-    function.x.scatter_forward()
-    return function
-
-
-def constants(domain, *values):
-    return [fem.Constant(domain.mesh, np.array(value, dtype=float)) for value in values]
-
-
-def assert_second_order(stated, goal, parameters, **settings):
-    """For each parameter by itself, in a random direction."""
-    solution = cd.solve(stated, rtol=1e-12, **settings)
-    value, gradients = solution.value(goal), solution.gradient(goal, parameters)
-    for k, (parameter, gradient) in enumerate(zip(parameters, gradients, strict=True)):
-        if isinstance(parameter, fem.Constant):
-            array = parameter.value
-            change = np.random.default_rng(k).uniform(0.5, 1, array.shape) * array.max()
-            change = (change + change.T) / 2
-            slope = np.sum(gradient * change)
-        else:
-            V, array = parameter.function_space, parameter.x.array
-            change = field(V, parameter.ufl_element(), seed=99).x.array
-            owned = V.dofmap.index_map.size_local * V.dofmap.bs
-            slope = V.mesh.comm.allreduce(gradient.x.array[:owned] @ change[:owned])
-        before, remainders = array.copy(), []
-        for step in 1e-3, 1e-4:
-            array[...] = before + step * change
-            moved = cd.solve(stated, rtol=1e-12, **settings).value(goal)
-            remainders.append(abs(moved - value - step * slope))
-        array[...] = before
-        assert abs(slope) > 1e-7 * abs(value), k
-        assert remainders[1] < max(remainders[0] / 70, 1e-11 * abs(value) + 1e-9 * abs(slope)), k
+def check(stated, goal, parameters, **settings):
+    assert_second_order(lambda: cd.solve(stated, rtol=1e-12, **settings), goal, parameters)
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("scheme", "cell"), [("dg", "quadrilateral"), ("supg", "triangle")])
+@pytest.mark.parametrize(("scheme", "cell"), [("dg", "triangle"), ("supg", "quadrilateral")])
 def test_every_coefficient_and_condition(scheme, cell):
     domain = distorted(cell, seed=2, n=5)
     Y, g = field(domain, ("P", 1), deviation=1.0), field(domain, ("P", 2), seed=1)
@@ -66,7 +33,7 @@ def test_every_coefficient_and_condition(scheme, cell):
         robin={"right": (h, g)},
         point_sources=[((0.31, 0.62), q)],
     )
-    assert_second_order(pde, cd.Outflow("left"), [Y, g, f, b, c, wall, h, q], scheme=scheme)
+    check(pde, cd.Outflow("left"), [Y, g, f, b, c, wall, h, q], scheme=scheme)
 
 
 def test_finite_volumes_against_the_formula_for_layers_in_series():
@@ -90,7 +57,7 @@ def test_a_tensor_a_flux_and_a_form_of_one_s_own():
         return ufl.exp(weight * u) * x[0] * ufl.dx + u**2 * ds(domain.boundaries["top"])
 
     pde = P(domain, diffusion=A, velocity=b + ufl.as_vector((1, 1)), dirichlet=ENDS | {"bottom": 0})
-    assert_second_order(pde, goal, [A, b, weight])
+    check(pde, goal, [A, b, weight])
 
 
 @pytest.mark.parametrize("scheme", ["dg", "cg"])
@@ -110,7 +77,7 @@ def test_laws_of_two_species(scheme):
         fluxes={"right": lambda u: {"T": emissivity * u["T"] ** 4}},
     )
     goal = {"c": cd.Outflow("left"), "T": cd.Outflow("right")}
-    assert_second_order(model, goal, [rate, power, slope, emissivity], scheme=scheme)
+    check(model, goal, [rate, power, slope, emissivity], scheme=scheme)
 
 
 def test_interfaces_and_fixed_parts():
@@ -124,7 +91,7 @@ def test_interfaces_and_fixed_parts():
         fixed={lambda x: (x[0] > 0.75) & (x[1] > 0.75): level},
         dirichlet={"left": 1.0},
     )
-    assert_second_order(pde, cd.Integral("base"), [h, S, level])
+    check(pde, cd.Integral("base"), [h, S, level])
 
 
 def test_wells_and_the_place_of_a_narrow_source():
@@ -134,7 +101,7 @@ def test_wells_and_the_place_of_a_narrow_source():
     wells = [((0.3, 0.3), 0.5, injected), ((0.7, 0.6), -pumped)]
     leak = 100 * ufl.exp(-ufl.dot(offset, offset) / 0.02**2)
     pde = P(domain, diffusion=0.1, source=leak, wells=wells, dirichlet=0.0)
-    assert_second_order(pde, cd.ValueAt([(0.6, 0.8)]), [pumped, injected, place])
+    check(pde, cd.ValueAt([(0.6, 0.8)]), [pumped, injected, place])
 
 
 @pytest.mark.mpi
@@ -145,7 +112,7 @@ def test_parameters_on_a_coarser_mesh(is_nested):
     pde = P(
         coarse.refine() if is_nested else rectangle(4), diffusion=ufl.exp(Y), dirichlet=0, source=g
     )
-    assert_second_order(pde, cd.ValueAt([(0.3, 0.4), (0.8, 0.7)], [1, -2]), [Y, g])
+    check(pde, cd.ValueAt([(0.3, 0.4), (0.8, 0.7)], [1, -2]), [Y, g])
 
 
 @pytest.mark.mpi

@@ -12,7 +12,7 @@ from known_solutions import draw
 
 import cdmsgfem as cd
 from cdmsgfem.cli.main import main
-from cdmsgfem.goals import reference, sizes
+from cdmsgfem.goals import adaptive, reference, sizes
 from cdmsgfem.meshes import interval, rectangle
 
 P, ENDS = cd.ConvectionDiffusion, {"left": 1.0, "right": 0.0}
@@ -117,6 +117,16 @@ def test_the_last_solution_is_kept_if_the_memory_ends(monkeypatch):
     solution = caught.value.solution
     assert len(solution.report.meshes) > 1 and not solution.report.converged
     assert solution.u is caught.value.u and solution.integral() == pytest.approx(1, abs=0.05)
+
+
+def test_an_infinite_goal_is_named(monkeypatch):
+    monkeypatch.setattr(adaptive, "STEADY_GROWTH", 4)
+    monkeypatch.setattr(reference, "MAX_LEVELS", 5)
+    pde = P(rectangle(2, cell="triangle"), diffusion=1.0, dirichlet={"left": 1, "bottom": 0})
+    with pytest.warns(UserWarning, match="had not settled"):
+        cd.solve(pde).mesh_error(cd.Outflow("left"))
+    with pytest.raises(cd.ConvergenceError, match="probably infinite"):
+        cd.solve(pde, goal=cd.Outflow("left"))
 
 
 @pytest.mark.mpi

@@ -57,6 +57,11 @@ def test_decay_chain(run):
     assert made[0] < 0 < min(made[1:]) and sum(made) == pytest.approx(0, abs=1e-6 * made[1])
 
 
+def test_calibration(run):
+    names = run("7_calibration.py", 2)
+    assert names["correlation"] > 0.95 and abs(names["Y"].x.array - names["truth"]).max() < 0.6
+
+
 def test_inside_the_method_in_a_kernel(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("CDMSGFEM_PROGRESS", "1")
