@@ -113,7 +113,8 @@ class Estimator:
             domain = _finer(domain, marks)
             before, last = last, self._on(domain, last.u)
             changes.append(abs(last.value - before.value))
-        is_settled = change <= max(is_falling * error, small) / 2
+        # Two values may agree by chance, while their cells are still far from resolved.
+        is_settled = max(change, SETTLED**2 * last.spread) <= max(is_falling * error, small) / 2
         return Reference(last.value, has_seen_data and is_settled)
 
     def _resolving_data(self) -> tuple[Domain, bool]:

@@ -55,7 +55,7 @@ def origin_of(state: State) -> Any:
 
 
 def _flows_of(stated: Stated) -> list[Solution]:
-    flows = (pde.data.flow for pde in species_of(stated))
+    flows: list[object] = [pde.data.flow for pde in species_of(stated)]
     return [flow for flow in flows if isinstance(flow, Solution)]
 
 

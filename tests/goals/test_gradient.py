@@ -17,10 +17,10 @@ def check(stated, goal, parameters, **settings):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("scheme", "cell"), [("dg", "triangle"), ("supg", "quadrilateral")])
+@pytest.mark.parametrize(("scheme", "cell"), [("dg", "quadrilateral"), ("supg", "triangle")])
 def test_every_coefficient_and_condition(scheme, cell):
     domain = distorted(cell, seed=2, n=5)
-    Y, g = field(domain, ("P", 1), deviation=1.0), field(domain, ("P", 2), seed=1)
+    Y, g = field(domain, ("P", 1), deviation=3.0), field(domain, ("P", 2), seed=1)
     f = field(domain, ("DG", 0), seed=2)
     b, c, wall, h, q = constants(domain, (1.0, 0.4), 0.7, 2.0, 1.5, 0.3)
     pde = P(
