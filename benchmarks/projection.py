@@ -33,8 +33,8 @@ class TimedCoarseSolver:
         self._solver = self._timed(for_subdomains, matrix, prefix)
         self.destroy = self._solver.destroy
 
-    def apply(self, r, x):
-        self._timed(self._solver.apply, r, x)
+    def apply(self, *arguments):
+        self._timed(self._solver.apply, *arguments)
 
     @classmethod
     def _timed(cls, function, *arguments):

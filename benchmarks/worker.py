@@ -19,6 +19,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import numpy as np
 import peers
 import psutil
 from cases import case_of
@@ -35,6 +36,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.sparse import kernels
 
 COMM = MPI.COMM_WORLD
+WARMED_BYTES = 2**31
 
 
 def run_ours(case: str, scale: float, options: cd.Options, folder: Path) -> dict:
@@ -94,6 +96,9 @@ def measured(folder: Path) -> Iterator[dict]:
     The time limit counts from its start.
     """
     result, status = {}, Path("/proc/self/status")
+    # A virtual machine hands its free pages back to the host, and their first touch then costs
+    # ten times the usual. That would hit a solver by what has run before it.
+    np.ones(WARMED_BYTES // 8 // COMM.size)
     with suppress(AttributeError, OSError):  # what was freed must not count as room
         ctypes.CDLL(None).malloc_trim(0)
         status.with_name("clear_refs").write_text("5")
