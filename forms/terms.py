@@ -15,7 +15,11 @@ VANISHING = 1e-100  # a conductance that counts as zero, so that no derivative b
 def summed(pairs: Iterable[tuple[Form, Form]]) -> tuple[Form, Form]:
     """The sums of the a and of the L of some pairs (a, L)."""
     listed = list(pairs)
-    return sum(a for a, _ in listed), sum(L for _, L in listed)
+    a, L = (
+        [x for pair in listed if isinstance(pair[k], Form) for x in pair[k].integrals()]
+        for k in range(2)
+    )
+    return Form(a) if a else 0, Form(L) if L else 0
 
 
 def positive_part(value: Expr) -> Expr:

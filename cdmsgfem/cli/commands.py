@@ -17,7 +17,7 @@ from cdmsgfem.cli import data
 from cdmsgfem.cli.arguments import TABLE_KEYWORDS, case_parameters
 from cdmsgfem.cli.outcome import Frame, Outcome
 from cdmsgfem.cli.tables import TableFiles
-from cdmsgfem.discrete.problem import choose_scheme
+from cdmsgfem.discrete.spaces import choose_scheme
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes import Domain, read_mesh
 from cdmsgfem.options import Options, checked_count, checked_positive

@@ -23,7 +23,8 @@ from cdmsgfem.data.points import reference_centre
 from cdmsgfem.data.snapshot import Input
 from cdmsgfem.discrete.face_values import FaceValues
 from cdmsgfem.discrete.fluid import SpeciesFlow
-from cdmsgfem.discrete.problem import DiscreteProblem, OwnLaws
+from cdmsgfem.discrete.own_laws import OwnLaws
+from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms.equation import Own
 from cdmsgfem.forms.laws import continued, without_jumps

@@ -14,8 +14,10 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.values import inputs_of
 from cdmsgfem.discrete.flux_laws import FluxLaws
-from cdmsgfem.discrete.problem import DiscreteProblem, OwnLaws, choose_scheme, space_for
+from cdmsgfem.discrete.own_laws import OwnLaws
+from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.signals import Signals
+from cdmsgfem.discrete.spaces import choose_scheme, space_for
 from cdmsgfem.errors import InputError
 from cdmsgfem.problem.convection_diffusion import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport

@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.assembly.matrices import Matrix, Pattern
@@ -29,9 +28,10 @@ class NonlinearTerms:
     ) -> None:
         self._cleanup, self._own, (a, L) = cleanup, i, problem.nonlinear_forms
         self._weights = fem.Constant(problem.mesh, np.ones(2))
-        # The unknown has a symbol apart from the state, so that the two derivatives can be told.
-        u, trial = ufl.Coefficient(problem.V), ufl.TrialFunction(problem.V)
-        F = -L if a.empty() else ufl.action(a, u) - L
+        # The unknown shares the state's values, but is a symbol apart, so that the derivative by
+        # the coefficients can be told from the frozen form.
+        u, trial = fem.Function(problem.V, state[i].x), ufl.TrialFunction(problem.V)
+        F = -L if a.empty() else ufl.replace(a, {a.arguments()[1]: u}) - L
         added = {each.tag for each in problem.equation.conditions if isinstance(each, AddedFlux)}
         weighted = ufl.Form(
             [
@@ -40,13 +40,12 @@ class NonlinearTerms:
             ]
         )
         derivatives = {
-            j: ufl.replace(expand_derivatives(ufl.derivative(weighted, each, trial)), {u: state[i]})
+            j: ufl.derivative(weighted, each, trial)
             for j, each in enumerate(state)
             if each in F.coefficients()
         }
-        derivatives[i] = a + derivatives.get(i, 0)
-        derivatives = {j: form for j, form in derivatives.items() if not form.empty()}
-        F = ufl.replace(F, {u: state[i]})
+        if not a.empty():
+            derivatives[i] = a + derivatives.get(i, 0)
         self._residual, *compiled = integrals(problem.mesh, F, *derivatives.values())
         self.forms = dict(zip(derivatives, compiled, strict=True))
         self._matrices: dict[int, Matrix] = {}

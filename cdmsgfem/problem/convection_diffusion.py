@@ -49,7 +49,7 @@ class ConvectionDiffusion:
             condition. It is one value, or a mapping by the flow's wells, keys and regions, and
             zero by default.
         dispersivity: (αL, αT) or (αL, αTH, αTV), of the mechanical dispersion that is added to A.
-            The last axis is the vertical.
+            The last axis is the vertical, also in 2D, so a plan takes two values.
 
     Raises:
         InputError: On all ranks, for data that no scheme can solve with.

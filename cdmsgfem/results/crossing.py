@@ -33,9 +33,13 @@ class Passage:
         self._tags = [part.tag for part in parts]
         self._outer = np.zeros(len(data.boundary.facets), dtype=bool)
         self._inner: NDArray | None = None
-        if parts:  # a river may also run along the boundary
-            also = [part.tag for part in data.boundary.parts["robin"] if part.key == key]
-            self._outer = np.isin(data.boundary.marks, also)
+        fluid = terms.problem.fluid
+        inlets = [each.part for each in fluid.inlets if each.part] if fluid else []
+        self._of_flow = [part.tag for part in inlets if part.key == key and out_of is None]
+        if parts or self._of_flow:  # a river may also run along the boundary
+            boundary = fluid.problem.data.boundary if fluid and not parts else data.boundary
+            also = [part.tag for part in boundary.parts["robin"] if part.key == key]
+            self._outer = np.isin(boundary.marks, also)
         elif key is not None and data.interfaces.has_faces(key):
             self._inner = self._bordering(key, out_of)
         else:
@@ -58,6 +62,8 @@ class Passage:
         terms = self._terms
         amount = terms.outflows(u, rate)[self._outer].sum()
         if self._inner is None:
+            if self._of_flow:
+                amount += terms.carried_off(u, self._of_flow)
             if self._tags:
                 amount += terms.exchanged(u, rate)[np.isin(terms.exchanges.tags, self._tags)].sum()
         elif self._problem.scheme.continuous:

@@ -85,6 +85,15 @@ class FluidTerms:
         # A rate of the flow is interpolated at its nodes, and so differs a little from its formula.
         return rows | {"flow's sources": np.append(rows["flow's sources"], rest)}
 
+    def taken_by(self, tags: list[int]) -> float:
+        """This rank's share of what some of the flow's rivers and fixed parts take at present."""
+        *in_cells, faces, _, _ = np.split(self.losses(), self._ends)
+        pairs = zip(self._in_cells, in_cells, strict=True)
+        total = sum(
+            amounts.sum() for inlet, amounts in pairs if inlet.part and inlet.part.tag in tags
+        )
+        return total + faces[np.isin(self._tags, tags)].sum()
+
     def _of_wells(self) -> NDArray:
         """This rank's share of what each takes out, and then of what each brings in."""
         if (deltas := self._fluid.deltas) is None:

@@ -92,6 +92,13 @@ class BudgetTerms:
 
         return self.exchanges.amounts(self._exchange, residual)
 
+    def carried_off(self, u: NDArray, tags: list[int]) -> float:
+        """This rank's share of what some rivers and fixed parts of the flow take out."""
+        assert self._fluid is not None
+        self._weight.value = 1.0
+        self._set(u, None)
+        return self._fluid.taken_by(tags)
+
     def through_sides(self, u: NDArray) -> NDArray:
         """What leaves the two cells of each interior face through it, if u is discontinuous."""
         self._set(u, None)

@@ -1,7 +1,8 @@
 """A line search for Newton's method, which the laws of the fluxes need far from the root.
 
 Each row of the residual is taken over the Jacobian's diagonal, and each field over its range. That
-weighs a dry or cold zone, whose terms are tiny, as much as any other.
+weighs a dry or cold zone, whose terms are tiny, as much as any other. But it makes little of a
+smooth error, so a steady step also passes if it halves each field's residual along itself.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import extremes_by_row, largest_by_row
 from cdmsgfem.solvers.convergence import Iterate
@@ -17,6 +19,7 @@ from cdmsgfem.solvers.scales import TRACE, Scales, largest_ratio
 
 SMALL = 1e-4  # of the range: a correction below this is taken as it is
 HALVINGS = 12
+ROUGHER = 100.0  # the most by which the squared residual may grow in a step that halves its work
 FLOOR = 1e-10  # of a field's largest diagonal entry, where a diffusion has vanished
 
 
@@ -26,6 +29,7 @@ def searched(
     corrected: Callable[[float], Iterate],
     jacobian: Jacobian,
     scales: Scales,
+    steady: bool,
 ) -> tuple[Iterate, float]:
     """The first iterate with a lower residual, and its share of the correction. Collective.
 
@@ -44,9 +48,16 @@ def searched(
     def merit(iterate: Iterate) -> float:
         return comm.allreduce(float(np.sum((weights * iterate.residual) ** 2)))
 
-    start, share = merit(before), 1.0
+    change = after.u - before.u
+
+    def work(iterate: Iterate) -> NDArray:
+        return np.abs(comm.allreduce(np.einsum("in,in->i", change, iterate.residual)))
+
+    start, first_work, share = merit(before), work(before), 1.0
     for _ in range(HALVINGS):
-        if merit(after) < (1 - 0.1 * share) * start:
+        found = merit(after)
+        is_level = steady and found < ROUGHER * start and (work(after) <= first_work / 2).all()
+        if found < (1 - 0.1 * share) * start or is_level:
             return after, share
         share /= 2
         after = corrected(share)

@@ -79,6 +79,10 @@ class JacobianSolver:
         """Follow new values of the matrix, for fields of about these sizes."""
         self._factors, self._has_exact_factors, self._sizes = None, False, sizes
         self._condition: float | None = None
+        system = self._system
+        if system.steady and system.flux_laws and not self._banded and system.shape[1] == 1:
+            # The next Jacobian is much like this one, and the solver renews what gets too slow.
+            self._general.ksp.getPC().setReusePreconditioner(self._report is not None)
         if self._banded:
             with self._system.clock("factorisation"):
                 self._factors = self._banded if self._banded.factorise(sizes) else None

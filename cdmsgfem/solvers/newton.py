@@ -28,6 +28,7 @@ from cdmsgfem.linalg.attempt import Fluxes
 from cdmsgfem.linalg.rounding import WORRYING, warn_of_rounding
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import anywhere
+from cdmsgfem.solvers.anderson import Anderson
 from cdmsgfem.solvers.convergence import SLOW, ConvergenceTest, Iterate, Verdict
 from cdmsgfem.solvers.damping import searched
 from cdmsgfem.solvers.jacobian import Jacobian
@@ -194,9 +195,14 @@ class Newton:
         # In a steady state, the terms of a flux law hold their own load, and so cancel in advance.
         load = 0.01 * first * (self.system.steady and self.system.flux_laws is not None)
         test = ConvergenceTest(self.scales, self.rtol, noise, least_range, load)
+        anderson = Anderson(self._comm)
         for _ in range(max_iterations):
             is_fresh = self.linearise(iterate.u, step, renew and may_renew)
             change, is_checked = self._correction(iterate, step, test.excess)
+            if is_fresh:
+                anderson.restart()
+            if self.system.flux_laws:  # whose Jacobian costs several residuals
+                change = anderson.improved(iterate.u, change)
             after = self._corrected(equation, iterate, change)
             if is_fresh and self.system.flux_laws:
                 after, is_newton_s = self._damped(equation, iterate, after, change)
@@ -221,6 +227,7 @@ class Newton:
             if jacobian.guard_mass() or has_new_laws:
                 iterate = self._finite(self._evaluated(equation, iterate.u, iterate.slopes[0]))
                 test.restart()
+                anderson.restart()
                 renew |= has_new_laws
             elif is_checked and (test.excess <= 1 or self._is_rounding(verdict, iterate.u)):
                 residual = min(verdict.residual, largest_ratio(iterate.norms, first))
@@ -255,7 +262,7 @@ class Newton:
         def corrected(share: float) -> Iterate:
             return self._corrected(equation, before, share * change)
 
-        found, share = searched(before, after, corrected, jacobian, self.scales)
+        found, share = searched(before, after, corrected, jacobian, self.scales, self.system.steady)
         jacobian.is_exact = not was_exact or share > SHORT
         if not (share or was_exact):  # Picard's correction need not lower the residual to be good
             found = corrected(0.5)

@@ -244,7 +244,7 @@ class Stepper:
     def _check_data(self) -> None:
         if self._system.data.differs(self._checked):
             for problem in self._system.problems:
-                problem.check()
+                problem.checks.again(self._system.data, self._checked)
             self._bounded.check_data()
             self._checked = self._system.data
 

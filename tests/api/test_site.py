@@ -111,6 +111,8 @@ def test_each_inlet_has_its_own_injected_value():
     by_solution = cd.solve(P(line, flow=flow, injected=values))
     by_species = cd.solve(R({"h": head, "c": P(line, flow="h", injected=values)}))["c"]
     for c in by_solution, by_species:
+        assert c.outflow(river) == pytest.approx(2 * flow.outflow(river))
+        assert c.outflow(lake) == pytest.approx(flow.outflow(lake))
         assert c.pumped(0.77) == pytest.approx(mixed) and c.at([0.02]) == pytest.approx(1)
 
 
