@@ -264,6 +264,8 @@ def draw(seed: int, family: Callable | None = None, simplices_in_2d: bool = Fals
     degree = 1 + int(rng.random() < 0.15 and d < 3 and scheme != "ccfv" and not simplices_in_2d)
     stated = cd.ConvectionDiffusion(domain, **case.data)
     goal, exact = _goal(case, rng, d)
+    if abs(exact) < 1e-6:  # as the outflow is behind a front, which then has no relative error
+        goal, exact = _goal(case._replace(goals=("value",)), rng, d)
     if case.laws:
         stated = cd.ReactiveTransport({"u": stated}, **case.laws)
     cell = domain.mesh.topology.cell_name()

@@ -74,7 +74,7 @@ def tolerances(seeds: range) -> None:
             solution, seconds = timed(lambda: cd.solve(problem.stated, **keywords))  # noqa: B023
         except (cd.ConvergenceError, cd.InputError) as error:
             shares.append(np.nan)
-            print(f"{problem.name}: {error}", flush=True)
+            print(f"{problem.name}, exactly {problem.exact:.1e}: {error}", flush=True)
             continue
         shares.append(abs(true_error(solution, problem)) / tolerance)
         report = solution.report

@@ -45,8 +45,9 @@ class Footprints:
     """Those of some local cells or faces on a raster, which must have a value all over them.
 
     ``of_shapes`` has the footprint of each cell or face. ``first`` and ``last`` are the pixels at
-    the corners of the footprints' bounding boxes, and ``is_box`` tells which fill those. Nothing
-    here is collective.
+    the corners of the footprints' bounding boxes, and ``is_box`` tells which fill those.
+    ``has_two_levels`` tells, by axis, which have nodes only at their two ends. Nothing here is
+    collective.
     """
 
     def __init__(self, name: str, raster: Raster, sampler: Sampler, where: Entities) -> None:
@@ -67,7 +68,10 @@ class Footprints:
             slack = np.minimum(TOUCHING * np.diff(edges).min(), (self._high - self._low)[:, k] / 4)
             self.first[:, k] = np.searchsorted(edges[1:-1], self._low[:, k] + slack, "right")
             self.last[:, k] = np.searchsorted(edges[1:-1], self._high[:, k] - slack, "right")
-        self.is_box = self._are_boxes()
+        low, high = self._low[:, None], self._high[:, None]
+        slack = TOUCHING * (high - low).max(axis=2, keepdims=True)
+        at_ends = self._nodes <= low + slack, self._nodes >= high - slack
+        self.is_box, self.has_two_levels = _are_boxes(at_ends), np.logical_or(*at_ends).all(axis=1)
 
     def blocks(self) -> Iterator[Block]:
         """All shapes, in blocks of about equal extents."""
@@ -133,15 +137,13 @@ class Footprints:
             np.minimum(shares, distance, out=shares)
         return shares.clip(0, out=shares)
 
-    def _are_boxes(self) -> NDArray:
-        """Whether a node lies at each corner of the bounding box."""
-        low, high = self._low[:, None], self._high[:, None]
-        slack = TOUCHING * (high - low).max(axis=2, keepdims=True)
-        at_ends = self._nodes <= low + slack, self._nodes >= high - slack
-        found = np.ones(len(low), dtype=bool)
-        for corner in np.ndindex((2,) * low.shape[2]):
-            found &= np.all([at_ends[end][..., k] for k, end in enumerate(corner)], 0).any(axis=1)
-        return found
+
+def _are_boxes(at_ends: tuple[NDArray, NDArray]) -> NDArray:
+    """Whether a node lies at each corner of the bounding box, from those at its two ends."""
+    found = np.ones(len(at_ends[0]), dtype=bool)
+    for corner in np.ndindex((2,) * at_ends[0].shape[2]):
+        found &= np.all([at_ends[end][..., k] for k, end in enumerate(corner)], 0).any(axis=1)
+    return found
 
 
 def _nodes(sampler: Sampler, where: Entities, d: int) -> tuple[NDArray, NDArray]:

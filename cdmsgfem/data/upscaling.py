@@ -24,10 +24,11 @@ from cdmsgfem.data.raster import Raster
 from cdmsgfem.data.sampling import Sampler
 from cdmsgfem.errors import InputError
 from cdmsgfem.meshes.geometry import facet_measures
-from cdmsgfem.runtime.parallel import anywhere, together
+from cdmsgfem.runtime.parallel import anywhere, together, warn
 
 CONTRAST = 20.0  # by which a barrier conducts less than its surroundings
 WINDOW = 3  # in cells: a barrier is thinner than this, and at least as long
+CLOSED = 0.2  # the share of the cells that barriers may close on all sides without a warning
 IMPERMEABLE = 1e-30  # of the largest conductivity, which stands in for zero
 
 
@@ -47,10 +48,13 @@ def averaged(name: str, given: Any, sampler: Sampler, where: Entities, conducts:
             footprints = Footprints(name, value, sampler, where)
         if not conducts or index[:1] != index[1:]:
             return _function(_means(footprints, sampler), sampler, where)
-        K = _conductivities(name, footprints, sampler, where)
+        K, has_partings = _conductivities(name, footprints, sampler, where)
         if index or not anywhere(sampler.comm, (np.ptp(K, axis=1) > 1e-12 * K[:, 0]).any()):
-            return _function(K[:, min((*index, 0)[0], sampler.dim - 1)], sampler, where)
-        return _function(K[:, None] * np.eye(sampler.dim), sampler, where)
+            function = _function(K[:, min((*index, 0)[0], sampler.dim - 1)], sampler, where)
+        else:
+            function = _function(K[:, None] * np.eye(sampler.dim), sampler, where)
+        function.has_partings = has_partings  # which a local refinement would close
+        return function
 
     return entry(given, ())
 
@@ -79,11 +83,12 @@ def _means(footprints: Footprints, sampler: Sampler) -> NDArray:
 
 def _conductivities(
     name: str, footprints: Footprints, sampler: Sampler, where: Entities
-) -> NDArray:
-    """By cell and by axis of the mesh."""
+) -> tuple[NDArray, bool]:
+    """By cell and by axis of the mesh; and whether any cell conducts along a barrier."""
     K, least = np.empty((len(footprints.first), sampler.dim)), np.finfo(float).tiny ** 0.25
     least = max(least, IMPERMEABLE * np.nanmax(footprints.raster.values))
     barriers = Barriers(footprints, sampler.comm, where.cells[:, 0] < sampler.owned, least)
+    is_closed, has_partings = np.zeros(len(K), dtype=bool), False
     is_simplex = sampler.mesh.ufl_cell().is_simplex
     with together(sampler.comm):
         for block in footprints.blocks():
@@ -92,13 +97,27 @@ def _conductivities(
             block = block._replace(values=block.values.clip(least))
             found = _between_bounds(block, sampler.dim)
             if (crossed := barriers.crossed(block, sampler.dim)).any():
-                # Only a box along the axes can conduct along a barrier and not through it.
-                is_oblique = ~footprints.is_box[block.rows] | is_simplex
-                crossed |= (crossed.any(axis=1) & is_oblique)[:, None]
+                # A cell can conduct along a barrier and not through it only if its nodes lie in two
+                # planes parallel to that. In any other, a jump across it has a slope along it.
+                levels = footprints.has_two_levels[block.rows]
+                is_parallel = (levels | ~crossed[:, : levels.shape[1]]).all(axis=1)
+                is_parallel &= (crossed.sum(axis=1) == 1) | (not is_simplex)
+                crossed |= (crossed.any(axis=1) & ~is_parallel)[:, None]
+                has_partings |= bool((crossed.any(axis=1) & ~crossed.all(axis=1)).any())
                 harmonic = _total(block.weights) / _total(block.weights / block.values)
-                found = np.where(crossed, harmonic[:, None], found)
+                closed = crossed.all(axis=1) & (found.max(axis=1) > CONTRAST * harmonic)
+                is_closed[block.rows], found = closed, np.where(crossed, harmonic[:, None], found)
             K[block.rows] = np.where(found > 2 * least, found, 0.0)
-    return K[footprints.of_shapes]
+    closed = is_closed[footprints.of_shapes][where.cells[:, 0] < sampler.owned]
+    count, total = sampler.comm.allreduce(np.array([closed.sum(), len(closed)]))
+    if count > CLOSED * total:
+        warn(
+            sampler.comm,
+            f"{name}: thin barriers in the Raster cut {count / total:.0%} of the cells obliquely. "
+            "Those cells keep them, but also block the flow along them, which may be far too low. "
+            "Refine the mesh there, or let its layers follow the barriers.",
+        )
+    return K[footprints.of_shapes], anywhere(sampler.comm, has_partings)
 
 
 def _between_bounds(block: Block, dim: int) -> NDArray:

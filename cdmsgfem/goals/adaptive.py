@@ -103,7 +103,7 @@ class Adaptation:
                 raise OutOfRoom(f"The solves that estimate the error fail. {error}") from None
             return np.ones(cells.size_local, dtype=bool)
         self._failures = 0
-        return marks
+        return None if marks is None else marks | estimator.keeps_grid
 
     def _judged(self, estimator: Estimator, first: Enriched) -> NDArray | None:
         error = own_error = first.value - estimator.value

@@ -25,9 +25,11 @@ from cdmsgfem.discrete.strong import multiplicities
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import budget, cg
 from cdmsgfem.forms.geometry import face_jacobian
+from cdmsgfem.forms.interfaces import Contact
 from cdmsgfem.forms.terms import normal_diffusion
 from cdmsgfem.meshes import Domain
 from cdmsgfem.meshes.geometry import jacobian_degree
+from cdmsgfem.results.exchanges import Exchanges
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.runtime.parallel import anywhere, together
@@ -74,7 +76,8 @@ class Outflow(Goal):
     """The goal ∫ (−A∇u + bu)·n over a part of the boundary, as ``Solution.outflow`` gives it.
 
     Args:
-        boundary: A name, a tag or a locator; by default the whole boundary.
+        boundary: A name, a tag or a locator, or the key of a river or of a fixed part; by default
+            the whole boundary.
     """
 
     boundary: Any = None
@@ -85,7 +88,15 @@ class Outflow(Goal):
     def _functional(self, problem: DiscreteProblem, u: fem.Function, rate: Rate) -> Functional:
         boundary, eq, V = problem.data.boundary, problem.equation, problem.V
         chosen = np.ones(len(boundary.facets), dtype=bool)
-        if self.boundary is not None:
+        if problem.fluid and _exchanging(problem.fluid.problem, self.boundary):
+            raise InputError(
+                "What a flow's river or fixed part takes of a carried species has no estimate and "
+                "no gradient. Give a goal of u there, such as an Integral."
+            )
+        if tags := _exchanging(problem, self.boundary):  # a river may run along the boundary too
+            also = [part.tag for part in boundary.parts["robin"] if part.key == self.boundary]
+            chosen = np.isin(boundary.marks, also)
+        elif self.boundary is not None:
             chosen = boundary.select("boundary", self.boundary)
         trial, marks = (
             ufl.TrialFunction(V),
@@ -96,6 +107,14 @@ class Outflow(Goal):
             shares, correction = _at_fixed_nodes(problem, chosen, u, rate)
             form += correction - cg.fixed_flux(trial, shares, eq, 1.0)
             reactions = owned_part(shares.x)
+        one = fem.Constant(V.mesh, 1.0)
+        for each in (each for each in eq.interfaces if each.tag in tags):
+            leaving, entering = each.flux(trial, one, eq, problem.scheme.wall(trial, eq))
+            form += leaving - entering
+        if held := [problem.held[tag].dof_indices()[0] for tag in tags if tag in problem.held]:
+            counted = Exchanges(problem).has_node
+            is_held = np.isin(np.arange(len(counted)), np.concatenate(held))
+            reactions = 1.0 * (counted & is_held)[: V.dofmap.index_map.size_local]
         return Functional(ufl.replace(form, {trial: u}), reactions=reactions)
 
     def _shapes(self, u: fem.Function) -> tuple[list[Any], list[Any]]:
@@ -217,6 +236,12 @@ def goal_of(given: Any) -> Goal:
 def local_sum(form: Integrals) -> float:
     """This rank's share of a form of rank 0."""
     return sum(float(part.kernel.tabulate(part.entities).sum()) for part in form.parts)
+
+
+def _exchanging(problem: DiscreteProblem, key: Any) -> list[int]:
+    """The tags of the rivers and fixed parts that were given by a key."""
+    parts = problem.data.interfaces.all_parts
+    return [part.tag for part in parts if part.kind is not Contact and part.key == key]
 
 
 def _at_fixed_nodes(

@@ -18,6 +18,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cdmsgfem.data.sampling import Sampler
+from cdmsgfem.data.values import inputs_of
 from cdmsgfem.forms.boundary import CONDITIONS
 from cdmsgfem.goals.enriched import Enriched, enriched
 from cdmsgfem.goals.lagrangian import Goals
@@ -66,6 +67,10 @@ class Estimator:
     ) -> None:
         self._stated, self._settings, self._goals = stated, settings, goals
         self._u, self.value, self._comm = u, value, stated.mesh.comm
+        # Only the cells of a grid conduct along a raster's partings, so it has to stay one.
+        problems = [pde for each in with_flows(stated) for pde in species_of(each)]
+        inputs = [x for pde in problems for A in pde.data.diffusion.symbolic for x in inputs_of(A)]
+        self.keeps_grid = any(getattr(each, "has_partings", False) for each in inputs)
 
     def on_own_mesh(self) -> Enriched:
         """The higher degree alone."""
@@ -110,7 +115,7 @@ class Estimator:
             marks = next((each for each in choices if self._affords(domain, each)), None)
             if marks is None:
                 break
-            domain = _finer(domain, marks)
+            domain = _finer(domain, marks, self.keeps_grid)
             before, last = last, self._on(domain, last.u)
             changes.append(abs(last.value - before.value))
         # Two values may agree by chance, while their cells are still far from resolved.
@@ -126,14 +131,14 @@ class Estimator:
             # The first level is due at any cost, and the others leave room for the indicators.
             if not self._affords(domain, rough, 0.5 if level else math.inf):
                 return domain, level > 0
-            domain = _finer(domain, rough)
+            domain = _finer(domain, rough, self.keeps_grid)
         return domain, True
 
     def _affords(self, domain: Domain, marks: NDArray, share: float = 1.0) -> bool:
         """Whether a refinement stays within the memory, and within a share of the size allowed."""
         V, mesh, fields = self._u[0].function_space, domain.mesh, len(self._u)
         cell, cheap = mesh.topology.cell_name(), CHEAP / unknowns_per_cell(V, fields)
-        cells = cells_after(mesh, marks, all_over=cell == "hexahedron")
+        cells = cells_after(mesh, marks, all_over=self.keeps_grid or cell == "hexahedron")
         allowed = share * max(cheap, GROWTH * cells_of(V.mesh))
         return cells <= allowed and fits_in_memory(V, fields, cells)
 
@@ -153,10 +158,10 @@ def bulk(comm: MPI.Comm, indicators: NDArray, share: float) -> NDArray:
     return classes <= np.searchsorted(sums, share * sums[-1])
 
 
-def _finer(domain: Domain, marks: NDArray) -> Domain:
+def _finer(domain: Domain, marks: NDArray, all_over: bool) -> Domain:
     """Quadrilaterals become triangles first, so that the refinement can stay local."""
-    mesh, cells = domain.mesh, np.flatnonzero(marks)
-    if mesh.topology.cell_name() == "quadrilateral":
+    mesh, cells = domain.mesh, np.flatnonzero(marks | all_over)
+    if mesh.topology.cell_name() == "quadrilateral" and not all_over:
         domain, arrivals = divided(domain, children := triangulated(mesh), {})
         mesh, cells = domain.mesh, np.flatnonzero(arrivals(marks[children.parents]))
     return divided(

@@ -94,6 +94,17 @@ def test_interfaces_and_fixed_parts():
     check(pde, cd.Integral("base"), [h, S, level])
 
 
+@pytest.mark.parametrize("scheme", ["dg", "cg"])
+def test_what_a_river_and_a_lake_take(scheme):
+    domain, (h, level) = rectangle(4), constants(rectangle(1), 3.0, 0.4)
+    river, lake = (lambda x: abs(x[0] - 0.25) < 1e-9), (lambda x: (x[0] > 0.75) & (x[1] > 0.5))
+    given = {"robin": {river: (h, 0.1)}, "fixed": {lake: level}, "dirichlet": {"bottom": 1.0}}
+    for key in river, lake:
+        check(
+            P(domain, diffusion=1.0, source=h, **given), cd.Outflow(key), [h, level], scheme=scheme
+        )
+
+
 def test_wells_and_the_place_of_a_narrow_source():
     domain = rectangle(4)
     pumped, injected, place = constants(domain, 0.5, 2.0, (0.43, 0.61))

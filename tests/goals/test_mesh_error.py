@@ -68,6 +68,13 @@ def test_a_barrier_between_the_quadrature_points_is_seen(kind):
     assert solution.mesh_error(goal) == pytest.approx(1 / 25.975 - solution.value(goal), rel=0.05)
 
 
+def test_a_raster_s_partings_stay_open_on_the_finer_meshes():
+    x = (np.arange(100) + 0.5) / 100
+    K = cd.Raster(np.tile(np.where(x % 0.2 < 0.01, 1e-5, 1.0), (100, 1)), (x, x))
+    solution = cd.solve(P(rectangle(3), diffusion=K, dirichlet=ENDS), goal=cd.Outflow("right"))
+    assert [mesh.value for mesh in solution.report.meshes] == pytest.approx([0.95], rel=1e-4)
+
+
 @pytest.mark.mpi
 def test_refinement_meets_its_tolerance_within_bounds_and_reports_its_meshes():
     pde, goal = outlet_layer(rectangle(4, cell="triangle")), cd.ValueAt([(0.995, 0.4)])
