@@ -41,11 +41,18 @@ def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
 
 def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ σ·n ⟦v⟧ over the interior faces."""
-    w, (a, L) = eq.potential(u), interfaces.crossing(u, jump_v, eq, wall(u, eq))
-    a += consistency(w, jump_v, eq) + jump_penalty(w, jump_v, penalty_scale(u, eq), eq)
-    a += upwind.across(u, jump_v, eq)
-    A = eq.A_trace("+"), eq.A_trace("-")
-    return a, L - terms.drift(A, normal_diffusions(eq), jump_v, eq, eq.dS_joined)
+    w = eq.potential(u)
+    pairs = [
+        (consistency(w, jump_v, eq), 0),
+        (jump_penalty(w, jump_v, penalty_scale(u, eq), eq), 0),
+        (upwind.across(u, jump_v, eq), 0),
+    ]
+    if eq.interfaces:
+        pairs.append(interfaces.crossing(u, jump_v, eq, wall(u, eq)))
+    if eq.g is not None:
+        A = eq.A_trace("+"), eq.A_trace("-")
+        pairs.append((0, -terms.drift(A, normal_diffusions(eq), jump_v, eq, eq.dS_joined)))
+    return terms.summed(pairs)
 
 
 def symmetry(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
