@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.data.coefficient import Coefficient
+from cdmsgfem.data.coefficient import Coefficient, region_cells
 from cdmsgfem.data.values import Value, key_text
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms.interfaces import Contact
@@ -117,6 +117,8 @@ class Injected:
     def _check_regions(self, regions: Mapping[Any, Any]) -> None:
         domain = self._flow.domain
         for key in regions:
+            if callable(key) and key not in (self._flow.source.keys or ()):
+                self._check_locator(key)
             if not (callable(key) or key in domain.regions or key in domain.region_tags):
                 known = [key_text(part.key) for part in self._flow.parts if part.key is not None]
                 known += [*self._flow.point_sources.places(), *map(repr, domain.regions)]
@@ -124,6 +126,22 @@ class Injected:
                     f"injected names {key_text(key)}, where the flow has no well, river, fixed "
                     f"part, boundary or region. It has {', '.join(known) or 'none of those'}."
                 )
+
+    def _check_locator(self, key: Any) -> None:
+        """Refuse one that cannot stand for sources, and so is likely a lake's, written again."""
+        flow = self._flow
+        cells, holders = (
+            region_cells("injected", key, flow.domain, flow.sampler),
+            flow.interfaces.holders,
+        )
+        is_free = not len(holders) or (holders[cells] == 0).any()
+        has_sources = flow.given["source"] is not None or flow.given["reaction"] is not None
+        if not (anywhere(flow.sampler.comm, len(cells) and is_free) and has_sources):
+            raise InputError(
+                f"injected: the {key_text(key)} is none of the flow's keys, and picks no cells in "
+                "which that has a source. For a river, a lake or a boundary, give the very "
+                "function that the flow was given, or a name."
+            )
 
     def _everywhere(self, label: str, given: Any) -> Coefficient:
         return Coefficient(label, given, self._data.domain, self._data.sampler, [()])

@@ -199,6 +199,7 @@ def test_mistakes_at_a_site_are_named():
         "frame of a run": lambda: P(square, flow=next(cd.evolve(head, 0.0, [0, 1]))),
         "give flow too": lambda: P(square, injected=1.0),
         "injected names 'lake'": lambda: P(square, flow=flow, injected={"lake": 1.0}),
+        "the very function": lambda: P(square, flow=flow, injected={lambda x: x[0] < 0.3: 1.0}),
         "own condition": lambda: P(square, flow=flow, injected={"left": 1.0}, dirichlet=0.0),
         "must be .αL, αT.": lambda: P(square, dispersivity=1.0),
         "αTH of dispersivity is negative": lambda: P(square, dispersivity=(1.0, -0.1)),
