@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -36,8 +37,9 @@ def solved_to_tolerance(
         adaptation.run(pde, guess)
     except OutOfRoom as cause:
         last, solution = adaptation.records[-1], adaptation.step.solution
+        size = "an unknown error" if math.isnan(last.error) else f"an error of {last.error:.1e}"
         message = (
-            f"The goal is {last.value:.6g} with an error of about {last.error:.1e}, which is not "
+            f"The goal is {last.value:.6g} with {size}, which is not "
             f"known to be within the tolerance of {tolerance:g}. {cause} The error holds "
             "the last solution."
         )
