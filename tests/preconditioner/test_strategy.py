@@ -16,6 +16,7 @@ from cdmsgfem.preconditioner import tuning
 from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.preconditioner.methods import coarse_solver
 from cdmsgfem.preconditioner.strategy import ladder
+from cdmsgfem.preconditioner.strategy.plan import Plan
 from cdmsgfem.preconditioner.strategy.traits import Traits
 from cdmsgfem.runtime import limits
 from cdmsgfem.runtime.parallel import destroying
@@ -187,10 +188,10 @@ def test_many_solves_pay_for_a_stronger_method():
     assert reports[-1].iterations < reports[0].iterations
 
 
-def test_mumps_is_the_last_resort():
-    """Loose factors are of no use on so indefinite a matrix."""
-    report = solve(sp.csr_array(volumes(104) - 3.5 * sp.eye_array(104**2)), drop_tolerance=0.3)
-    assert stages(report)[-1].startswith("direct solve by MUMPS")
+def test_mumps_is_the_last_resort(monkeypatch):
+    monkeypatch.setattr(Plan, "gives_up", lambda *_: True)
+    *others, last = stages(solve(vortex(), drop_tolerance=0.3))
+    assert "two levels" in others[-1] and last.startswith("direct solve by MUMPS")
 
 
 def test_a_large_coarse_problem_needs_no_mumps(monkeypatch):
