@@ -121,16 +121,23 @@ def _conductivities(
 
 
 def _between_bounds(block: Block, dim: int) -> NDArray:
-    """The geometric mean of the two bounds, and the arithmetic mean along a further axis."""
+    """The geometric mean of the two bounds, and the arithmetic mean along a further axis.
+
+    In a cell that is no box they may cross, as where a tip lies within one bed. Each then counts
+    the more, the more uniform its rows or slices are, so that beds still come out exact.
+    """
     weights, conducting = block.weights, block.weights * block.values
     resisting, measure = weights / block.values, _total(weights)
-    K = np.repeat((_total(conducting) / measure)[:, None], dim, axis=1)
+    arithmetic, harmonic = _total(conducting) / measure, measure / _total(resisting)
+    K = np.repeat(arithmetic[:, None], dim, axis=1)
     for axis in range(1, weights.ndim):
         across = tuple(k for k in range(1, weights.ndim) if k != axis)
         rows, slices = weights.sum(axis=axis), weights.sum(axis=across)
         lower = _total(rows * _quotient(rows, resisting.sum(axis=axis))) / measure
         upper = measure / _total(slices * _quotient(slices, conducting.sum(axis=across)))
-        K[:, axis - 1] = np.sqrt(lower * upper)
+        in_rows, in_slices = np.log([arithmetic / lower, upper / harmonic]).clip(0)
+        share = np.where(lower > upper, _quotient(in_slices, in_rows + in_slices), 0.5)
+        K[:, axis - 1] = upper * (lower / upper) ** share
     return K
 
 

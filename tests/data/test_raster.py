@@ -84,7 +84,7 @@ def test_level_partings_conduct_along_on_simplices_and_dipping_ones_draw_a_warni
     x = (np.arange(200) + 0.5) / 200
     level, dipping = (np.where((x - s * x[:, None]) % 0.2 < 0.01, 1e-5, 1.0) for s in (0, 0.1))
     section = rectangle(8, 7, cell="triangle")
-    assert discharge(section, on_unit_box(level)) == pytest.approx(0.95, rel=0.15)
+    assert discharge(section, on_unit_box(level)) == pytest.approx(0.95, rel=0.01)
     assert discharge(section, on_unit_box(level.T)) == pytest.approx(2e-4, rel=0.5)
     with pytest.warns(UserWarning, match="also block the flow along them"):
         P(section, diffusion=on_unit_box(dipping))
