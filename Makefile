@@ -20,7 +20,8 @@ test-openmpi test-wheel:
 
 # The sanitizers' runtime comes with the system's GCC.
 test-sanitized: env
-	CC=/usr/bin/gcc LD_PRELOAD=$$(/usr/bin/gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
+	CC=/usr/bin/gcc LD_PRELOAD=$$(/usr/bin/gcc -print-file-name=libasan.so) \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 	CDMSGFEM_CFLAGS="-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
 	$(BIN)/python -m pytest -s tests/preconditioner/test_kernels.py
 
