@@ -1,7 +1,7 @@
 """Time cdmsgfem and its peers on more ranks than there are cores, along the critical path.
 
     python benchmarks/many_ranks.py [case ...] [--ranks 2 4 8 16]
-    python benchmarks/many_ranks.py --weak --ranks 2 8 32
+    python benchmarks/many_ranks.py --weak --ranks 2 8 16
 
 critical_path.c says what that clock counts. It needs Linux and MPICH, as conda-forge has it. Each
 rank takes 0.3 GB before it has any data.
@@ -60,7 +60,7 @@ def main() -> None:
         "--weak", action="store_true", help="grow the problem with the ranks, and race MS-GFEM"
     )
     parser.add_argument("--seconds", type=float, default=60, help="the cap on each, by the wall")
-    parser.add_argument("--gigabytes", type=float, default=18, help="the cap on memory")
+    parser.add_argument("--gigabytes", type=float, default=11, help="the cap on memory")
     parser.add_argument("--output", type=Path, default=Path("results/many_ranks.json"))
     args, rows = parser.parse_args(), []
     args.output.parent.mkdir(parents=True, exist_ok=True)
