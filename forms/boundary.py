@@ -78,14 +78,14 @@ class Dirichlet(Condition):
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
         (g,), ds, w = self.values, eq.ds(self.tag), eq.potential
         sigma = wall.conductance(A := eq.A_towards(g))
-        a, L = upwind.towards(u, g, v, eq, ds)
-        a += wall.consistency(w(u), v, ds) + sigma * w(u) * v * ds
-        L += sigma * eq.over_S(g) * v * ds
+        (a, L), (inner, outer) = upwind.towards(u, g, v, eq, ds), eq.from_level(u, g)
+        a += wall.consistency(w(u), v, ds) + sigma * w(inner) * v * ds
+        L += sigma * eq.over_S(outer) * v * ds
         A = eq.A_trace if wall.half_cell is None else A
         return a, L if eq.g is None else L - dot(A * eq.g, eq.n) * v * ds
 
     def symmetry(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
-        (g,), ds = self.values, eq.ds(self.tag)
+        (u, g), ds = eq.from_level(u, self.values[0]), eq.ds(self.tag)
         return wall.consistency(v, eq.potential(u), ds), wall.consistency(v, eq.over_S(g), ds)
 
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
@@ -126,7 +126,8 @@ class Robin(Condition):
             if eq.g is not None:
                 L -= terms.share(h, t + entering) * dot(eq.A * eq.g, eq.n) * v * ds
             h = h * terms.share(t, h + entering)
-        return a + h * eq.on_face(u) * v * ds, h * g * v * ds + L
+        inner, outer = eq.from_level(u, g)
+        return a + h * eq.on_face(inner) * v * ds, h * outer * v * ds + L
 
     def at_face(self, u: Expr) -> tuple[Expr, Expr]:
         return self.values[0] * (u - self.values[1]), self.values[0]

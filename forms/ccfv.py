@@ -62,7 +62,7 @@ def half_cells(eq: Equation) -> tuple[Expr, Expr]:
 def two_point_flux(u: Expr, jump_v: Expr, eq: Equation) -> Form:
     """∫ ⟦u/S⟧⟦v⟧ / (1/t⁺ + 1/t⁻) over the interior faces."""
     t = 0.5 * terms.harmonic_mean(*half_cells(eq))
-    return t * jump(eq.potential(u)) * jump_v * eq.dS_joined
+    return t * eq.potential_jump(u) * jump_v * eq.dS_joined
 
 
 SCHEME = Scheme(forms, face_flux, wall, continuous=False, degrees=range(1), two_point=True)

@@ -34,17 +34,16 @@ def forms(u: Expr, v: Expr, eq: Equation) -> Forms:
     )
     z, definite = eq.potential(v), replace(eq, A=eq.A_energy, own=None)
     energy = terms.diffusion(w, z, eq.A_energy, eq.dx)
-    energy += jump_penalty(w, jump(z), penalty_scale(u, eq), definite)
+    energy += jump_penalty(jump(w), jump(z), penalty_scale(u, eq), definite)
     energy += sum(condition.energy(u, v, eq, at_wall) for condition in conditions)
     return Forms(a, L, energy, m=terms.storage(u, v, eq.s, eq.dx))
 
 
 def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ σ·n ⟦v⟧ over the interior faces."""
-    w = eq.potential(u)
     pairs = [
-        (consistency(w, jump_v, eq), 0),
-        (jump_penalty(w, jump_v, penalty_scale(u, eq), eq), 0),
+        (consistency(eq.potential(u), jump_v, eq), 0),
+        (jump_penalty(eq.potential_jump(u), jump_v, penalty_scale(u, eq), eq), 0),
         (upwind.across(u, jump_v, eq), 0),
     ]
     if eq.interfaces:
@@ -58,7 +57,7 @@ def face_flux(u: Expr, jump_v: Expr, eq: Equation) -> tuple[Form, Form]:
 def symmetry(u: Expr, v: Expr, eq: Equation) -> tuple[Form, Form]:
     """(a, L) of the terms in ∇v on the faces, which make the diffusion's form symmetric."""
     pairs = [each.symmetry(u, v, eq, wall(u, eq)) for each in (*eq.conditions, *eq.interfaces)]
-    return terms.summed([(consistency(v, jump(eq.potential(u)), eq), 0), *pairs])
+    return terms.summed([(consistency(v, eq.potential_jump(u), eq), 0), *pairs])
 
 
 def wall(u: Expr, eq: Equation) -> boundary.Wall:
@@ -101,10 +100,10 @@ def consistency(u: Expr, jump_v: Expr, eq: Equation) -> Form:
     return -dot(mean, eq.n("+")) * jump_v * eq.dS_joined
 
 
-def jump_penalty(u: Expr, jump_v: Expr, scale: Expr, eq: Equation) -> Form:
+def jump_penalty(jump_u: Expr, jump_v: Expr, scale: Expr, eq: Equation) -> Form:
     """∫ σ ⟦u⟧⟦v⟧ over the interior faces, σ = 2δ⁺δ⁻/(δ⁺ + δ⁻) · the larger ``scale``."""
     sigma = terms.harmonic_mean(*normal_diffusions(eq)) * max_value(scale("+"), scale("-"))
-    return sigma * jump(u) * jump_v * eq.dS_joined
+    return sigma * jump_u * jump_v * eq.dS_joined
 
 
 SCHEME = Scheme(forms, face_flux, wall, continuous=False, symmetry=symmetry)

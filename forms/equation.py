@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from ufl import FacetNormal, Form, Measure, avg, classes, conditional, dot, grad, tr
+from ufl import FacetNormal, Form, Measure, avg, classes, conditional, dot, grad, jump, tr
 from ufl.core.expr import Expr
 
 from cdmsgfem.forms.geometry import centre_to_face, face_over_cell
@@ -36,6 +36,13 @@ class Drift(NamedTuple):
     speed: Expr
 
 
+class Split(NamedTuple):
+    """A known u as a ``level`` that is constant in each cell, plus the ``rest``."""
+
+    level: Expr
+    rest: Expr
+
+
 @dataclass(frozen=True)
 class Equation:
     """The coefficients, as UFL expressions, and the measures.
@@ -55,6 +62,8 @@ class Equation:
     and the nodal laws may have ``dx_laws``. A velocity that is another species' flux has that
     one's rule as ``dx_velocity``, and its b·n on the interior faces and on the boundary as
     ``normal_velocities``. The part of b that depends on u itself is the ``drift``.
+
+    With a ``split`` of u, its differences across faces subtract the levels first, which is exact.
     """
 
     s: Expr
@@ -80,6 +89,7 @@ class Equation:
     drift: Drift | None = None
     interfaces: tuple[Interface, ...] = ()
     normal_velocities: tuple[Expr, Expr] | None = None
+    split: Split | None = None
 
     @property
     def n(self) -> FacetNormal:
@@ -117,7 +127,24 @@ class Equation:
 
     def on_face(self, u: Expr) -> Expr:
         """The value on a face that is in equilibrium with a cell's u."""
-        return u if self.S_centre is None else self.S * u / self.S_centre
+        return u if self.S_centre is None else u * (self.S / self.S_centre)
+
+    def potential_jump(self, u: Expr) -> Expr:
+        """⟦u/S⟧ on an interior face."""
+        if self.split is None:
+            return jump(self.potential(u))
+        (level, rest), inverse = self.split, self.potential(1.0)
+        step = jump(level)
+        if self.S is not None:
+            is_uniform = classes.EQ(inverse("+"), inverse("-"))
+            step = conditional(is_uniform, step * inverse("+"), jump(self.potential(level)))
+        return step + jump(self.potential(rest))
+
+    def from_level(self, u: Expr, g: Expr) -> tuple[Expr, Expr]:
+        """u and a value g on a face, for a term that has only their difference."""
+        if self.split is None:
+            return u, g
+        return self.split.rest, g - self.on_face(self.split.level)
 
     def diffusive_flux(self, u: Expr) -> Expr:
         """−A(∇(u/S) − g) in the cells."""

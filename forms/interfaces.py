@@ -53,7 +53,7 @@ class Contact(Interface):
         if wall.half_cell is None:
             t = wall.conductance(eq.A)
             most = PERFECT**0.5 * ufl.max_value(t("+"), t("-"))  # beyond which only rounding grows
-            return ufl.min_value(h, most) * jump(eq.potential(u)) * jump_v * dS, 0
+            return ufl.min_value(h, most) * eq.potential_jump(u) * jump_v * dS, 0
         own, is_free = wall.half_cell, self.values[1]
         plus, minus = (
             ufl.conditional(is_free(side) > 0.5, own(side), PERFECT * own(OPPOSITE[side]))
@@ -63,7 +63,7 @@ class Contact(Interface):
         t = terms.harmonic_mean(*halves) / 2
         passed = terms.share(h, t) * jump_v
         pushed = terms.drift((eq.A("+"), eq.A("-")), halves, passed, eq, dS)
-        return t * jump(eq.potential(u)) * passed * dS, -pushed
+        return t * eq.potential_jump(u) * passed * dS, -pushed
 
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
         return self.crossing(u, jump(eq.potential(v)), eq, wall)[0]
@@ -75,8 +75,9 @@ class River(Interface):
     data, joins = (Datum("h", is_load=False, is_signed=False), Datum("g", is_load=False)), True
 
     def flux(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
-        (h, g), dS = map(avg, self.values[:2]), eq.dS(self.tag)
-        return h * avg(u) * avg(v) * dS, h * g * avg(v) * dS
+        h, dS = avg(self.values[0]), eq.dS(self.tag)
+        inner, outer = map(avg, replace(eq, S_centre=None).from_level(u, self.values[1]))
+        return h * inner * avg(v) * dS, h * outer * avg(v) * dS
 
     def energy(self, u: Expr, v: Expr, eq: Equation, wall: Wall) -> Form:
         return self.flux(u, v, eq, wall)[0]

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from cdmsgfem.api.restart import resume, starting_state
-from cdmsgfem.api.solve import bounds_of, system_of
+from cdmsgfem.api.solve import bounds_of, compensator_of, system_of
 from cdmsgfem.assembly.vectors import owned_part
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.discrete.model import DiscreteModel
@@ -25,10 +25,10 @@ from cdmsgfem.output.atomic_write import PathName
 from cdmsgfem.output.series import TimeSeries
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
+from cdmsgfem.results.compensation import Compensation, Compensator, Root
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
-from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.results.totals import BudgetTotals
 from cdmsgfem.runtime.progress import progress_bar
 from cdmsgfem.solvers.bounded_states import BoundedStates
@@ -121,6 +121,7 @@ def evolve(
     for k, limiter in bounded.limiters.items():
         if not isinstance(given[k], Solution | str | os.PathLike):  # which may have overshot
             limiter.check_initial(u[k])
+    compensator = compensator_of(model, controls)
     if dt is None:  # the error of the solves must stay well below that of the steps
         controls = replace(controls, rtol=rtol * min(1e4 * time_tolerance, 1.0))
     newton, duration = Newton(system, controls, cleanup), frames[-1] - frames[0]
@@ -128,7 +129,7 @@ def evolve(
         stepper = Stepper(newton, u, bounded, dt, float(time_tolerance), duration)
     except ConvergenceError as error:
         raise InputError(f"initial cannot be brought within the bounds. {error}") from None
-    return _frames(stepper, system, frames, series, cleanup, owner)
+    return _frames(stepper, system, compensator, frames, series, cleanup, owner)
 
 
 class _Run:
@@ -157,6 +158,7 @@ def checked_times(times: Any) -> list[float]:
 def _frames(
     stepper: Stepper,
     system: System,
+    compensator: Compensator,
     times: list[float],
     series: TimeSeries | None,
     cleanup: ExitStack,
@@ -164,23 +166,24 @@ def _frames(
 ) -> Iterator[Any]:
     model, has_laws = system.model, system.model.has_laws
     data = model.with_state(system.data, stepper.state[0])
-    terms = [BudgetTerms(problem, has_laws) for problem in system.problems]
-    totals = [BudgetTotals(each, data) for each in terms]
+    terms, totals, compensation = compensator.terms, BudgetTotals(compensator, data), None
     slopes: Any = [None] * len(terms)
     report = no_solve(system.V, "the initial state")
     with progress_bar(system.comm, "time", 100, "%") as bar:
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
+                    h, (step, rounding) = sum(x.weight for x in stages), stepper.last_stage(stages)
+                    totals.rounding += h * rounding
                     for stage in stages:
                         data = model.with_state(stage.data, stage.state[0])
-                        for k, total in enumerate(totals):
-                            total.add(stage.weight, stage.state[0, k], stage.slope[:, k], data)
-                    if moves := stepper.moves:
-                        for k, total in enumerate(totals):
-                            total.move(moves.change[:, k], moves.drawn[k])
+                        totals.add(stage.weight, stage.state[0], stage.slope, data)
+                    if stepper.moves:
+                        totals.move(*stepper.moves)
+                    found = stages[-1].state[0], stepper.state[0], stages[-1].slope
+                    root = Root(*found, step, rounding, system.law_sizes())
+                    compensation = Compensation(compensator, root)
                     slopes = stages[-1].slope.swapaxes(0, 1)
-                    h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     done = (stepper.time - times[0]) / (times[-1] - times[0])
                     bar.update(int(100 * done) - bar.n)
@@ -190,7 +193,10 @@ def _frames(
                 series.write(functions.values(), time)
             if time == times[-1]:
                 cleanup.close()
+            so_far = totals.copy()
             for k, (name, u) in enumerate(functions.items()):
-                state = State(u, terms[k], data, rate=slopes[k], totals=totals[k].copy())
+                state = State(
+                    u, terms[k], data, None, slopes[k], so_far, compensation=compensation, place=k
+                )
                 solutions[name] = solution_of(state, report, time)
             yield ReactiveSolution(solutions, report, time) if has_laws else solutions["u"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
@@ -22,12 +23,14 @@ from cdmsgfem.linalg.accuracy import FLUX_OVER_RTOL
 from cdmsgfem.options import Options
 from cdmsgfem.problem import ConvectionDiffusion
 from cdmsgfem.problem.reactive_transport import ReactiveTransport, for_each
+from cdmsgfem.results.compensation import Compensation, Compensator, Root
 from cdmsgfem.results.solution import Solution, solution_of
 from cdmsgfem.results.species import ReactiveSolution
 from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.bounds import Bounds, checked_bounds
+from cdmsgfem.solvers.corrections import inverse
 from cdmsgfem.solvers.linear import Controls
 from cdmsgfem.solvers.steady import REFINED, SteadyState, approximation, steady_state
 
@@ -109,17 +112,15 @@ def _solution(
 
         return Origin(pde, settings, model, found.u, partial(_solution, bounds=None))
 
-    # A lower rtol than the default asks for no refinement that rounding would undo.
-    accuracy = FLUX_OVER_RTOL * max(controls.rtol, 1e-8)
+    compensator = compensator_of(model, controls)
+    root = Root(found.u, u, found.slopes, math.inf, found.rounding, found.law_sizes)
+    accuracy, compensation = compensator.accuracy, Compensation(compensator, root)
     resolved, solutions = found.unsolved / accuracy * (accuracy < 1), {}
     data = model.with_state(model.snapshot(), found.u)
-    for k, problem in enumerate(model.problems):
-        (function, slopes), terms = (
-            _field(model, k, u, found.slopes),
-            BudgetTerms(problem, model.has_laws),
-        )
+    for k, terms in enumerate(compensator.terms):
+        (function, slopes), refine = _field(model, k, u, found.slopes), partial(field, k)
         state = State(
-            function, terms, data, resolved[k], slopes, refine=partial(field, k), origin=origin
+            function, terms, data, resolved[k], slopes, None, refine, origin, compensation, k
         )
         solutions[function.name] = solution_of(state, found.report)
     return ReactiveSolution(solutions, found.report) if model.has_laws else solutions["u"]
@@ -169,6 +170,12 @@ def system_of(model: DiscreteModel, cleanup: ExitStack, steady: bool) -> System:
     """Assemble, while the solver's kernels compile."""
     with compiling_ahead(model.V):
         return System(model, cleanup, steady)
+
+
+def compensator_of(model: DiscreteModel, controls: Controls) -> Compensator:
+    """For the fluxes of a model that is solved under some controls."""
+    # A lower rtol than the default asks for no refinement that rounding would undo.
+    return Compensator(model, partial(inverse, model), FLUX_OVER_RTOL * max(controls.rtol, 1e-8))
 
 
 def bounds_of(

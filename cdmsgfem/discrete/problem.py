@@ -80,8 +80,11 @@ class DiscreteProblem(SampledProblem):
     @cached_property
     def forms(self) -> Forms:
         """The scheme's. They depend on the state as on any other data."""
-        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        eq, fluid = self.equation, self.fluid
+        return self.forms_of(ufl.TrialFunction(self.V), self.equation)
+
+    def forms_of(self, u: Expr, eq: Equation) -> Forms:
+        """The same for any u in the space, and for the equation with a split of that u."""
+        v, fluid = ufl.TestFunction(self.V), self.fluid
         a, L, energy, m = self.scheme.forms(u, v, eq)
         if self.degree and (wells := fluid if fluid and fluid.deltas else self.wells):
             a += mixing(u, v, wells.turnover, eq.dx)

@@ -230,6 +230,10 @@ class System:
         found = self.laws.fault(u) if self.laws else ""
         return found or (self.flux_laws.fault(u) if self.flux_laws else "")
 
+    def law_sizes(self) -> NDArray | None:
+        """A copy of the sizes of the fields, for which any laws are now continued."""
+        return self.laws.sizes.copy() if self.laws else None
+
     def masses(self, i: int) -> NDArray:
         """The size of the diagonal of a field's M."""
         return self._mass(i).diagonal()

@@ -25,7 +25,7 @@ class Passage:
     """
 
     def __init__(self, terms: BudgetTerms, key: Any, out_of: Any) -> None:
-        self._terms, self._problem, data = terms, terms.problem, terms.problem.data
+        self._problem, data = terms.problem, terms.problem.data
         self._is_inside = np.full(len(data.sampler.cells), out_of is None)
         if out_of is not None:
             self._is_inside[region_cells("out_of", out_of, data.domain, data.sampler)] = True
@@ -57,9 +57,8 @@ class Passage:
             elif out_of is not None and not anywhere(data.sampler.comm, self._outer.any()):
                 raise InputError(f"out_of: {key_text(out_of)} has none of those faces.")
 
-    def outflow(self, u: NDArray, rate: NDArray | None) -> float:
-        """That of the owned unknowns of u, with their slopes."""
-        terms = self._terms
+    def outflow(self, terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> float:
+        """That of the owned unknowns of u, with their slopes, by any terms of the same problem."""
         amount = terms.outflows(u, rate)[self._outer].sum()
         if self._inner is None:
             if self._of_flow:
@@ -67,7 +66,7 @@ class Passage:
             if self._tags:
                 amount += terms.exchanged(u, rate)[np.isin(terms.exchanges.tags, self._tags)].sum()
         elif self._problem.scheme.continuous:
-            amount += self._reconstructed(u, rate)
+            amount += self._reconstructed(terms, u, rate)
         else:
             mesh, holders = self._problem.mesh, self._problem.data.interfaces.holders
             faces, leaving = interior_faces(mesh), terms.through_sides(u)
@@ -77,9 +76,9 @@ class Passage:
             amount += leaving[chosen[:, None] & self._is_inside[faces.cells]].sum()
         return self._problem.mesh.comm.allreduce(float(amount))
 
-    def _reconstructed(self, u: NDArray, rate: NDArray | None) -> float:
+    def _reconstructed(self, terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> float:
         """A continuous scheme has no fluxes through faces that balance, but those of ``flux``."""
-        problem, terms, owned = self._problem, self._terms, self._problem.sampler.owned
+        problem, owned = self._problem, self._problem.sampler.owned
         assert self._inner is not None
         sigma, space = reconstruct(terms, u, rate), RaviartThomas(problem.sampler, problem.degree)
         chosen = np.isin(cell_facets(problem.mesh), self._inner) & self._is_inside[:, None]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.integrals import integrals
-from cdmsgfem.assembly.vectors import filled
 from cdmsgfem.data.points import reference_centre
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.raviart_thomas import RaviartThomas
@@ -30,19 +30,18 @@ def reconstruct(
     """
     problem = terms.problem
     check_ghosts(problem.mesh, "flux()")
-    rows = [values, *([0.0] if rate is None else rate)]
-    u, *slopes = (filled(fem.Function(problem.V), row) for row in rows)
-    eq, p, sampler = problem.equation, problem.degree, problem.sampler
+    u, *slopes = terms.take(values, rate)
+    slopes = slopes[:1] if rate is None else slopes
+    eq, p, sampler = terms.equation, problem.degree, problem.sampler
     space = RaviartThomas(sampler, p)
-    on_faces, supply = integrals(
-        problem.mesh,
+    on_faces, supply = terms.compiled(
         budget.normal_moments(u, space.V, eq, problem.scheme),
         budget.flux_divergence(u, slopes, sampler.space(p), eq),
     )
     sigma = space.assemble(on_faces)
     sigma.name, table = "flux", space.table(sigma)
     if p:
-        in_cells = space.interpolator(eq.diffusive_flux(u) + eq.b * u, 2 * p + 2)()
+        in_cells = space.interpolator(terms.expanded(eq.diffusive_flux(u) + eq.b * u), 2 * p + 2)()
         table[:, space.inside] = in_cells[:, space.inside]
     if eq.fixed:
         outflows = terms.outflows(values, rate)
@@ -62,6 +61,24 @@ def reconstruct(
             space.balance(sigma, amounts, np.where(space.on_boundary, np.inf, resistances))
         space.shape_divergence(sigma, moments)
     return sigma
+
+
+def amounts_of(problem: DiscreteProblem) -> Callable[[NDArray], NDArray]:
+    """The map from a flux's coefficients to ∫ |σ·n| over all faces, and over each held wall.
+
+    It is collective.
+    """
+    space, boundary = RaviartThomas(problem.sampler, problem.degree), problem.data.boundary
+    sigma, sides = fem.Function(space.V), problem.sampler.faces(boundary.facets)
+    walls = [boundary.marks == part.tag for part in boundary.all_parts if part.kind.holds_u]
+
+    def amounts(coefficients: NDArray) -> NDArray:
+        sigma.x.array[:] = coefficients
+        flows = space.gross_flows(space.table(sigma))
+        sums = [flows.sum(), *(flows[sides][wall].sum() for wall in walls)]
+        return problem.mesh.comm.allreduce(np.array(sums))
+
+    return amounts
 
 
 def _conductances(problem: DiscreteProblem, space: RaviartThomas) -> NDArray:

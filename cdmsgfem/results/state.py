@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,8 +18,9 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.fluid import SteadyFlow
 from cdmsgfem.errors import ConvergenceError
 from cdmsgfem.results.budget import Budget, budget_of
+from cdmsgfem.results.compensation import Amounts, Compensation, Reader
 from cdmsgfem.results.crossing import Passage
-from cdmsgfem.results.flux import reconstruct
+from cdmsgfem.results.flux import amounts_of, reconstruct
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.results.totals import BudgetTotals
 
@@ -30,7 +32,8 @@ class State:
     The error of an outflow is a weighted sum of the residual's entries, with weights of about 0 to
     1. So a steady u resolves the amounts down to their sum over the accuracy wanted. For smaller
     ones ``refine`` gives u and its rate to the level of rounding, within any bounds if asked to.
-    All is collective.
+    Those that even this leaves open are read by a ``compensation``, among whose fields u has a
+    ``place``. All is collective.
     """
 
     u: fem.Function
@@ -41,17 +44,18 @@ class State:
     totals: BudgetTotals | None = None
     refine: Callable[[bool], tuple[fem.Function, NDArray | None]] | None = None
     origin: Callable[[], Any] | None = None  # what answers for the goals of a steady u
+    compensation: Compensation | None = None
+    place: int = 0
 
     def outflow(self, key: Any, out_of: Any = None) -> float:
         """The present flux through some faces, by default the boundary, out of any one region."""
         passage = Passage(self.terms, key, out_of)
 
-        def through(u: fem.Function, rate: NDArray | None) -> float:
-            return passage.outflow(owned_part(u.x), rate)
+        def through(terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> NDArray:
+            return np.array([passage.outflow(terms, u, rate)])
 
         with self.data.restored():
-            amount = through(self.u, self.rate)
-            return through(*self._refined()) if self._cannot_resolve([amount]) else amount
+            return float(self._resolved(through, np.abs)[0])
 
     def budget(self) -> Budget:
         """The present rates, or in time the totals since the start."""
@@ -59,7 +63,8 @@ class State:
         with self.data.restored():
             noise = terms.rounding(u, self.rate)
             if self.totals is not None:
-                losses = self.totals.losses()
+                with _refining():
+                    losses = self.totals.losses(self.place, self.compensation)
                 # Over a long time rounding can add up to a change of the content, which must show.
                 stored = self.u.function_space.mesh.comm.allreduce(
                     np.abs(terms.split(losses)[0]["storage"]).sum()
@@ -69,32 +74,45 @@ class State:
                     stored <= 1e6 * terms.rounding(0 * u, content, 0.0)
                 )
                 return budget_of(losses, terms, noise, cumulative=True)
-            budget = budget_of(terms.losses(u, self.rate), terms, noise, cumulative=False)
-            if self._cannot_resolve(map(max, budget.rows.values())):
-                refined, rate = self._refined()
-                return budget_of(
-                    terms.losses(owned_part(refined.x), rate), terms, noise, cumulative=False
-                )
-            return budget
+
+            def by_row(losses: NDArray) -> NDArray:
+                return np.max(list(budget_of(losses, terms, 0.0, False).rows.values()), axis=1)
+
+            losses = self._resolved(BudgetTerms.losses, by_row)
+            return budget_of(losses, terms, noise, cumulative=False)
 
     def flux(self) -> fem.Function:
         """−A(∇u − g) + bu in H(div)."""
         steady = self.resolved is not None
+
+        def coefficients(terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> NDArray:
+            return reconstruct(terms, u, rate).x.array.copy()
+
         with self.data.restored():
             # To a second problem, the residual of this one would be a source.
             u, rate = self._refined(bounded=False) if steady else (self.u, self.rate)
-            return reconstruct(self.terms, owned_part(u.x), rate, steady or rate is not None)
+            sigma = reconstruct(self.terms, owned_part(u.x), rate, steady or rate is not None)
+            amounts, plain = amounts_of(self.terms.problem), sigma.x.array
+            sigma.x.array[:] = self._compensated(coefficients, amounts, plain, not steady)
+        return sigma
 
     @cached_property
     def as_flow(self) -> SteadyFlow:
         """A steady solution as the flow of other problems."""
         terms, problem, sigma = self.terms, self.terms.problem, self.flux()
         points, exchanges, rates = problem.data.point_sources, terms.exchanges, np.zeros(0)
+
+        def by_part(amounts: NDArray) -> NDArray:
+            sums = [np.abs(row).sum() for row in exchanges.rows(amounts).values()]
+            return problem.mesh.comm.allreduce(np.array(sums))
+
         with self.data.restored():
             if problem.deltas:
                 rates = points.reader(points.rates, problem.deltas.shares)(0.0)
             u, rate = self._refined(bounded=False) if self.refine else (self.u, self.rate)
             amounts = terms.exchanged(owned_part(u.x), rate)
+            if exchanges.parts:
+                amounts = self._compensated(BudgetTerms.exchanged, by_part, amounts, bounded=False)
         taken = {
             p.tag: exchanges.by_cell(amounts * (exchanges.tags == p.tag)) for p in exchanges.parts
         }
@@ -120,13 +138,34 @@ class State:
         assert deltas is not None
         return problem.mesh.comm.allreduce(float(deltas.by_place(deltas.tested(self.u))[k]))
 
-    def _cannot_resolve(self, amounts: Iterable[float]) -> bool:
-        return any(0 < abs(amount) < (self.resolved or 0.0) for amount in amounts)
+    def _resolved(self, reader: Reader, amounts: Amounts) -> NDArray:
+        """A reading by the cheapest means that gets each of its amounts right."""
+        reading = reader(self.terms, owned_part(self.u.x), self.rate)
+        if any(0 < amount < (self.resolved or 0.0) for amount in amounts(reading)):
+            u, rate = self._refined()
+            reading = reader(self.terms, owned_part(u.x), rate)
+        return self._compensated(reader, amounts, reading)
 
     def _refined(self, bounded: bool = True) -> tuple[fem.Function, NDArray | None]:
         assert self.refine is not None
-        try:
+        with _refining():
             return self.refine(bounded)
-        except ConvergenceError as error:
-            message = f"The solve could not be refined until its fluxes are right. {error}"
-            raise ConvergenceError(message, error.report, error.u) from None
+
+    def _compensated(
+        self, reader: Reader, amounts: Amounts, reading: NDArray, bounded: bool = True
+    ) -> NDArray:
+        """A plain reading, or a better one if rounding may have spoilt it."""
+        compensation = self.compensation
+        if compensation is None or not compensation.is_needed(self.place, reader, amounts, reading):
+            return reading
+        with _refining():
+            return compensation.read(self.place, reader, bounded)
+
+
+@contextmanager
+def _refining() -> Iterator[None]:
+    try:
+        yield
+    except ConvergenceError as error:
+        message = f"The solve could not be refined until its fluxes are right. {error}"
+        raise ConvergenceError(message, error.report, error.u) from None

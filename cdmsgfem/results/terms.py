@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -38,7 +40,20 @@ class BudgetTerms:
 
     def __init__(self, problem: DiscreteProblem, laws: bool = False) -> None:
         self.problem, self._weight = problem, fem.Constant(problem.mesh, 1.0)
-        self.rows = 3 if laws else 1
+        self.rows, self.equation = 3 if laws else 1, problem.equation
+
+    def take(self, u: NDArray, rate: NDArray | None) -> list[fem.Function]:
+        """The Functions of u and of its rate, which now have these values."""
+        rows = [0.0] * self.rows if rate is None else rate
+        return [filled(*pair) for pair in zip(self._arguments, (u, *rows), strict=True)]
+
+    def expanded(self, term: Any) -> Any:
+        """A form or an expression in those Functions, as it is to be compiled."""
+        return term
+
+    def compiled(self, *forms: ufl.Form) -> list[Integrals]:
+        """Some forms in those Functions."""
+        return integrals(self.problem.mesh, *map(self.expanded, forms))
 
     def losses(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Those of the cells, and then the ``outflows``."""
@@ -48,7 +63,7 @@ class BudgetTerms:
     def of_moves(self, change: NDArray, drawn: NDArray) -> NDArray:
         """Those of a change that bounds have made, which has ``drawn`` mass from outside."""
         self._weight.value = 0.0
-        self._set(0 * drawn, change)
+        self.take(0 * drawn, change)
         exchanges, V = self.exchanges, self.problem.V
         held = exchanges.amounts(None, lambda: filled(fem.Function(V), drawn).x.array)
         outside = drawn * ~exchanges.has_node[: len(drawn)] if self.problem.held else drawn
@@ -57,7 +72,7 @@ class BudgetTerms:
     def outflows(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
         """Through each of the boundary's facets. It assembles on the cells there, and no others."""
         problem, self._weight.value = self.problem, weight
-        self._set(u, rate)
+        self.take(u, rate)
         faces = self._on_faces[0].by_entity(BOUNDARY, np.zeros((len(problem.fixed), 1)))[:, 0]
         if problem.equation.fixed:
             _, shares, residuals = self.at_fixed_faces(u, rate, weight)
@@ -72,10 +87,9 @@ class BudgetTerms:
         With the flux of u on those faces in it, a residual is what that flux misses.
         """
         self._weight.value = weight
-        self._set(u, rate)
-        nodes, shares, near, a, L = self._fixed_nodes
-        residual = self._action(a, rate is not None, near)
-        residual += self._on_faces[1].vector().array - weight * L.vector().array
+        self.take(u, rate)
+        nodes, shares, near, steady = self._fixed_nodes
+        residual = steady() + self._stored(rate, near) + self._on_faces[1].vector().array
         return nodes, shares, residual[nodes]
 
     def exchanged(self, u: NDArray, rate: NDArray | None, weight: float = 1.0) -> NDArray:
@@ -83,25 +97,21 @@ class BudgetTerms:
         if not self.exchanges.parts:
             return np.zeros(0)
         self._weight.value = weight
-        self._set(u, rate)
-
-        def residual() -> NDArray:
-            a, L = self._near_held
-            found = self._action(a, rate is not None, self.exchanges.near)
-            return found - weight * L.vector().array
-
-        return self.exchanges.amounts(self._exchange, residual)
+        self.take(u, rate)
+        return self.exchanges.amounts(
+            self._exchange, lambda: self._near_held() + self._stored(rate, self.exchanges.near)
+        )
 
     def carried_off(self, u: NDArray, tags: list[int]) -> float:
         """This rank's share of what some rivers and fixed parts of the flow take out."""
         assert self._fluid is not None
         self._weight.value = 1.0
-        self._set(u, None)
+        self.take(u, None)
         return self._fluid.taken_by(tags)
 
     def through_sides(self, u: NDArray) -> NDArray:
         """What leaves the two cells of each interior face through it, if u is discontinuous."""
-        self._set(u, None)
+        self.take(u, None)
         count = len(interior_faces(self.problem.mesh).cells)
         return self._through_sides.by_entity(INTERIOR, np.zeros((count, 2)))
 
@@ -135,8 +145,8 @@ class BudgetTerms:
         # Under random signs the terms of a row no longer cancel.
         (a, L), comm = self.problem.integrals, self.problem.mesh.comm
         signs = np.random.default_rng(comm.rank).choice((-1.0, 1.0), len(u))
-        self._set(signs * u, None if rate is None else signs * rate)
-        terms = np.abs(self._action(a, rate is not None))[: len(u)]
+        self.take(signs * u, None if rate is None else signs * rate)
+        terms = np.abs(a.vector(self._arguments[0]).array + self._stored(rate))[: len(u)]
         total = terms.sum() + (weight and weight * np.abs(owned_part(L.vector())).sum())
         return 4 * np.finfo(float).eps * comm.allreduce(float(total))
 
@@ -150,18 +160,18 @@ class BudgetTerms:
         fluid = self._fluid.losses() if self._fluid else np.zeros(0)
         return np.concatenate([table.ravel(), wells, exchanged, fluid, faces])
 
-    def _set(self, u: NDArray, rate: NDArray | None) -> None:
-        rows = [0.0] * self.rows if rate is None else rate
-        for function, values in zip(self._arguments, (u, *rows), strict=True):
-            filled(function, values)
+    def _steady_residual(self, near: NDArray) -> Callable[[], NDArray]:
+        """The map to the present a(u, v) − L(v), which is whole at nodes amid marked cells."""
+        (a, L), u = (form.within(near) for form in self.problem.integrals), self._arguments[0]
+        return lambda: a.vector(u).array - self._weight.value * L.vector().array
 
-    def _action(self, a: Integrals, with_rate: bool, near: NDArray | None = None) -> NDArray:
-        total = a.vector(self._arguments[0]).array
-        for k, slope in enumerate(self._arguments[1:] if with_rate else ()):
+    def _stored(self, rate: NDArray | None, near: NDArray | None = None) -> NDArray | float:
+        """What the present rate, if there is one, adds to that."""
+        total: NDArray | float = 0.0
+        for k, slope in enumerate(() if rate is None else self._arguments[1:]):
             form = self.problem.weighting if k else self.problem.storage
-            total += (1, 1, -1)[k] * (form if near is None else form.within(near)).vector(
-                slope
-            ).array
+            form = form if near is None else form.within(near)
+            total += (1, 1, -1)[k] * form.vector(slope).array
         return total
 
     def _constants(self, *shape: int) -> ufl.Argument:
@@ -199,33 +209,31 @@ class BudgetTerms:
 
     @cached_property
     def _on_faces(self) -> list[Integrals]:
-        problem, eq, u = self.problem, self.problem.equation, self._arguments[0]
+        problem, eq, u = self.problem, self.equation, self._arguments[0]
         forms = [budget.outflow(u, self._constants(), self._weight, eq, problem.scheme)]
         if eq.fixed:
             forms.append(cg.fixed_flux(u, ufl.TestFunction(problem.V), eq, self._weight))
-        return integrals(problem.mesh, *forms)
+        return self.compiled(*forms)
 
     @cached_property
     def _exchange(self) -> Integrals | None:
         problem, u, v = self.problem, self._arguments[0], self._constants()
         if not self.exchanges.is_weak:
             return None
-        form = budget.exchange(u, v, self._weight, problem.equation, problem.scheme)
-        return integrals(problem.mesh, form)[0]
+        return self.compiled(budget.exchange(u, v, self._weight, self.equation, problem.scheme))[0]
 
     @cached_property
     def _through_sides(self) -> Integrals:
         problem, u, v = self.problem, self._arguments[0], self._constants()
-        form = budget.through_sides(u, v, problem.equation, problem.scheme)
-        return integrals(problem.mesh, form)[0]
+        return self.compiled(budget.through_sides(u, v, self.equation, problem.scheme))[0]
 
     @cached_property
-    def _near_held(self) -> list[Integrals]:
-        return [form.within(self.exchanges.near) for form in self.problem.integrals]
+    def _near_held(self) -> Callable[[], NDArray]:
+        return self._steady_residual(self.exchanges.near)
 
     @cached_property
-    def _fixed_nodes(self) -> tuple[NDArray, NDArray, NDArray, Integrals, Integrals]:
-        """The fixed faces' nodes, their shares of each by |F| nᵀAn, the cells there, a and L."""
+    def _fixed_nodes(self) -> tuple[NDArray, NDArray, NDArray, Callable[[], NDArray]]:
+        """Fixed faces' nodes, their shares of each by |F| nᵀAn, their cells, and a − L there."""
         problem, V = self.problem, self.problem.V
         facets, eq, sampler = (
             problem.data.boundary.facets[problem.fixed],
@@ -236,5 +244,5 @@ class BudgetTerms:
         weights = sampler.on_faces(area * normal_diffusion(eq.A, eq.n), facets)[:, None]
         weights = weights + 1e-30 * (sampler.largest(weights) or 1.0)
         faces_at = multiplicities(V, nodes, weights)
-        near, (a, L) = cells_at(V, np.flatnonzero(faces_at)), problem.integrals
-        return nodes, weights / faces_at[nodes], near, a.within(near), L.within(near)
+        near = cells_at(V, np.flatnonzero(faces_at))
+        return nodes, weights / faces_at[nodes], near, self._steady_residual(near)

@@ -1,82 +1,149 @@
-"""The budget of a run: the losses of each stage, times its weight in the stepper's quadrature."""
+"""The budget of a run: the losses of each stage, times its weight in the stepper's quadrature.
+
+Over a long time, the rounding of the fluxes adds up, and shows as an imbalance. The stages are then
+read by the compensated terms, and the sum of their residuals is removed by one long stage.
+"""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import add_multiples
 from cdmsgfem.data.snapshot import Snapshot
+from cdmsgfem.results.budget import budget_of
+from cdmsgfem.results.compensation import LEAST_IN_TIME, Compensation, Compensator
 from cdmsgfem.results.terms import BudgetTerms
 
 MOST_PENDING = 1_000_000  # numbers in the stages that wait to be assembled
 
 
+class _Sums(NamedTuple):
+    """The ``losses`` of some stages, and the ``residual`` of those that were compensated."""
+
+    losses: NDArray | float = 0.0
+    residual: NDArray | float = 0.0
+
+    def plus(self, others: Sequence[_Sums]) -> _Sums:
+        return _Sums(*map(sum, zip(self, *others, strict=True)))
+
+
 class _Stages:
     """Stages under the same data, whose losses are linear in u and its slopes, which it sums."""
 
-    def __init__(self, terms: BudgetTerms, data: Snapshot) -> None:
-        self._terms, self.data, self.weight = terms, data, 0.0
-        self.sums = np.zeros((1 + terms.rows, terms.problem.V.dofmap.index_map.size_local))
+    def __init__(self, compensator: Compensator, k: int, data: Snapshot) -> None:
+        self._compensator, self._k, self._terms = compensator, k, compensator.terms[k]
+        self.data, self.weight, V = data, 0.0, self._terms.problem.V
+        self.sums = np.zeros((1 + self._terms.rows, V.dofmap.index_map.size_local))
         self.moves: NDArray | None = None
 
     @cached_property
-    def losses(self) -> NDArray:
+    def plain(self) -> _Sums:
         with self.data.restored():
             losses = self._terms.losses(self.sums[0], self.sums[1:], self.weight)
-            if self.moves is not None:
-                losses += self._terms.of_moves(self.moves[:-1], self.moves[-1])
-        return losses
+            return _Sums(losses + self._of_moves())
+
+    @cached_property
+    def compensated(self) -> _Sums:
+        if not (weight := self.weight):
+            return self.plain
+        terms, (mean, *slopes) = self._compensator.compensated[self._k], self.sums / weight
+        u, rate = np.array([mean, 0 * mean]), np.array(slopes)
+        with self.data.restored():
+            losses = weight * terms.losses(u, rate) + self._of_moves()
+            return _Sums(losses, weight * terms.residual(u, rate))
+
+    def _of_moves(self) -> NDArray | float:
+        moves = self.moves
+        return 0.0 if moves is None else self._terms.of_moves(moves[:-1], moves[-1])
 
 
 class BudgetTotals:
-    """The losses since the start. All is collective.
+    """The losses of each field since the start, and the mass that ``rounding`` may have moved.
 
     Nothing is assembled until it is asked for, or until the waiting stages take too much memory.
+    Arrays are by field, as a System has them. All is collective.
     """
 
-    def __init__(self, terms: BudgetTerms, data: Snapshot) -> None:
-        self._terms, self.duration, problem = terms, 0.0, terms.problem
-        self._present, self._pending = _Stages(terms, data), tuple[_Stages, ...]()
-        self._settled: NDArray | float = 0.0
-        self._inputs = [problem.forms.a, problem.forms.L, problem.forms.m]
-        self._inputs += [problem.wells.flows] if problem.wells else []
-        self._inputs += [problem.fluid.wells] if problem.fluid and problem.fluid.deltas else []
-        self._size = (1 + terms.rows) * problem.V.dofmap.index_map.size_global
+    def __init__(self, compensator: Compensator, data: Snapshot) -> None:
+        self._compensator, self._terms, count = (
+            compensator,
+            compensator.terms,
+            len(compensator.terms),
+        )
+        self.duration, self.rounding, self._is_compensated = 0.0, np.zeros(count), False
+        self._present = [_Stages(compensator, k, data) for k in range(count)]
+        self._pending, self._settled = [tuple[_Stages, ...]()] * count, [_Sums()] * count
+        self._inputs = list(map(_inputs, self._terms))
+        self._size = (1 + self._terms[0].rows) * self._terms[
+            0
+        ].problem.V.dofmap.index_map.size_global
 
     def add(self, weight: float, u: NDArray, slopes: NDArray, data: Snapshot) -> None:
         """Count a stage, whose weight is a length of time."""
         if not weight:
             return
-        if data is not self._present.data and data.differs(self._present.data, *self._inputs):
-            self._pending += (self._present,)
-            self._present = _Stages(self._terms, data)
-            if len(self._pending) * self._size > MOST_PENDING:
-                self._settled, self._pending = self._earlier_losses(), ()
-        for total, values in zip(self._present.sums, (u, *slopes), strict=True):
-            add_multiples(total, [(weight, values)])
-        self._present.data = data
-        self._present.weight += weight
+        for k, present in enumerate(self._present):
+            if data is not present.data and data.differs(present.data, *self._inputs[k]):
+                self._pending[k] += (present,)
+                self._present[k] = present = _Stages(self._compensator, k, data)
+                if len(self._pending[k]) * self._size > MOST_PENDING:
+                    self._is_compensated = self._is_spoilt(k, self._pending[k])
+                    self._settled[k] = self._sums(k, self._pending[k], self._is_compensated)
+                    self._pending[k] = ()
+            for total, values in zip(present.sums, (u[k], *slopes[:, k]), strict=True):
+                add_multiples(total, [(weight, values)])
+            present.data = data
+            present.weight += weight
         self.duration += weight
 
-    def move(self, change: NDArray, drawn: NDArray | float) -> None:
+    def move(self, change: NDArray, drawn: Sequence[NDArray | float]) -> None:
         """Count what bounds have changed at the end of a step."""
-        moves, before = np.vstack([change, drawn + np.zeros(change.shape[1])]), self._present.moves
-        self._present.moves = moves if before is None else before + moves
+        for k, present in enumerate(self._present):
+            moves = np.vstack([change[:, k], drawn[k] + np.zeros(change.shape[2])])
+            present.moves = moves if present.moves is None else present.moves + moves
 
     def copy(self) -> BudgetTotals:
         """The totals as they stand, which later stages leave alone."""
         twin = copy.copy(self)
-        twin._present = copy.copy(self._present)
-        twin._present.sums = self._present.sums.copy()
+        twin._present, twin.rounding = list(map(copy.copy, self._present)), self.rounding.copy()
+        twin._pending, twin._settled = self._pending.copy(), self._settled.copy()
+        for present in twin._present:
+            present.sums = present.sums.copy()
         return twin
 
-    def losses(self) -> NDArray:
-        """As ``BudgetTerms`` lists them."""
-        return self._earlier_losses() + self._present.losses
+    def losses(self, k: int, last: Compensation | None) -> NDArray:
+        """Those of a field, as ``BudgetTerms`` lists them, under the data of the ``last`` stage."""
+        waiting = [(*pair[0], pair[1]) for pair in zip(self._pending, self._present, strict=True)]
+        if last is None or not self._is_spoilt(k, waiting[k]):
+            return np.asarray(self._sums(k, waiting[k], False).losses)
+        sums = [self._sums(i, stages, True) for i, stages in enumerate(waiting)]
+        mean = np.array([each.residual for each in sums]) / self.duration
+        gain = last.of_residual(k, BudgetTerms.losses, mean, self.duration)
+        return sums[k].losses + self.duration * gain
 
-    def _earlier_losses(self) -> NDArray | float:
-        return sum((stages.losses for stages in self._pending), self._settled)
+    def _sums(self, k: int, stages: Sequence[_Stages], is_compensated: bool) -> _Sums:
+        return self._settled[k].plus([x.compensated if is_compensated else x.plain for x in stages])
+
+    def _is_spoilt(self, k: int, stages: Sequence[_Stages]) -> bool:
+        """Whether there is an imbalance that rounding explains. Any other is to be seen."""
+        if self._is_compensated:
+            return True
+        losses = np.asarray(self._sums(k, stages, False).losses)
+        budget = budget_of(losses, self._terms[k], 0.0, cumulative=True)
+        gap = budget.imbalance * max(map(max, budget.rows.values()))
+        allowed = LEAST_IN_TIME * self._compensator.accuracy
+        return budget.imbalance > allowed and gap <= self.rounding[k]
+
+
+def _inputs(terms: BudgetTerms) -> list:
+    """The forms and data on which the losses depend."""
+    problem = terms.problem
+    inputs = [problem.forms.a, problem.forms.L, problem.forms.m]
+    inputs += [problem.wells.flows] if problem.wells else []
+    return inputs + ([problem.fluid.wells] if problem.fluid and problem.fluid.deltas else [])

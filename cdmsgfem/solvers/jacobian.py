@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import largest_by_row
 from cdmsgfem.discrete.system import Linearisation, System
+from cdmsgfem.linalg.accuracy import RESOLUTION
 from cdmsgfem.solvers.linear import EPSILON, Controls, JacobianSolver
 from cdmsgfem.solvers.scales import TRACE
 
@@ -80,6 +81,11 @@ class Jacobian:
         for (i, j), slope in self.terms.by_laws.items():
             sizes[i] += self._system.weights(i) * np.abs(slope) * u[j]
         return sizes
+
+    def rounding(self, u: NDArray) -> NDArray:
+        """By field, about ε Σ|term| over its equations: the rate that rounding leaves open."""
+        sizes = self.term_sizes(np.abs(u)) / self._terms.step if self._terms else 0 * u
+        return RESOLUTION * self._system.comm.allreduce(sizes.sum(axis=1))
 
     def floors(self, sizes: NDArray) -> NDArray:
         """A trace of what fields of these sizes could make of each other in one step."""

@@ -36,12 +36,17 @@ ARRIVED = 1e-9  # the distance from a root, over the range of all states so far
 
 
 class SteadyState(NamedTuple):
-    """u by field, the ``slopes`` 0, 0 and r of a model, and by field the mass left ``unsolved``."""
+    """u by field, and the ``slopes`` 0, 0 and r of a model, whose laws had ``law_sizes``.
+
+    By field, some mass is left ``unsolved``, and ``rounding`` may have moved some more.
+    """
 
     u: NDArray
     slopes: NDArray | None
     report: Report
     unsolved: NDArray
+    rounding: NDArray
+    law_sizes: NDArray | None
 
 
 def steady_state(
@@ -68,7 +73,8 @@ def steady_state(
         left = newton.jacobian.solver.unsolved.reshape(-1, len(root.u)).T
     unsolved = system.comm.allreduce(np.abs(left).sum(axis=1))
     slopes = np.array([0 * root.u, *root.slopes[1:]]) if system.laws else None
-    return SteadyState(root.u, slopes, replace(report, reason=steps + report.reason), unsolved)
+    report, sizes = replace(report, reason=steps + report.reason), system.law_sizes()
+    return SteadyState(root.u, slopes, report, unsolved, newton.jacobian.rounding(root.u), sizes)
 
 
 def approximation(system: System, controls: Controls, cleanup: ExitStack) -> tuple[NDArray, Report]:

@@ -113,6 +113,11 @@ class Stepper:
         steps = f"{taken} step{'s' * (taken > 1)}" + f" and {refused} refused" * (refused > 0)
         return replace(report, reason=f"{steps}; {report.reason}")
 
+    def last_stage(self, stages: list[Stage]) -> tuple[float, NDArray]:
+        """Of the step just taken: that stage's own step, and the rounding of its equations."""
+        step = self._method.gamma * sum(stage.weight for stage in stages)
+        return step, self._newton.jacobian.rounding(stages[-1].state[0])
+
     def _equilibrate(self, step: float) -> None:
         """Bring each species that stores nothing into equilibrium, by a very short stage."""
         system, u = self._system, self.state[0]

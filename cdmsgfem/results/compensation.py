@@ -1,0 +1,211 @@
+"""Fluxes that are too small for the digits of u.
+
+Behind a barrier of 10⁻¹⁴, a good conductor's u is level but for its last two digits, and its flux
+lies in those. For such a flux u is held as the sum of two doubles, high + low, and refined with a
+residual that rounds neither. The flux is then read from both, by the terms of that same residual.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdmsgfem.assembly.vectors import largest_by_row
+from cdmsgfem.discrete.laws import STORED, NodalLaws
+from cdmsgfem.discrete.model import DiscreteModel
+from cdmsgfem.errors import ConvergenceError
+from cdmsgfem.results.compensated_terms import CompensatedTerms
+from cdmsgfem.results.terms import BudgetTerms
+
+EPSILON = np.finfo(float).eps
+AMPLIFICATION = 1e4  # of an amount's own rounding, by that of the cells from which it is drawn
+LEAST_IN_TIME = 1e-4  # of the largest amount: in time, a smaller one counts as that large
+NUDGE = 1e-7  # the share of u by which a difference quotient moves it
+MOST_CORRECTIONS = 100
+STALLED = 0.9  # a correction over the last
+SETTLED = 1e-6  # a residual over the last, above which another correction gains few digits
+DIVERGED = 1e-5  # the last correction over the size of u
+
+Reader: TypeAlias = Callable[[BudgetTerms, NDArray, NDArray | None], NDArray]
+Amounts: TypeAlias = Callable[[NDArray], NDArray]
+Inverse: TypeAlias = Callable[[NDArray], NDArray]
+
+
+class Root(NamedTuple):
+    """The solution ``u`` of a stage with a ``step``, which is infinite for a steady state.
+
+    ``bounded`` is u within any bounds, and ``rounding`` has each field's ε Σ|term|. ``slopes`` and
+    ``law_sizes`` are as a System has them.
+    """
+
+    u: NDArray
+    bounded: NDArray
+    slopes: NDArray | None
+    step: float
+    rounding: NDArray
+    law_sizes: NDArray | None
+
+
+class Compensator:
+    """What the states of a model share: the plain ``terms`` of each field, and the others.
+
+    ``inverse`` takes u, a step, the laws' sizes and an ExitStack. It gives the map from a residual
+    to the change of u that removes it. Amounts should be right to the share ``accuracy``.
+    """
+
+    def __init__(
+        self, model: DiscreteModel, inverse: Callable[..., Inverse], accuracy: float
+    ) -> None:
+        self.model, self.inverse, self.accuracy = model, inverse, accuracy
+        self.terms = [BudgetTerms(problem, model.has_laws) for problem in model.problems]
+
+    @cached_property
+    def compensated(self) -> list[CompensatedTerms]:
+        return [CompensatedTerms(problem, self.model.has_laws) for problem in self.model.problems]
+
+    @cached_property
+    def laws(self) -> NodalLaws | None:
+        """The nodal ones, apart from those that a run still steps with."""
+        model, first = self.model, self.model.problems[0]
+        if model.coupling is None:
+            return None
+        laws = NodalLaws(model.coupling, first.V, first.sampler, steady=False)
+        if model.flux_laws:
+            laws.continued |= model.flux_laws.continued
+        return laws
+
+
+class Compensation:
+    """Reads the field k of one ``root``, under that root's data. All is collective.
+
+    A *reader* maps some terms, u and its rate to an array that is affine in the last two. The
+    *amounts* of such a reading are the sizes of all that must be right in itself, on every rank.
+    """
+
+    def __init__(self, compensator: Compensator, root: Root) -> None:
+        self._shared, self._root, self._model = compensator, root, compensator.model
+
+    def is_needed(self, k: int, reader: Reader, amounts: Amounts, reading: NDArray) -> bool:
+        """Whether rounding may have spoilt one of the ``amounts`` of a plain reading.
+
+        That takes enough rounding in the whole field, and terms that cancel in that very amount.
+        Its response to a random change of u shows how large those terms are.
+        """
+        root, accuracy, comm = self._root, self._shared.accuracy, self._model.comm
+        allowed = accuracy * amounts(reading)
+        if root.step < math.inf and (allowed < root.rounding[k]).any():
+            faces = self._shared.terms[k].outflows(root.u[k], _row(root.slopes, k))
+            allowed = allowed.clip(accuracy * LEAST_IN_TIME * comm.allreduce(np.abs(faces).sum()))
+        if accuracy >= 1 or not (at_risk := allowed < root.rounding[k]).any():
+            return False
+        shares = np.random.default_rng(comm.rank).normal(size=root.u.shape)
+        terms = amounts(self._response(k, reader, NUDGE * shares * root.u, math.inf)) / NUDGE
+        return bool((at_risk & (allowed < AMPLIFICATION * EPSILON * terms)).any())
+
+    def read(self, k: int, reader: Reader, bounded: bool = True) -> NDArray:
+        """The reading of the refined root."""
+        (high, low), root = self._refined, self._root
+        moves = (root.bounded - root.u)[k] * bounded
+        # Bounds also answer to the error that is now gone, and those moves go with it.
+        error = largest_by_row(self._model.comm, (high - root.u)[k : k + 1])
+        moves[np.abs(moves) <= 100 * (error + EPSILON * np.abs(high[k]))] = 0
+        u, slopes = np.array([high[k], low[k] + moves]), self._slopes(high, low, root.step)
+        terms = self._shared.compensated[k]
+        return self._under(high, low, lambda: reader(terms, u, _row(slopes, k)))
+
+    def of_residual(self, k: int, reader: Reader, residual: NDArray, step: float) -> NDArray:
+        """What a reading gains if a stage of that step is rid of a residual that rounding left."""
+        root, comm = self._root, self._model.comm
+        with ExitStack() as cleanup:
+            change = self._shared.inverse(root.u, step, root.law_sizes, cleanup)(residual)
+        scale = NUDGE / (_share(largest_by_row(comm, change), largest_by_row(comm, root.u)) or 1.0)
+        return self._response(k, reader, scale * change, step) / scale
+
+    @cached_property
+    def _refined(self) -> tuple[NDArray, NDArray]:
+        root, comm = self._root, self._model.comm
+        high, low, sizes = root.u, np.zeros(root.u.shape), largest_by_row(comm, root.u)
+        moved, left = math.inf, np.full(len(high), math.inf)
+        with ExitStack() as cleanup:
+            inverse = self._shared.inverse(root.u, root.step, root.law_sizes, cleanup)
+            for _ in range(MOST_CORRECTIONS):
+                high, low = _two_sum(high, low)
+                residual = self._residual(high, low)
+                low += (change := inverse(residual))
+                last_moved, moved = moved, _share(largest_by_row(comm, change), sizes)
+                last_left, left = left, comm.allreduce(np.abs(residual).sum(axis=1))
+                is_settled = (left >= SETTLED * last_left).all()
+                if is_settled and not 4 * EPSILON < moved < STALLED * last_moved:
+                    break
+        if not moved <= DIVERGED:
+            raise ConvergenceError(
+                f"Its corrections stay at {moved:.0e} of u, which rounding leaves open. Lower the "
+                "contrast, or tie each good conductor more firmly to a boundary condition."
+            )
+        return high, low
+
+    def _residual(self, high: NDArray, low: NDArray) -> NDArray:
+        slopes, pairs = self._slopes(high, low, self._root.step), np.stack([high, low], axis=1)
+
+        def of_all() -> NDArray:
+            terms = enumerate(self._shared.compensated)
+            return np.array([each.residual(pairs[k], _row(slopes, k)) for k, each in terms])
+
+        return self._under(high, low, of_all)
+
+    def _under(self, high: NDArray, low: NDArray, evaluate: Callable[[], NDArray]) -> NDArray:
+        """A result under the laws of the fluxes at high + low, by a difference quotient in low."""
+        self._model.set_state(high)
+        value, scale = evaluate(), NUDGE / EPSILON
+        if not self._model.flux_laws:
+            return value
+        self._model.set_state(high + scale * low)
+        return value + (evaluate() - value) / scale
+
+    def _response(self, k: int, reader: Reader, change: NDArray, step: float) -> NDArray:
+        """What a small change of all fields does to a plain reading."""
+        u, readings = self._root.u, []
+        for each in change, np.zeros(u.shape):
+            self._model.set_state(u + each)
+            slopes = _row(self._slopes(u, each, step), k)
+            readings.append(reader(self._shared.terms[k], (u + each)[k], slopes))
+        return readings[0] - readings[1]
+
+    def _slopes(self, high: NDArray, low: NDArray, step: float) -> NDArray | None:
+        """Those of the root, if a stage of that step ended at high + low instead."""
+        root, laws = self._root, self._shared.laws
+        if root.slopes is None:
+            return None
+        slopes, slope = root.slopes.copy(), ((high - root.u) + low) / step
+        slopes[0] += slope
+        if laws:
+            laws.sizes[:] = root.law_sizes
+            laws.follow()
+            slopes[2] = laws.values(high)[1]
+            for (kind, i, j), derivative in laws.slopes(high).items():
+                if kind != STORED:
+                    slopes[2, i] += derivative * low[j]
+                elif step < math.inf:
+                    slopes[1, i] += derivative * slope[j]
+        return slopes
+
+
+def _two_sum(a: NDArray, b: NDArray) -> tuple[NDArray, NDArray]:
+    """Knuth's: the rounded sum, and exactly what rounding took from it."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def _share(parts: NDArray, wholes: NDArray) -> float:
+    return float((parts[wholes > 0] / wholes[wholes > 0]).max(initial=0))
+
+
+def _row(slopes: NDArray | None, k: int) -> NDArray | None:
+    return None if slopes is None else slopes[:, k]
