@@ -199,7 +199,8 @@ def _solved(
     with ExitStack() as cleanup:
         system = system_of(model, cleanup, steady=True)
         found = steady_state(system, controls, guess, cleanup, is_near)
-        return found, BoundedStates(system, limits, cleanup).limited_steady(found.u)
+        bounded = BoundedStates(system, limits, cleanup)
+        return found, bounded.limited_steady(found.u, found.unsolved + found.rounding)
 
 
 def _field(

@@ -90,9 +90,10 @@ class System:
             pseudo_time and self.stores_nothing(i) for i in range(self.shape[1])
         ]
 
-        # The Jacobian of a steady species is K itself, so that there is one matrix only.
+        # The Jacobian of a steady species is K itself, so that there is one matrix only,
+        # unless the solver is to scale it by a solubility.
         self._jacobian: BlockedMatrix | None = None
-        if self.laws or not steady:
+        if self.laws or not steady or self.solubilities:
             with self.clock("assembly"):
                 self._jacobian = BlockedMatrix(self.pattern, len(self.parts))
             cleanup.callback(self._jacobian.petsc.destroy)
@@ -217,7 +218,7 @@ class System:
         A material that takes up little would otherwise go unwatched.
         """
         norms = largest_by_row(self.comm, error)
-        for i, solubility in self._solubilities.items():
+        for i, solubility in self.solubilities.items():
             S = solubility.present()[0]
             least, most = extremes_by_row(self.comm, np.array([u[i], u[i] / S, error[i] / S]))
             ranges, sizes = most - least, np.maximum(most, -least)
@@ -270,7 +271,8 @@ class System:
         return not stores and not largest(self.comm, self.parts[i].M.diagonal())
 
     @cached_property
-    def _solubilities(self) -> dict[int, NodalCoefficients]:
+    def solubilities(self) -> dict[int, NodalCoefficients]:
+        """Those of the fields that have one."""
         return {
             i: NodalCoefficients([problem.equation.S], problem.V, problem.sampler)
             for i, problem in enumerate(self.problems)

@@ -128,6 +128,8 @@ def _indicators(system: System, u: NDArray, z: NDArray, lower: int) -> NDArray:
         found = [multiplicities(V, nodes, by_cell(row) @ remainder.T) / counts for row in fields]
         return np.array(found)[:, : fields.shape[1]]
 
+    if system.solubilities:  # by which the solver has scaled the matrix
+        system.linearise(u, 1.0)
     indicators, errors, matrix = np.zeros(len(nodes)), (error(u), error(z)), system.matrix
     with destroying(matrix.createVecRight()) as x, destroying(matrix.createVecLeft()) as y:
         for product, (first, second) in (matrix.mult, errors), (matrix.multTranspose, errors[::-1]):

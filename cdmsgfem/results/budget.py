@@ -75,6 +75,11 @@ def budget_of(losses: NDArray, terms: BudgetTerms, noise: float, cumulative: boo
     return Budget(sums, float(imbalance), cumulative)
 
 
+def row_sizes(terms: BudgetTerms, losses: NDArray) -> NDArray:
+    """The larger amount of each row. Collective."""
+    return np.max(list(budget_of(losses, terms, 0.0, cumulative=False).rows.values()), axis=1)
+
+
 def _sides(boundary: Boundary) -> dict[str, NDArray]:
     """Disjoint masks of the boundary's facets. Of two groups, the smaller has a shared face."""
     domain, comm = boundary.domain, boundary.sampler.comm

@@ -10,13 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cdmsgfem.assembly.vectors import largest_by_row
+from cdmsgfem.assembly.vectors import largest, largest_by_row
 from cdmsgfem.discrete.laws import STORED, NodalLaws
 from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.errors import ConvergenceError
@@ -27,14 +27,17 @@ EPSILON = np.finfo(float).eps
 AMPLIFICATION = 1e4  # of an amount's own rounding, by that of the cells from which it is drawn
 LEAST_IN_TIME = 1e-4  # of the largest amount: in time, a smaller one counts as that large
 NUDGE = 1e-7  # the share of u by which a difference quotient moves it
+DEEPEST = 1e-23  # the residual that is aimed at, over the one that plain rounding leaves
+TIGHTEST = 1e-11  # the tolerance of one correction
 MOST_CORRECTIONS = 100
 STALLED = 0.9  # a correction over the last
 SETTLED = 1e-6  # a residual over the last, above which another correction gains few digits
 DIVERGED = 1e-5  # the last correction over the size of u
 
 Reader: TypeAlias = Callable[[BudgetTerms, NDArray, NDArray | None], NDArray]
+OfState: TypeAlias = Callable[[NDArray, NDArray, NDArray | None], NDArray]  # high, low, slopes
 Amounts: TypeAlias = Callable[[NDArray], NDArray]
-Inverse: TypeAlias = Callable[[NDArray], NDArray]
+Inverse: TypeAlias = Callable[[NDArray, float], NDArray]
 
 
 class Root(NamedTuple):
@@ -56,7 +59,7 @@ class Compensator:
     """What the states of a model share: the plain ``terms`` of each field, and the others.
 
     ``inverse`` takes u, a step, the laws' sizes and an ExitStack. It gives the map from a residual
-    to the change of u that removes it. Amounts should be right to the share ``accuracy``.
+    and a tolerance to Newton's correction. Amounts should be right to the share ``accuracy``.
     """
 
     def __init__(
@@ -67,7 +70,9 @@ class Compensator:
 
     @cached_property
     def compensated(self) -> list[CompensatedTerms]:
-        return [CompensatedTerms(problem, self.model.has_laws) for problem in self.model.problems]
+        model, laws = self.model, self.model.flux_laws
+        state = laws.state if laws else ()
+        return [CompensatedTerms(problem, model.has_laws, state) for problem in model.problems]
 
     @cached_property
     def laws(self) -> NodalLaws | None:
@@ -95,7 +100,6 @@ class Compensation:
         """Whether rounding may have spoilt one of the ``amounts`` of a plain reading.
 
         That takes enough rounding in the whole field, and terms that cancel in that very amount.
-        Its response to a random change of u shows how large those terms are.
         """
         root, accuracy, comm = self._root, self._shared.accuracy, self._model.comm
         allowed = accuracy * amounts(reading)
@@ -104,43 +108,55 @@ class Compensation:
             allowed = allowed.clip(accuracy * LEAST_IN_TIME * comm.allreduce(np.abs(faces).sum()))
         if accuracy >= 1 or not (at_risk := allowed < root.rounding[k]).any():
             return False
-        shares = np.random.default_rng(comm.rank).normal(size=root.u.shape)
-        terms = amounts(self._response(k, reader, NUDGE * shares * root.u, math.inf)) / NUDGE
-        return bool((at_risk & (allowed < AMPLIFICATION * EPSILON * terms)).any())
+
+        return bool((at_risk & (allowed < self.noise(k, reader, amounts))).any())
+
+    def noise(self, k: int, reader: Reader, amounts: Amounts) -> NDArray:
+        """About the most that the rounding of u and of its fluxes does to each plain amount.
+
+        The response to a random change of u shows how large the terms are that cancel in it.
+        """
+        u, terms = self._root.u, self._shared.terms[k]
+
+        def plain(high: NDArray, low: NDArray, slopes: NDArray | None) -> NDArray:
+            return reader(terms, (high + low)[k], _row(slopes, k))
+
+        shares = np.random.default_rng(self._model.comm.rank).normal(size=u.shape)
+        return AMPLIFICATION * EPSILON * amounts(self._response(plain, shares * u, math.inf))
 
     def read(self, k: int, reader: Reader, bounded: bool = True) -> NDArray:
         """The reading of the refined root."""
         (high, low), root = self._refined, self._root
         moves = (root.bounded - root.u)[k] * bounded
         # Bounds also answer to the error that is now gone, and those moves go with it.
-        error = largest_by_row(self._model.comm, (high - root.u)[k : k + 1])
+        error = largest(self._model.comm, (high - root.u)[k])
         moves[np.abs(moves) <= 100 * (error + EPSILON * np.abs(high[k]))] = 0
-        u, slopes = np.array([high[k], low[k] + moves]), self._slopes(high, low, root.step)
-        terms = self._shared.compensated[k]
-        return self._under(high, low, lambda: reader(terms, u, _row(slopes, k)))
+        return self._value(partial(self._reading, k, reader, moves), high, low)
 
     def of_residual(self, k: int, reader: Reader, residual: NDArray, step: float) -> NDArray:
         """What a reading gains if a stage of that step is rid of a residual that rounding left."""
-        root, comm = self._root, self._model.comm
+        root, reading = self._root, partial(self._reading, k, reader, 0.0)
         with ExitStack() as cleanup:
-            change = self._shared.inverse(root.u, step, root.law_sizes, cleanup)(residual)
-        scale = NUDGE / (_share(largest_by_row(comm, change), largest_by_row(comm, root.u)) or 1.0)
-        return self._response(k, reader, scale * change, step) / scale
+            inverse = self._shared.inverse(root.u, step, root.law_sizes, cleanup)
+            change = inverse(residual, TIGHTEST)
+            change += inverse(residual + self._response(self._residual, change, step), 1e-5)
+        return self._response(reading, change, step)
 
     @cached_property
     def _refined(self) -> tuple[NDArray, NDArray]:
         root, comm = self._root, self._model.comm
         high, low, sizes = root.u, np.zeros(root.u.shape), largest_by_row(comm, root.u)
-        moved, left = math.inf, np.full(len(high), math.inf)
+        moved, left, wanted = math.inf, np.full(len(high), math.inf), DEEPEST * root.rounding
         with ExitStack() as cleanup:
             inverse = self._shared.inverse(root.u, root.step, root.law_sizes, cleanup)
             for _ in range(MOST_CORRECTIONS):
                 high, low = _two_sum(high, low)
-                residual = self._residual(high, low)
-                low += (change := inverse(residual))
-                last_moved, moved = moved, _share(largest_by_row(comm, change), sizes)
+                residual = self._value(self._residual, high, low)
                 last_left, left = left, comm.allreduce(np.abs(residual).sum(axis=1))
-                is_settled = (left >= SETTLED * last_left).all()
+                rtol = 1 / np.clip(_share(left, wanted), 1e3, 1 / TIGHTEST)
+                low += (change := inverse(residual, rtol))
+                last_moved, moved = moved, _share(largest_by_row(comm, change), sizes)
+                is_settled = ((rtol * left <= 2 * wanted) | (left >= SETTLED * last_left)).all()
                 if is_settled and not 4 * EPSILON < moved < STALLED * last_moved:
                     break
         if not moved <= DIVERGED:
@@ -150,32 +166,40 @@ class Compensation:
             )
         return high, low
 
-    def _residual(self, high: NDArray, low: NDArray) -> NDArray:
-        slopes, pairs = self._slopes(high, low, self._root.step), np.stack([high, low], axis=1)
+    def _reading(
+        self,
+        k: int,
+        reader: Reader,
+        moves: NDArray | float,
+        high: NDArray,
+        low: NDArray,
+        slopes: NDArray | None,
+    ) -> NDArray:
+        u = np.array([high[k], low[k] + moves])
+        return reader(self._shared.compensated[k], u, _row(slopes, k))
 
-        def of_all() -> NDArray:
-            terms = enumerate(self._shared.compensated)
-            return np.array([each.residual(pairs[k], _row(slopes, k)) for k, each in terms])
+    def _residual(self, high: NDArray, low: NDArray, slopes: NDArray | None) -> NDArray:
+        pairs, terms = np.stack([high, low], axis=1), enumerate(self._shared.compensated)
+        return np.array([each.residual(pairs[k], _row(slopes, k)) for k, each in terms])
 
-        return self._under(high, low, of_all)
-
-    def _under(self, high: NDArray, low: NDArray, evaluate: Callable[[], NDArray]) -> NDArray:
-        """A result under the laws of the fluxes at high + low, by a difference quotient in low."""
+    def _value(self, function: OfState, high: NDArray, low: NDArray) -> NDArray:
+        """That at high + low. The laws of the fluxes see low through a difference quotient."""
+        slopes, scale = self._slopes(high, low, self._root.step), NUDGE / EPSILON
         self._model.set_state(high)
-        value, scale = evaluate(), NUDGE / EPSILON
+        value = function(high, low, slopes)
         if not self._model.flux_laws:
             return value
         self._model.set_state(high + scale * low)
-        return value + (evaluate() - value) / scale
+        return value + (function(high, low, slopes) - value) / scale
 
-    def _response(self, k: int, reader: Reader, change: NDArray, step: float) -> NDArray:
-        """What a small change of all fields does to a plain reading."""
-        u, readings = self._root.u, []
-        for each in change, np.zeros(u.shape):
-            self._model.set_state(u + each)
-            slopes = _row(self._slopes(u, each, step), k)
-            readings.append(reader(self._shared.terms[k], (u + each)[k], slopes))
-        return readings[0] - readings[1]
+    def _response(self, function: OfState, change: NDArray, step: float) -> NDArray:
+        """The derivative along a change of the root's u, in a stage of that step."""
+        u, comm, values = self._root.u, self._model.comm, []
+        scale = NUDGE / (_share(largest_by_row(comm, change), largest_by_row(comm, u)) or 1.0)
+        for low in scale * change, np.zeros(u.shape):
+            self._model.set_state(u + low)
+            values.append(function(u, low, self._slopes(u, low, step)))
+        return (values[0] - values[1]) / scale
 
     def _slopes(self, high: NDArray, low: NDArray, step: float) -> NDArray | None:
         """Those of the root, if a stage of that step ended at high + low instead."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from cdmsgfem.data.point_sources import Deltas, Points
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.fluid import SteadyFlow
 from cdmsgfem.errors import ConvergenceError
-from cdmsgfem.results.budget import Budget, budget_of
+from cdmsgfem.results.budget import Budget, budget_of, row_sizes
 from cdmsgfem.results.compensation import Amounts, Compensation, Reader
 from cdmsgfem.results.crossing import Passage
 from cdmsgfem.results.flux import amounts_of, reconstruct
@@ -74,11 +74,7 @@ class State:
                     stored <= 1e6 * terms.rounding(0 * u, content, 0.0)
                 )
                 return budget_of(losses, terms, noise, cumulative=True)
-
-            def by_row(losses: NDArray) -> NDArray:
-                return np.max(list(budget_of(losses, terms, 0.0, False).rows.values()), axis=1)
-
-            losses = self._resolved(BudgetTerms.losses, by_row)
+            losses = self._resolved(BudgetTerms.losses, partial(row_sizes, terms))
             return budget_of(losses, terms, noise, cumulative=False)
 
     def flux(self) -> fem.Function:
@@ -141,10 +137,11 @@ class State:
     def _resolved(self, reader: Reader, amounts: Amounts) -> NDArray:
         """A reading by the cheapest means that gets each of its amounts right."""
         reading = reader(self.terms, owned_part(self.u.x), self.rate)
-        if any(0 < amount < (self.resolved or 0.0) for amount in amounts(reading)):
+        better = self._compensated(reader, amounts, reading)
+        if better is reading and any(0 < x < (self.resolved or 0.0) for x in amounts(reading)):
             u, rate = self._refined()
-            reading = reader(self.terms, owned_part(u.x), rate)
-        return self._compensated(reader, amounts, reading)
+            return self._compensated(reader, amounts, reader(self.terms, owned_part(u.x), rate))
+        return better
 
     def _refined(self, bounded: bool = True) -> tuple[fem.Function, NDArray | None]:
         assert self.refine is not None
@@ -154,7 +151,7 @@ class State:
     def _compensated(
         self, reader: Reader, amounts: Amounts, reading: NDArray, bounded: bool = True
     ) -> NDArray:
-        """A plain reading, or a better one if rounding may have spoilt it."""
+        """That very reading, or a better one if rounding may have spoilt it."""
         compensation = self.compensation
         if compensation is None or not compensation.is_needed(self.place, reader, amounts, reading):
             return reading

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import add_multiples
 from cdmsgfem.data.snapshot import Snapshot
-from cdmsgfem.results.budget import budget_of
+from cdmsgfem.results.budget import budget_of, row_sizes
 from cdmsgfem.results.compensation import LEAST_IN_TIME, Compensation, Compensator
 from cdmsgfem.results.terms import BudgetTerms
 
@@ -120,7 +120,9 @@ class BudgetTotals:
     def losses(self, k: int, last: Compensation | None) -> NDArray:
         """Those of a field, as ``BudgetTerms`` lists them, under the data of the ``last`` stage."""
         waiting = [(*pair[0], pair[1]) for pair in zip(self._pending, self._present, strict=True)]
-        if last is None or not self._is_spoilt(k, waiting[k]):
+        is_spoilt, rows = self._is_spoilt(k, waiting[k]), partial(row_sizes, self._terms[k])
+        # If nothing lets u in or out, its content itself has drifted, and that must show.
+        if not (is_spoilt and last and last.noise(k, BudgetTerms.losses, rows).any()):
             return np.asarray(self._sums(k, waiting[k], False).losses)
         sums = [self._sums(i, stages, True) for i, stages in enumerate(waiting)]
         mean = np.array([each.residual for each in sums]) / self.duration

@@ -65,8 +65,12 @@ class BoundedStates:
                     new[1, k] = found.stored
         return (state, None) if new is None else (new, Moves(new - state, drawn))
 
-    def limited_steady(self, u: NDArray) -> NDArray:
-        """A steady u within the bounds, which loses as much mass as the given one does."""
+    def limited_steady(self, u: NDArray, unsolved: NDArray) -> NDArray:
+        """A steady u within the bounds, which loses as much mass as the given one does.
+
+        That holds up to the mass that each field has ``unsolved``. To make up for a mere error of
+        the solve at a wall of a good conductor, u would have to move far at a wall of a poor one.
+        """
         system, new = self._system, u.copy()
         self.check_data()
         for k, limiter in self.limiters.items():
@@ -75,10 +79,12 @@ class BoundedStates:
             except ConvergenceError as error:
                 raise InputError(str(error)) from None
             if found:
-                new[k] = self._balanced(k, u, found.u, limiter.bounds)
+                new[k] = self._balanced(k, u, found.u, limiter.bounds, unsolved[k])
         return new
 
-    def _balanced(self, k: int, u: NDArray, bounded: NDArray, bounds: Bounds) -> NDArray:
+    def _balanced(
+        self, k: int, u: NDArray, bounded: NDArray, bounds: Bounds, unsolved: float
+    ) -> NDArray:
         """Each unknown at which mass is lost moves by the same small share of its room.
 
         The column sums κ of K are what each unknown loses, by outflow and by reaction.
@@ -91,6 +97,7 @@ class BoundedStates:
         defect, effect = system.comm.allreduce(
             np.array([losses @ (free - bounded), losses @ direction])
         )
+        defect -= np.clip(defect, -unsolved, unsolved)
         share = np.clip(defect / effect, -1, 1) if effect > 0 else 0.0
         return (bounded + share * direction).clip(*bounds)
 

@@ -40,6 +40,7 @@ class Jacobian:
         """Linearise at u if forced to, or if the last one no longer serves. Returns whether so."""
         system, before = self._system, self._terms
         is_new_step = before is None or before.step != step
+        force |= self.solver.units.follow(u)
         if before and not is_new_step and not force:
             # Old data only slow Newton's method, but a linear problem relies on them.
             is_outdated = before.version != system.version

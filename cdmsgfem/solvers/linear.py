@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -27,6 +28,7 @@ from cdmsgfem.preconditioner.context import Context
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.parallel import destroying
 from cdmsgfem.solvers.guess import Guess
+from cdmsgfem.solvers.units import Units
 
 EPSILON = np.finfo(float).eps
 NEARLY_EXACT = 1e-2  # factors that leave this share in an iteration can stand for the inverse
@@ -50,7 +52,8 @@ class JacobianSolver:
 
     A small matrix gets banded factors, unless they leave a doubt, which the general solver can
     settle or explain. After ``solve``, ``residual`` and ``error`` are its relative residual and
-    error, and ``unsolved`` the residual vector.
+    error, and ``unsolved`` the residual vector. The matrix is scaled to some ``units``, which
+    callers see only in that error.
     """
 
     def __init__(self, system: System, controls: Controls, cleanup: ExitStack) -> None:
@@ -58,6 +61,7 @@ class JacobianSolver:
         self._options = controls.options or Options()
         if self._options.energy == "form" and len(system.problems) > 1:
             raise InputError("energy='form' takes one species only: use energy='matrix'.")
+        self.units = Units(system)
         self._factors: BandedLU | None = None
         self._report: Report | None = None
         self._direct_solves, self._has_exact_factors = 0, False
@@ -80,6 +84,9 @@ class JacobianSolver:
         self._factors, self._has_exact_factors, self._sizes = None, False, sizes
         self._condition: float | None = None
         system = self._system
+        if self._options.energy == "form" and system.solubilities:
+            raise InputError("energy='form' takes no solubility: use energy='matrix'.")
+        self.units.scale_matrix()
         if system.steady and system.flux_laws and not self._banded and system.shape[1] == 1:
             # The next Jacobian is much like this one, and the solver renews what gets too slow.
             self._general.ksp.getPC().setReusePreconditioner(self._report is not None)
@@ -114,12 +121,12 @@ class JacobianSolver:
         if x is None:
             if self._guess is None and not self._system.steady:
                 self._guess = Guess(len(load), self._system.comm)
-            start = None if guess is None else guess.T.ravel()
+            start = None if guess is None else self.units.of(guess.T.ravel())
             start = self._guess.predict(load) if self._guess else start
             x = self._iterated(load, rtol, start, fluxes)
             if self._guess:
                 self._guess.remember(load, x)
-        return self._by_field(x)
+        return self._as_u(x)
 
     def solve_roughly(
         self, b: NDArray, rtol: float, is_checked: bool = True, fluxes: Fluxes | None = None
@@ -131,19 +138,19 @@ class JacobianSolver:
         load, system = b.T.ravel(), self._system
         if self._factors:
             self._direct_solves, self.error = self._direct_solves + 1, 0.0
-            return self._by_field(self._factors.solve(load)), True
+            return self._as_u(self._factors.solve(load)), True
         if is_checked or not self._has_exact_factors:
-            return self._by_field(self._iterated(load, rtol, None, fluxes)), True
+            return self._as_u(self._iterated(load, rtol, None, fluxes)), True
         x, source = self._vectors
         source.array_w[:] = load
         with system.clock("iteration"):
             self._general.ksp.getPC().apply(source, x)
         unmoved = system.is_fixed | (largest_by_row(system.comm, b) == 0)[:, None]
-        return np.where(unmoved, 0.0, self._by_field(x.array_r)), False
+        return np.where(unmoved, 0.0, self._as_u(x.array_r)), False
 
     def solve_transposed(self, b: NDArray, rtol: float) -> NDArray:
         """The solution for the transposed matrix, by the same factors; or raise."""
-        load = b.T.ravel()
+        load = self.units.times(b.T.ravel())
         if self._factors:
             return self._by_field(self._factors.solve_transposed(load))
         solver, (x, source) = self._general, self._vectors
@@ -212,15 +219,20 @@ class JacobianSolver:
         source.array_w[:], x.array_w[:] = b, 0.0 if guess is None else guess
         solver.ksp.setInitialGuessNonzero(guess is not None)
         solver.ksp.setTolerances(rtol=rtol)
+        if fluxes and self.units.values is not None:
+            fluxes = fluxes._replace(weights=sp.csr_array(fluxes.weights * self.units.values))
         try:
             report = solver.solve(source, x, fluxes=fluxes)
         except ConvergenceError as error:
-            error.u = self._by_field(x.array_r)
+            error.u = self._as_u(x.array_r)
             raise
         self._report = _joined(self._report, report) if self._report else report
         self.residual, self.error, self.unsolved = report.residual, report.error, solver.residual
         self._has_exact_factors = report.residual <= NEARLY_EXACT**report.iterations
         return x.array_r.copy()
+
+    def _as_u(self, x: NDArray) -> NDArray:
+        return self._by_field(self.units.times(x))
 
     def _by_field(self, x: NDArray) -> NDArray:
         return x.reshape(-1, self._system.shape[1]).T.copy()

@@ -42,6 +42,7 @@ CONSTANT = 1e-11  # a range over the size, below which a field counts as constan
 ROUNDING_IN_TIME = 1e-5  # of the range: more than this is for a shorter step to cure
 APART = 64 * EPSILON  # by which u may differ from what its slope makes of the start
 SHORT = 0.2  # the share of Newton's correction, below which Picard's is tried
+RESCALINGS = 20  # of a linear solve, each of which gains six digits in the units of its unknowns
 HALVINGS = 10  # of a correction that leads to where a law has no value
 
 
@@ -148,17 +149,23 @@ class Newton:
         system, step, k = self.system, equation.step, at_rest.slopes[0]
         self.linearise(at_rest.u, step)
         solver, b = self.jacobian.solver, -at_rest.residual
-        if system.steady:
-            u = k = solver.solve(b + k, self.rtol, guess)
-            error = solver.error
+        for _ in range(RESCALINGS):
+            if system.steady:
+                u = guess = solver.solve(b + k, self.rtol, guess)
+            else:
+                change = solver.solve(b, self.rtol, None, self._fluxes(at_rest, step))
+                u = at_rest.u + step * change
+            self._count += 1
+            if not solver.units.follow(u):
+                break
+            self.linearise(u, step, force=True)
         else:
-            change = solver.solve(b, self.rtol, None, self._fluxes(at_rest, step))
-            u, k, error = at_rest.u + step * change, k + change, solver.error
-            if error and error > ERROR_OVER_RTOL * self.rtol:
-                # Rounding may swamp the slope of a u at rest, and yet be nothing to u.
-                moved = 2 * step * largest_by_row(self._comm, change)
-                error *= min(largest_ratio(moved, self._yardsticks(u)), 1.0)
-        self._count += 1
+            raise self.failure("The solubilities differ by more than the solver can follow.")
+        k, error = u if system.steady else k + change, solver.error
+        if not system.steady and error and error > ERROR_OVER_RTOL * self.rtol:
+            # Rounding may swamp the slope of a u at rest, and yet be nothing to u.
+            moved = 2 * step * largest_by_row(self._comm, change)
+            error *= min(largest_ratio(moved, self._yardsticks(u)), 1.0)
         if system.steady:
             # The bound on rounding is far above its harm, and refinement costs another solve.
             bearable = np.clip(WORRYING * self.rtol / 1e-8, 1e-8, WORRYING)
