@@ -157,7 +157,7 @@ CONDITIONS: dict[str, type[Condition]] = {
 
 def flux(u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
     """(a, L) with a − L = ∫ (−A∇u + bu)·n v over the boundary, but for strongly fixed faces."""
-    a, L = terms.summed(condition.flux(u, v, eq, wall) for condition in eq.conditions)
+    a, L = terms.summed(each.flux(u, v - eq.counted.marks, eq, wall) for each in eq.conditions)
     return terms.outflow(u, v, eq.outward, eq.ds) + a, L
 
 

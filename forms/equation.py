@@ -43,6 +43,13 @@ class Split(NamedTuple):
     rest: Expr
 
 
+class Counted(NamedTuple):
+    """An outflow: through the boundary where its ``marks`` are one, and into some interfaces."""
+
+    marks: Expr | float = 0.0
+    tags: tuple[int, ...] = ()
+
+
 @dataclass(frozen=True)
 class Equation:
     """The coefficients, as UFL expressions, and the measures.
@@ -64,6 +71,7 @@ class Equation:
     ``normal_velocities``. The part of b that depends on u itself is the ``drift``.
 
     With a ``split`` of u, its differences across faces subtract the levels first, which is exact.
+    Likewise, the conditions' share of a ``counted`` outflow is subtracted within their own terms.
     """
 
     s: Expr
@@ -90,6 +98,7 @@ class Equation:
     interfaces: tuple[Interface, ...] = ()
     normal_velocities: tuple[Expr, Expr] | None = None
     split: Split | None = None
+    counted: Counted = Counted()  # noqa: RUF009
 
     @property
     def n(self) -> FacetNormal:

@@ -144,4 +144,7 @@ def crossing(u: Expr, jump_v: Expr, eq: Equation, wall: Wall) -> tuple[Form, For
 
 def exchange(u: Expr, v: Expr, eq: Equation, wall: Wall) -> tuple[Form, Form]:
     """(a, L), where a − L is ∫ v times what all interfaces take out of the domain."""
-    return terms.summed(each.flux(u, v, eq, wall) for each in eq.interfaces)
+    counted = eq.counted.tags
+    return terms.summed(
+        each.flux(u, v - 1 if each.tag in counted else v, eq, wall) for each in eq.interfaces
+    )

@@ -166,24 +166,23 @@ def _frames(
 ) -> Iterator[Any]:
     model, has_laws = system.model, system.model.has_laws
     data = model.with_state(system.data, stepper.state[0])
-    terms, totals, compensation = compensator.terms, BudgetTotals(compensator, data), None
+    terms, totals = compensator.terms, BudgetTotals(compensator, data)
     slopes: Any = [None] * len(terms)
     report = no_solve(system.V, "the initial state")
     with progress_bar(system.comm, "time", 100, "%") as bar:
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
-                    h, (step, rounding) = sum(x.weight for x in stages), stepper.last_stage(stages)
-                    totals.rounding += h * rounding
+                    found = stages[-1].state[0], stepper.state[0], stages[-1].slope
+                    root = Root(*found, *stepper.last_stage(stages), system.law_sizes())
+                    totals.last = Compensation(compensator, root)
                     for stage in stages:
                         data = model.with_state(stage.data, stage.state[0])
                         totals.add(stage.weight, stage.state[0], stage.slope, data)
                     if stepper.moves:
                         totals.move(*stepper.moves)
-                    found = stages[-1].state[0], stepper.state[0], stages[-1].slope
-                    root = Root(*found, step, rounding, system.law_sizes())
-                    compensation = Compensation(compensator, root)
                     slopes = stages[-1].slope.swapaxes(0, 1)
+                    h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     done = (stepper.time - times[0]) / (times[-1] - times[0])
                     bar.update(int(100 * done) - bar.n)
@@ -196,7 +195,7 @@ def _frames(
             so_far = totals.copy()
             for k, (name, u) in enumerate(functions.items()):
                 state = State(
-                    u, terms[k], data, None, slopes[k], so_far, compensation=compensation, place=k
+                    u, terms[k], data, None, slopes[k], so_far, compensation=totals.last, place=k
                 )
                 solutions[name] = solution_of(state, report, time)
             yield ReactiveSolution(solutions, report, time) if has_laws else solutions["u"]

@@ -27,7 +27,7 @@ from cdmsgfem.discrete.system import System
 from cdmsgfem.driver.solver import compiling_ahead
 from cdmsgfem.goals.gradient import Derivatives
 from cdmsgfem.goals.kinds import Goal
-from cdmsgfem.goals.lagrangian import Goals, Lagrangian, linearised
+from cdmsgfem.goals.lagrangian import Dual, Goals, Lagrangian, linearised
 from cdmsgfem.goals.restating import Stated, origin_of
 from cdmsgfem.goals.settings import Settings
 from cdmsgfem.goals.through_flow import carriers, goal_of_flow
@@ -35,6 +35,7 @@ from cdmsgfem.results.state import State
 from cdmsgfem.results.terms import BudgetTerms
 from cdmsgfem.runtime.arrays import applied
 from cdmsgfem.runtime.parallel import destroying
+from cdmsgfem.solvers.linear import EPSILON
 from cdmsgfem.solvers.newton import Newton
 from cdmsgfem.solvers.steady import steady_state
 
@@ -74,28 +75,41 @@ def enriched(
             start = np.array([owned_part(initial_state(*pair, "guess").x) for pair in pairs])
         u, slopes, *_ = steady_state(system, controls, start, cleanup, is_near=True, newton=newton)
         lagrangian = Lagrangian(system, u, goals)
+        sizes = np.abs(extremes_by_row(system.comm, u)).max(axis=0)
+        scale = np.abs(lagrangian.slopes).sum(axis=1) @ sizes
         z = lagrangian.dual(newton, u, RTOL)
-        indicators = _indicators(system, u, z, lower)
-        correction = -np.vdot(z, system.residual(u, slopes).sum(axis=0))
+        indicators = _indicators(system, u, z.total(), lower)
+        if z.whole:  # the goal and its correction would cancel but for their rounding
+            terms = lagrangian.terms(z)
+            value = system.comm.allreduce(terms.sum())
+            scale = EPSILON * scale + np.abs(lagrangian.slopes).sum(axis=1) @ sizes
+            scale += np.abs(terms).sum()
+        else:
+            value = _value(system, goals, u, slopes)
+            value -= system.comm.allreduce(np.vdot(z.rest, system.residual(u, slopes).sum(axis=0)))
         upstream = _goals_of_flows(lagrangian, z)
     for flow, goal in upstream:
         indicators += _of_flow(flow, goal)
-    fields, comm, value = list(system.functions(u).values()), system.comm, 0.0
-    data = model.with_state(model.snapshot(), u)
-    for k, goal in goals.items():
-        terms, rate = BudgetTerms(model.problems[k], model.has_laws), slopes
-        value += goal._value(
-            State(fields[k], terms, data, 0.0, None if rate is None else rate[:, k])
-        )
-    sizes = np.abs(extremes_by_row(comm, u)).max(axis=0)
-    sums = np.array([correction, indicators.sum(), np.abs(lagrangian.slopes).sum(axis=1) @ sizes])
+    fields, comm = list(system.functions(u).values()), system.comm
+    sums = np.array([indicators.sum(), scale])
     comm.Allreduce(MPI.IN_PLACE, sums)
     unknowns = model.V.dofmap.index_map.size_global * len(fields)
-    left, spread, scale = sums.tolist()
-    return Enriched(stated, value + left, fields, indicators, spread, scale, unknowns)
+    spread, scale = sums.tolist()
+    return Enriched(stated, float(value), fields, indicators, spread, scale, unknowns)
 
 
-def _goals_of_flows(lagrangian: Lagrangian, z: NDArray) -> list[tuple[State, Goal]]:
+def _value(system: System, goals: Goals, u: NDArray, slopes: NDArray | None) -> float:
+    """The sum of the goals at a state."""
+    model, fields, value = system.model, list(system.functions(u).values()), 0.0
+    data = model.with_state(model.snapshot(), u)
+    for k, goal in goals.items():
+        terms = BudgetTerms(model.problems[k], model.has_laws)
+        rate = None if slopes is None else slopes[:, k]
+        value += goal._value(State(fields[k], terms, data, 0.0, rate))
+    return value
+
+
+def _goals_of_flows(lagrangian: Lagrangian, z: Dual) -> list[tuple[State, Goal]]:
     if not (flows := list(carriers(lagrangian.system.problems))):
         return []
     slopes = Derivatives(lagrangian, z, []).slopes
@@ -110,7 +124,7 @@ def _of_flow(state: State, goal: Goal) -> NDArray:
         system, newton = linearised(model, u, origin.settings.controls, cleanup)
         lagrangian = Lagrangian(system, u, {model.problems.index(state.terms.problem): goal})
         z = lagrangian.dual(newton, u, RTOL)
-        indicators = _indicators(system, u, z, origin.settings.degree - 1)
+        indicators = _indicators(system, u, z.total(), origin.settings.degree - 1)
         upstream = _goals_of_flows(lagrangian, z)
     return sum((_of_flow(*pair) for pair in upstream), indicators)
 

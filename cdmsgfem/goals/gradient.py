@@ -31,7 +31,7 @@ from cdmsgfem.data.values import inputs_of
 from cdmsgfem.discrete.penalty import PenaltyFactor
 from cdmsgfem.errors import InputError
 from cdmsgfem.goals.kinds import local_sum
-from cdmsgfem.goals.lagrangian import Lagrangian, at_nodes, derivative, vector_of
+from cdmsgfem.goals.lagrangian import Dual, Lagrangian, at_nodes, derivative, vector_of
 from cdmsgfem.goals.parameters import holds, is_among, written_in
 from cdmsgfem.goals.through_flow import carriers
 from cdmsgfem.goals.through_penalty import PenaltyTerm
@@ -47,7 +47,7 @@ class Derivatives:
     A steady flow counts as given here. ``slopes`` has the derivatives by its flux and its like.
     """
 
-    def __init__(self, lagrangian: Lagrangian, z: NDArray, parameters: Sequence[Input]) -> None:
+    def __init__(self, lagrangian: Lagrangian, z: Dual, parameters: Sequence[Input]) -> None:
         self._lagrangian, self._system = lagrangian, lagrangian.system
         self._mesh, self._comm = self._system.V.mesh, self._system.comm
         self._forms, self._parameters = lagrangian.forms(z), parameters

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
-from cdmsgfem.assembly.vectors import owned_part, summed
+from cdmsgfem.assembly.vectors import filled, owned_part, summed
 from cdmsgfem.data.borrowed import borrowed
 from cdmsgfem.data.coefficient import region_cells
 from cdmsgfem.data.points import read_points
@@ -24,6 +24,8 @@ from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import multiplicities
 from cdmsgfem.errors import InputError
 from cdmsgfem.forms import budget, cg
+from cdmsgfem.forms.boundary import AddedFlux
+from cdmsgfem.forms.equation import Counted
 from cdmsgfem.forms.geometry import face_jacobian
 from cdmsgfem.forms.interfaces import Contact
 from cdmsgfem.forms.terms import normal_diffusion
@@ -43,6 +45,8 @@ class Functional(NamedTuple):
 
     F is the scheme's residual, and r has the rates at the nodes. These arrays are by owned unknown,
     and None stands for zero. ``on_shares`` has any further derivatives by the shares of screens.
+    An outflow that a condition or an interface sets is ``counted``, and ``others`` is the form
+    without their terms.
     """
 
     form: ufl.Form = ufl.Form([])
@@ -50,6 +54,8 @@ class Functional(NamedTuple):
     reactions: NDArray | None = None
     on_rates: NDArray | None = None
     on_shares: NDArray | None = None
+    counted: Counted | None = None
+    others: ufl.Form = ufl.Form([])
 
 
 class Goal:
@@ -102,11 +108,20 @@ class Outflow(Goal):
             ufl.TrialFunction(V),
             face_marks(problem.sampler, boundary.facets, 1.0 * chosen),
         )
-        form, reactions = budget.outflow(trial, marks, 1.0, eq, problem.scheme), None
+        form, others = (
+            budget.outflow(
+                trial, marks, 1.0, replace(eq, conditions=each, fixed=()), problem.scheme
+            )
+            for each in (eq.conditions, ())
+        )
+        reactions = None
         if anywhere(V.mesh.comm, (chosen & problem.fixed).any()):
             shares, correction = _at_fixed_nodes(problem, chosen, u, rate)
-            form += correction - cg.fixed_flux(trial, shares, eq, 1.0)
             reactions = owned_part(shares.x)
+            # Where both are one, this difference of the marks and the shares vanishes exactly.
+            unshared = (marks - 1) + filled(fem.Function(V), 1 - reactions)
+            correction += cg.fixed_flux(trial, unshared, eq, 1.0)
+            form, others = form + correction, others + correction
         one = fem.Constant(V.mesh, 1.0)
         for each in (each for each in eq.interfaces if each.tag in tags):
             leaving, entering = each.flux(trial, one, eq, problem.scheme.wall(trial, eq))
@@ -115,7 +130,15 @@ class Outflow(Goal):
             counted = Exchanges(problem).has_node
             is_held = np.isin(np.arange(len(counted)), np.concatenate(held))
             reactions = 1.0 * (counted & is_held)[: V.dofmap.index_map.size_local]
-        return Functional(ufl.replace(form, {trial: u}), reactions=reactions)
+        holding = [part.tag for part in boundary.all_parts if part.kind.holds_u]
+        is_set = anywhere(V.mesh.comm, np.isin(boundary.marks[chosen], holding).any())
+        is_set |= bool(tags) or any(isinstance(each, AddedFlux) for each in eq.conditions)
+        return Functional(
+            ufl.replace(form, {trial: u}),
+            reactions=reactions,
+            counted=Counted(marks, tuple(tags)) if is_set else None,
+            others=ufl.replace(others, {trial: u}),
+        )
 
     def _shapes(self, u: fem.Function) -> tuple[list[Any], list[Any]]:
         return [], [self.boundary]

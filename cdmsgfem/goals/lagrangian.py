@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -20,18 +21,31 @@ from ufl.core.expr import Expr
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.assembly.vectors import filled, owned_part, summed
 from cdmsgfem.data.points import jacobian_determinants, reference_centre
+from cdmsgfem.discrete.levels import Levels
 from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.nodes import from_inside
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.strong import multiplicities
 from cdmsgfem.discrete.system import System
+from cdmsgfem.forms.equation import Counted, Forms
 from cdmsgfem.forms.laws import continued
-from cdmsgfem.goals.kinds import Goal, OwnForm
+from cdmsgfem.goals.kinds import Functional, Goal, OwnForm
 from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.solvers.linear import Controls
 from cdmsgfem.solvers.newton import Newton
 
 Goals = Mapping[int, Goal]  # by field; the goal is their sum
+NEARLY_WHOLE = 1e-4  # the distance of z from one at a goal's faces, below which it loses digits
+
+
+class Dual(NamedTuple):
+    """z as a sum. Some fields keep its ``whole`` numbers, with their reactions, from the rest."""
+
+    rest: NDArray
+    whole: dict[int, NDArray]
+
+    def total(self) -> NDArray:
+        return np.array([row + self.whole.get(k, 0.0) for k, row in enumerate(self.rest)])
 
 
 class Lagrangian:
@@ -48,7 +62,7 @@ class Lagrangian:
         for function, values in zip(self.u, state, strict=True):
             filled(function, values)
         self.weights, self._reactions, self._on_rates = np.zeros((3, *state.shape))
-        self._forms: list[ufl.Form] = []
+        self._goals: dict[int, Functional] = {}
         self.integrands: list[Expr] = []
         self.on_shares: dict[int, NDArray] = {}
         slopes = np.array([0 * state, *system.laws.values(state)]) if system.laws else None
@@ -57,7 +71,7 @@ class Lagrangian:
             found = goal._functional(
                 system.problems[k], self.u[k], None if slopes is None else slopes[:, k]
             )
-            self._forms.append(found.form)
+            self._goals[k] = found
             if isinstance(goal, OwnForm):
                 self.integrands += [each.integrand() for each in found.form.integrals()]
             if found.on_shares is not None:
@@ -66,27 +80,57 @@ class Lagrangian:
             for table, row in zip(tables, found[1:4], strict=True):
                 table[k] = 0.0 if row is None else row
             holds_residual |= found.reactions is not None or found.on_rates is not None
-        forms = self.forms(np.zeros(state.shape)) if holds_residual else self._forms
+        forms = [found.form for found in self._goals.values()]
+        if holds_residual:
+            forms = self.forms(Dual(np.zeros(state.shape), {}))
         self.slopes = self.weights + self.by_state(forms)
 
-    def dual(self, newton: Newton, state: NDArray, rtol: float) -> NDArray:
-        """z, which vanishes at the fixed nodes. A Jacobian that the solver has is used again."""
-        with single_threaded():
-            newton.linearise(state, 1.0)
-            load = self.slopes * ~self.system.is_fixed
-            return newton.jacobian.solver.solve_transposed(load, rtol)
+    def dual(self, newton: Newton, state: NDArray, rtol: float) -> Dual:
+        """z, which vanishes at the fixed nodes. A Jacobian that the solver has is used again.
 
-    def forms(self, z: NDArray) -> list[ufl.Form]:
+        Before a barrier, the z of an outflow is one but for its last digits, which are all that
+        counts. Its whole numbers then go into the goal, which thus counts the flux within the
+        barrier. The rest is the dual solution of that goal, and ``slopes`` become its slopes.
+        """
+
+        def solved() -> NDArray:
+            with single_threaded():
+                newton.linearise(state, 1.0)
+                load = self.slopes * ~self.system.is_fixed
+                return newton.jacobian.solver.solve_transposed(load, rtol)
+
+        z = solved()
+        whole = {
+            k: np.rint(z[k]) + self._reactions[k]
+            for k in self._goals
+            if self._is_nearly_one(k, z[k])
+        }
+        if not whole:
+            return Dual(z, {})
+        self.slopes = self.weights + self.by_state(self.forms(Dual(0 * z, whole)))
+        return Dual(solved(), whole)
+
+    def forms(self, z: Dual) -> list[ufl.Form]:
         """L, but for the ``weights`` times u."""
-        found = list(self._forms)
-        for i, (problem, row) in enumerate(
-            zip(self.system.problems, z + self._reactions, strict=True)
-        ):
-            test = filled(fem.Function(problem.V), row)
-            v, trial = problem.forms.a.arguments()
-            residual = ufl.replace(problem.forms.a, {trial: self.u[i], v: test})
-            found.append(ufl.replace(problem.forms.L, {v: test}) - residual + self._rates(i, row))
+        found = [x.others if k in z.whole else x.form for k, x in self._goals.items()]
+        for i, problem in enumerate(self.system.problems):
+            row = z.rest[i] + z.whole.get(i, self._reactions[i])
+            if i in z.whole:
+                level, test = Levels(problem).take(z.whole[i], z.rest[i])
+                counted = replace(problem.equation, counted=self._goals[i].counted or Counted())
+                forms = problem.forms_of(ufl.TrialFunction(problem.V), counted)
+                found.append(self._tested(i, forms, level))
+            else:
+                test = filled(fem.Function(problem.V), row)
+            found.append(self._tested(i, problem.forms, test) + self._rates(i, row))
         return found
+
+    def terms(self, z: Dual) -> NDArray:
+        """This rank's terms of L, one for each cell, face and weight."""
+        compiled = integrals(self._mesh, *(form for form in self.forms(z) if not form.empty()))
+        found = [x.kernel.tabulate(x.entities).ravel() for form in compiled for x in form.parts]
+        weighted = self.weights * np.array([owned_part(each.x) for each in self.u])
+        return np.concatenate([weighted.ravel(), *found])
 
     def by_state(self, forms: list[ufl.Form]) -> NDArray:
         """The derivative of some forms by u."""
@@ -96,6 +140,19 @@ class Lagrangian:
         for (k, _), form in zip(pairs, integrals(self._mesh, *(f for _, f in pairs)), strict=True):
             found[k] += owned_part(form.vector())
         return found
+
+    def _is_nearly_one(self, k: int, z: NDArray) -> bool:
+        """Whether a field's z is so at the free nodes on which its counted outflow depends."""
+        if self._goals[k].counted is None:
+            return False
+        weights = np.abs(self.slopes[k]) * ~self.system.is_fixed[k]
+        off, total = self.system.comm.allreduce(np.array([weights @ np.abs(z - 1), weights.sum()]))
+        return bool(off < NEARLY_WHOLE * total)
+
+    def _tested(self, i: int, forms: Forms, test: Expr) -> ufl.Form:
+        """L(v) − a(u, v) of a field, for a given v."""
+        v, trial = self.system.problems[i].forms.a.arguments()
+        return ufl.replace(forms.L, {v: test}) - ufl.replace(forms.a, {trial: self.u[i], v: test})
 
     def _rates(self, i: int, test: NDArray) -> Any:
         """The rates that are taken at the nodes, against a test function: zᵀN r(u)."""

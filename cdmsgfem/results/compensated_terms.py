@@ -18,9 +18,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from cdmsgfem.assembly.integrals import Integrals
-from cdmsgfem.assembly.vectors import filled
+from cdmsgfem.assembly.vectors import owned_part
+from cdmsgfem.discrete.levels import Levels
 from cdmsgfem.discrete.problem import DiscreteProblem
-from cdmsgfem.forms.equation import Split
 from cdmsgfem.results.terms import BudgetTerms
 
 
@@ -32,24 +32,18 @@ class CompensatedTerms(BudgetTerms):
 
     def __init__(self, problem: DiscreteProblem, laws: bool, state: Sequence[fem.Function]) -> None:
         super().__init__(problem, laws)
-        broken, self._state = problem.V, state
-        if problem.scheme.continuous:
-            broken = fem.functionspace(problem.mesh, ("DG", problem.degree))
-        self._splits = {
-            function: Split(fem.Function(problem.sampler.space(0)), fem.Function(broken))
-            for function in (self._arguments[0], *state)
-        }
-        self.equation = replace(problem.equation, split=self._splits[self._arguments[0]])
+        self._levels, self._state = Levels(problem), {each: Levels(problem) for each in state}
+        self.equation = replace(problem.equation, split=self._levels.split)
 
     def take(self, u: NDArray, rate: NDArray | None) -> list[fem.Function]:
-        own, nodes = self._arguments[0], self.problem.V.dofmap.list
-        _fill(self._splits[own], *(filled(own, row).x.array[nodes] for row in u))
-        for function in self._state:
-            _fill(self._splits[function], function.x.array[nodes], 0.0)
+        self._levels.take(*u)
+        for function, levels in self._state.items():
+            levels.take(owned_part(function.x), 0.0)
         return super().take(u[0] + u[1], rate)
 
     def expanded(self, term: Any) -> Any:
-        return ufl.replace(term, {u: level + rest for u, (level, rest) in self._splits.items()})
+        pairs = (self._state | {self._arguments[0]: self._levels}).items()
+        return ufl.replace(term, {u: each.split.level + each.split.rest for u, each in pairs})
 
     def residual(self, u: NDArray, rate: NDArray | None) -> NDArray:
         """That of the owned unknowns' equations, and zero where they are fixed."""
@@ -66,10 +60,3 @@ class CompensatedTerms(BudgetTerms):
     def _form(self) -> Integrals:
         a, L, *_ = self.problem.forms_of(self._arguments[0], self.equation)
         return self.compiled(a - L)[0]
-
-
-def _fill(split: Split, high: NDArray, low: NDArray | float) -> None:
-    """From values by cell and by node. The level is the first of each cell."""
-    level = high[:, :1]
-    for function, values in zip(split, (level, (high - level) + low), strict=True):
-        function.x.array[function.function_space.dofmap.list] = values

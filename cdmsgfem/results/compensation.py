@@ -94,14 +94,14 @@ class Compensation:
     """
 
     def __init__(self, compensator: Compensator, root: Root) -> None:
-        self._shared, self._root, self._model = compensator, root, compensator.model
+        self._shared, self.root, self._model = compensator, root, compensator.model
 
     def is_needed(self, k: int, reader: Reader, amounts: Amounts, reading: NDArray) -> bool:
         """Whether rounding may have spoilt one of the ``amounts`` of a plain reading.
 
         That takes enough rounding in the whole field, and terms that cancel in that very amount.
         """
-        root, accuracy, comm = self._root, self._shared.accuracy, self._model.comm
+        root, accuracy, comm = self.root, self._shared.accuracy, self._model.comm
         allowed = accuracy * amounts(reading)
         if root.step < math.inf and (allowed < root.rounding[k]).any():
             faces = self._shared.terms[k].outflows(root.u[k], _row(root.slopes, k))
@@ -116,7 +116,7 @@ class Compensation:
 
         The response to a random change of u shows how large the terms are that cancel in it.
         """
-        u, terms = self._root.u, self._shared.terms[k]
+        u, terms = self.root.u, self._shared.terms[k]
 
         def plain(high: NDArray, low: NDArray, slopes: NDArray | None) -> NDArray:
             return reader(terms, (high + low)[k], _row(slopes, k))
@@ -126,7 +126,7 @@ class Compensation:
 
     def read(self, k: int, reader: Reader, bounded: bool = True) -> NDArray:
         """The reading of the refined root."""
-        (high, low), root = self._refined, self._root
+        (high, low), root = self._refined, self.root
         moves = (root.bounded - root.u)[k] * bounded
         # Bounds also answer to the error that is now gone, and those moves go with it.
         error = largest(self._model.comm, (high - root.u)[k])
@@ -135,7 +135,7 @@ class Compensation:
 
     def of_residual(self, k: int, reader: Reader, residual: NDArray, step: float) -> NDArray:
         """What a reading gains if a stage of that step is rid of a residual that rounding left."""
-        root, reading = self._root, partial(self._reading, k, reader, 0.0)
+        root, reading = self.root, partial(self._reading, k, reader, 0.0)
         with ExitStack() as cleanup:
             inverse = self._shared.inverse(root.u, step, root.law_sizes, cleanup)
             change = inverse(residual, TIGHTEST)
@@ -144,7 +144,7 @@ class Compensation:
 
     @cached_property
     def _refined(self) -> tuple[NDArray, NDArray]:
-        root, comm = self._root, self._model.comm
+        root, comm = self.root, self._model.comm
         high, low, sizes = root.u, np.zeros(root.u.shape), largest_by_row(comm, root.u)
         moved, left, wanted = math.inf, np.full(len(high), math.inf), DEEPEST * root.rounding
         with ExitStack() as cleanup:
@@ -184,7 +184,7 @@ class Compensation:
 
     def _value(self, function: OfState, high: NDArray, low: NDArray) -> NDArray:
         """That at high + low. The laws of the fluxes see low through a difference quotient."""
-        slopes, scale = self._slopes(high, low, self._root.step), NUDGE / EPSILON
+        slopes, scale = self._slopes(high, low, self.root.step), NUDGE / EPSILON
         self._model.set_state(high)
         value = function(high, low, slopes)
         if not self._model.flux_laws:
@@ -194,7 +194,7 @@ class Compensation:
 
     def _response(self, function: OfState, change: NDArray, step: float) -> NDArray:
         """The derivative along a change of the root's u, in a stage of that step."""
-        u, comm, values = self._root.u, self._model.comm, []
+        u, comm, values = self.root.u, self._model.comm, []
         scale = NUDGE / (_share(largest_by_row(comm, change), largest_by_row(comm, u)) or 1.0)
         for low in scale * change, np.zeros(u.shape):
             self._model.set_state(u + low)
@@ -203,7 +203,7 @@ class Compensation:
 
     def _slopes(self, high: NDArray, low: NDArray, step: float) -> NDArray | None:
         """Those of the root, if a stage of that step ended at high + low instead."""
-        root, laws = self._root, self._shared.laws
+        root, laws = self.root, self._shared.laws
         if root.slopes is None:
             return None
         slopes, slope = root.slopes.copy(), ((high - root.u) + low) / step

@@ -64,7 +64,7 @@ class State:
             noise = terms.rounding(u, self.rate)
             if self.totals is not None:
                 with _refining():
-                    losses = self.totals.losses(self.place, self.compensation)
+                    losses = self.totals.losses(self.place)
                 # Over a long time rounding can add up to a change of the content, which must show.
                 stored = self.u.function_space.mesh.comm.allreduce(
                     np.abs(terms.split(losses)[0]["storage"]).sum()

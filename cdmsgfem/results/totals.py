@@ -1,7 +1,7 @@
 """The budget of a run: the losses of each stage, times its weight in the stepper's quadrature.
 
-Over a long time, the rounding of the fluxes adds up, and shows as an imbalance. The stages are then
-read by the compensated terms, and the sum of their residuals is removed by one long stage.
+Over a long time, the rounding of the fluxes adds up. The stages are then read by the compensated
+terms, and the sum of their residuals is removed by one stage as long as the run.
 """
 
 from __future__ import annotations
@@ -41,6 +41,17 @@ class _Stages:
         self.data, self.weight, V = data, 0.0, self._terms.problem.V
         self.sums = np.zeros((1 + self._terms.rows, V.dofmap.index_map.size_local))
         self.moves: NDArray | None = None
+        self._fixed = self._terms.problem.fixed_unknowns
+        self._first = self._rises = np.zeros(len(self._fixed))
+
+    def add(self, weight: float, u: NDArray, slopes: NDArray, data: Snapshot) -> None:
+        for total, values in zip(self.sums, (u, *slopes), strict=True):
+            add_multiples(total, [(weight, values)])
+        # No correction reaches the fixed values, so their mean must not be rounded.
+        if len(self._fixed):
+            self._first = self._first if self.weight else u[self._fixed]
+            self._rises = self._rises + weight * (u[self._fixed] - self._first)
+        self.data, self.weight = data, self.weight + weight
 
     @cached_property
     def plain(self) -> _Sums:
@@ -54,6 +65,7 @@ class _Stages:
             return self.plain
         terms, (mean, *slopes) = self._compensator.compensated[self._k], self.sums / weight
         u, rate = np.array([mean, 0 * mean]), np.array(slopes)
+        u[:, self._fixed] = self._first, self._rises / weight
         with self.data.restored():
             losses = weight * terms.losses(u, rate) + self._of_moves()
             return _Sums(losses, weight * terms.residual(u, rate))
@@ -64,25 +76,24 @@ class _Stages:
 
 
 class BudgetTotals:
-    """The losses of each field since the start, and the mass that ``rounding`` may have moved.
+    """The losses of each field since the start.
 
     Nothing is assembled until it is asked for, or until the waiting stages take too much memory.
-    Arrays are by field, as a System has them. All is collective.
+    The caller sets the root of the ``last`` step before it adds that step's stages. Arrays are by
+    field, as a System has them. All is collective.
     """
 
     def __init__(self, compensator: Compensator, data: Snapshot) -> None:
-        self._compensator, self._terms, count = (
-            compensator,
-            compensator.terms,
-            len(compensator.terms),
-        )
-        self.duration, self.rounding, self._is_compensated = 0.0, np.zeros(count), False
+        self._compensator, self._terms = compensator, compensator.terms
+        count, index_map = len(self._terms), self._terms[0].problem.V.dofmap.index_map
         self._present = [_Stages(compensator, k, data) for k in range(count)]
         self._pending, self._settled = [tuple[_Stages, ...]()] * count, [_Sums()] * count
         self._inputs = list(map(_inputs, self._terms))
-        self._size = (1 + self._terms[0].rows) * self._terms[
-            0
-        ].problem.V.dofmap.index_map.size_global
+        self._size = (1 + self._terms[0].rows) * index_map.size_global
+        self.duration = self._span = 0.0  # the sums of the weights, and of their sizes
+        self._rounding, self._judged = np.zeros((2, count))
+        self._is_compensated = False
+        self.last: Compensation | None = None
 
     def add(self, weight: float, u: NDArray, slopes: NDArray, data: Snapshot) -> None:
         """Count a stage, whose weight is a length of time."""
@@ -93,14 +104,11 @@ class BudgetTotals:
                 self._pending[k] += (present,)
                 self._present[k] = present = _Stages(self._compensator, k, data)
                 if len(self._pending[k]) * self._size > MOST_PENDING:
-                    self._is_compensated = self._is_spoilt(k, self._pending[k])
-                    self._settled[k] = self._sums(k, self._pending[k], self._is_compensated)
-                    self._pending[k] = ()
-            for total, values in zip(present.sums, (u[k], *slopes[:, k]), strict=True):
-                add_multiples(total, [(weight, values)])
-            present.data = data
-            present.weight += weight
-        self.duration += weight
+                    self._settle(k)
+            present.add(weight, u[k], slopes[:, k], data)
+        assert self.last is not None
+        self.duration, self._span = self.duration + weight, self._span + abs(weight)
+        self._rounding = self._rounding + abs(weight) * self.last.root.rounding
 
     def move(self, change: NDArray, drawn: Sequence[NDArray | float]) -> None:
         """Count what bounds have changed at the end of a step."""
@@ -111,36 +119,55 @@ class BudgetTotals:
     def copy(self) -> BudgetTotals:
         """The totals as they stand, which later stages leave alone."""
         twin = copy.copy(self)
-        twin._present, twin.rounding = list(map(copy.copy, self._present)), self.rounding.copy()
+        twin._present = list(map(copy.copy, self._present))
         twin._pending, twin._settled = self._pending.copy(), self._settled.copy()
         for present in twin._present:
             present.sums = present.sums.copy()
         return twin
 
-    def losses(self, k: int, last: Compensation | None) -> NDArray:
-        """Those of a field, as ``BudgetTerms`` lists them, under the data of the ``last`` stage."""
+    def losses(self, k: int) -> NDArray:
+        """Those of a field, as ``BudgetTerms`` lists them, under the data of the last stage."""
         waiting = [(*pair[0], pair[1]) for pair in zip(self._pending, self._present, strict=True)]
-        is_spoilt, rows = self._is_spoilt(k, waiting[k]), partial(row_sizes, self._terms[k])
-        # If nothing lets u in or out, its content itself has drifted, and that must show.
-        if not (is_spoilt and last and last.noise(k, BudgetTerms.losses, rows).any()):
+        is_spoilt = self._is_compensated or self._is_spoilt(k, waiting[k])
+        if not (is_spoilt and self.last):
             return np.asarray(self._sums(k, waiting[k], False).losses)
         sums = [self._sums(i, stages, True) for i, stages in enumerate(waiting)]
         mean = np.array([each.residual for each in sums]) / self.duration
-        gain = last.of_residual(k, BudgetTerms.losses, mean, self.duration)
+        gain = self.last.of_residual(k, BudgetTerms.losses, mean, self.duration)
         return sums[k].losses + self.duration * gain
+
+    def _settle(self, k: int) -> None:
+        """Assemble a field's waiting stages. Rounding is judged anew when it has doubled."""
+        if not self._is_compensated and self._rounding[k] >= 2 * self._judged[k]:
+            self._is_compensated = self._is_spoilt(k, self._pending[k])
+            self._judged[k] = self._rounding[k]
+        self._settled[k] = self._sums(k, self._pending[k], self._is_compensated)
+        self._pending[k] = ()
 
     def _sums(self, k: int, stages: Sequence[_Stages], is_compensated: bool) -> _Sums:
         return self._settled[k].plus([x.compensated if is_compensated else x.plain for x in stages])
 
     def _is_spoilt(self, k: int, stages: Sequence[_Stages]) -> bool:
-        """Whether there is an imbalance that rounding explains. Any other is to be seen."""
-        if self._is_compensated:
-            return True
-        losses = np.asarray(self._sums(k, stages, False).losses)
-        budget = budget_of(losses, self._terms[k], 0.0, cumulative=True)
-        gap = budget.imbalance * max(map(max, budget.rows.values()))
-        allowed = LEAST_IN_TIME * self._compensator.accuracy
-        return budget.imbalance > allowed and gap <= self.rounding[k]
+        """Whether rounding shows as an imbalance, or may hide in a row.
+
+        An imbalance is left to be seen if rounding cannot explain it. So it is if nothing lets u
+        in or out, for then the content itself has drifted.
+        """
+        losses, accuracy = self._sums(k, stages, False).losses, self._compensator.accuracy
+        budget = budget_of(np.asarray(losses), self._terms[k], 0.0, cumulative=False)
+        sizes = np.max(list(budget.rows.values()), axis=1)
+        allowed = accuracy * sizes.clip(LEAST_IN_TIME * sizes.max())
+        gap, rounding = budget.imbalance * sizes.max(), self._rounding[k]
+        if accuracy >= 1 or rounding <= allowed.min() or gap > rounding:
+            return False
+        noise = self._noise(k) * self._span
+        return bool(
+            noise.any() and (gap > allowed.min() or (allowed < noise.clip(0, rounding)).any())
+        )
+
+    def _noise(self, k: int) -> NDArray:
+        assert self.last is not None
+        return self.last.noise(k, BudgetTerms.losses, partial(row_sizes, self._terms[k]))
 
 
 def _inputs(terms: BudgetTerms) -> list:
