@@ -34,7 +34,10 @@ from cdmsgfem.runtime.progress import progress_bar
 from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.linear import Controls, no_solve
 from cdmsgfem.solvers.newton import Newton
+from cdmsgfem.solvers.runge_kutta import Stage
 from cdmsgfem.solvers.stepper import Stepper
+
+RENEWAL = 1.1  # the growth of the time elapsed, after which the totals learn anew of the rounding
 
 
 def evolve(
@@ -168,14 +171,20 @@ def _frames(
     data = model.with_state(system.data, stepper.state[0])
     terms, totals = compensator.terms, BudgetTotals(compensator, data)
     slopes: Any = [None] * len(terms)
-    report = no_solve(system.V, "the initial state")
+    report, renewed, last = no_solve(system.V, "the initial state"), 0.0, list[Stage]()
+
+    def compensation_of(stages: list[Stage]) -> Compensation:
+        found = stages[-1].state[0], stepper.state[0], stages[-1].slope
+        root = Root(*found, *stepper.last_stage(stages), system.law_sizes())
+        return Compensation(compensator, root)
+
     with progress_bar(system.comm, "time", 100, "%") as bar:
         for time in times:
             if time > stepper.time:
                 for stages in stepper.steps(time):
-                    found = stages[-1].state[0], stepper.state[0], stages[-1].slope
-                    root = Root(*found, *stepper.last_stage(stages), system.law_sizes())
-                    totals.last = Compensation(compensator, root)
+                    elapsed = stepper.time - times[0]
+                    if elapsed > RENEWAL * renewed:
+                        totals.last, renewed = compensation_of(stages), elapsed
                     for stage in stages:
                         data = model.with_state(stage.data, stage.state[0])
                         totals.add(stage.weight, stage.state[0], stage.slope, data)
@@ -184,8 +193,9 @@ def _frames(
                     slopes = stages[-1].slope.swapaxes(0, 1)
                     h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
-                    done = (stepper.time - times[0]) / (times[-1] - times[0])
-                    bar.update(int(100 * done) - bar.n)
+                    bar.update(int(100 * (elapsed / (times[-1] - times[0]))) - bar.n)
+                    last = stages
+                totals.last = compensation_of(last) if last else None
                 report = stepper.report()
             functions, solutions = system.functions(stepper.state[0]), {}
             if series:

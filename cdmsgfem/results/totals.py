@@ -79,8 +79,8 @@ class BudgetTotals:
     """The losses of each field since the start.
 
     Nothing is assembled until it is asked for, or until the waiting stages take too much memory.
-    The caller sets the root of the ``last`` step before it adds that step's stages. Arrays are by
-    field, as a System has them. All is collective.
+    The caller keeps ``last`` at the root of a recent step, and in a copy at that of the last one.
+    Arrays are by field, as a System has them. All is collective.
     """
 
     def __init__(self, compensator: Compensator, data: Snapshot) -> None:
@@ -108,7 +108,7 @@ class BudgetTotals:
             present.add(weight, u[k], slopes[:, k], data)
         assert self.last is not None
         self.duration, self._span = self.duration + weight, self._span + abs(weight)
-        self._rounding = self._rounding + abs(weight) * self.last.root.rounding
+        self._rounding += abs(weight) * self.last.root.rounding
 
     def move(self, change: NDArray, drawn: Sequence[NDArray | float]) -> None:
         """Count what bounds have changed at the end of a step."""
@@ -119,7 +119,7 @@ class BudgetTotals:
     def copy(self) -> BudgetTotals:
         """The totals as they stand, which later stages leave alone."""
         twin = copy.copy(self)
-        twin._present = list(map(copy.copy, self._present))
+        twin._present, twin._rounding = list(map(copy.copy, self._present)), self._rounding.copy()
         twin._pending, twin._settled = self._pending.copy(), self._settled.copy()
         for present in twin._present:
             present.sums = present.sums.copy()
