@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
 
 from cdmsgfem.assembly.integrals import Integrals, integrals
 from cdmsgfem.assembly.matrices import Matrix, Pattern
@@ -49,6 +51,12 @@ class NonlinearTerms:
         self._residual, *compiled = integrals(problem.mesh, F, *derivatives.values())
         self.forms = dict(zip(derivatives, compiled, strict=True))
         self._matrices: dict[int, Matrix] = {}
+        walls = ufl.Form([x for x in F.integrals() if x.subdomain_id() in added])
+        self._walls, self._state, self._mesh = walls, state[i], problem.mesh
+
+    def wall_slopes(self) -> NDArray | None:
+        """∫ v ∂q/∂u for the walls' laws q by their own species u, if any has that slope."""
+        return None if self._wall_slopes is None else owned_part(self._wall_slopes.vector())
 
     def residual(self) -> NDArray:
         """Their vector, on the owned unknowns."""
@@ -67,6 +75,15 @@ class NonlinearTerms:
         self._weights.value[:] = 0
         form = self.forms.get(self._own)
         return None if form is None else self._assembled(self._own, form, pattern)
+
+    @cached_property
+    def _wall_slopes(self) -> Integrals | None:
+        if self._state not in self._walls.coefficients():
+            return None
+        ones = fem.Function(self._state.function_space)
+        ones.x.array[:] = 1
+        form = expand_derivatives(ufl.derivative(self._walls, self._state, ones))
+        return None if form.empty() else integrals(self._mesh, form)[0]
 
     def _assembled(self, key: int, form: Integrals, pattern: Pattern) -> Matrix:
         if key not in self._matrices:

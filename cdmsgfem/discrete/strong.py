@@ -119,7 +119,10 @@ def _means_at_nodes(
                 f"{name} is NaN or infinite {{}}. Give finite values.",
             )
             sampler.refuse(~np.isfinite(values), cells, message)
-        means.x.array[:] = multiplicities(V, V.dofmap.list[cells], values) / counts.clip(1)
+        nodes, array = V.dofmap.list[cells], means.x.array
+        array[:] = 0
+        for _ in range(2):  # the second pass makes the mean of equal values exact
+            array += multiplicities(V, nodes, values - array[nodes]) / counts.clip(1)
 
     timeline.follow(interpolate)
     return means

@@ -82,6 +82,7 @@ class System:
             if laws:
                 self.laws.continued |= laws.continued
         self.is_linear = self.laws is None or (self.laws.is_linear and not self._nonlinear)
+        self.has_wall_laws = bool(model.coupling and model.coupling.fluxes)
         self.shape = 3 if self.laws else 1, len(self.parts), len(first.load)
         self._has_laws = [
             self.laws is not None and self.laws.acts_on[i] for i in range(self.shape[1])
@@ -210,6 +211,14 @@ class System:
         frozen = [each.frozen(self.pattern) for k, each in self._nonlinear_at(u) if k == i]
         matrices = [matrix for matrix in (part.K, *frozen) if matrix]
         return is_free * sum(part.times(matrix, is_free, transposed=True) for matrix in matrices)
+
+    def wall_slopes(self, u: NDArray) -> NDArray:
+        """How much more each free unknown loses by the walls' laws, if its field rises by one."""
+        slopes = np.zeros(u.shape)
+        for i, each in self._nonlinear_at(u):
+            if (found := each.wall_slopes()) is not None:
+                slopes[i] = found
+        return slopes * ~self.is_fixed
 
     def error_norms(self, error: NDArray, u: NDArray) -> NDArray:
         """The maximum norm of each field's error at a state u.

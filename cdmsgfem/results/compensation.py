@@ -114,7 +114,8 @@ class Compensation:
     def noise(self, k: int, reader: Reader, amounts: Amounts) -> NDArray:
         """About the most that the rounding of u and of its fluxes does to each plain amount.
 
-        The response to a random change of u shows how large the terms are that cancel in it.
+        A random change of u's last digits shows how large the terms are that cancel in it, and also
+        the rounding of those that cancel whatever u is.
         """
         u, terms = self.root.u, self._shared.terms[k]
 
@@ -122,7 +123,8 @@ class Compensation:
             return reader(terms, (high + low)[k], _row(slopes, k))
 
         shares = np.random.default_rng(self._model.comm.rank).normal(size=u.shape)
-        return AMPLIFICATION * EPSILON * amounts(self._response(plain, shares * u, math.inf))
+        sizes = np.abs(self._response(plain, shares * u, math.inf, 100 * EPSILON))
+        return AMPLIFICATION * EPSILON * amounts(sizes)
 
     def read(self, k: int, reader: Reader, bounded: bool = True) -> NDArray:
         """The reading of the refined root."""
@@ -192,10 +194,12 @@ class Compensation:
         self._model.set_state(high + scale * low)
         return value + (function(high, low, slopes) - value) / scale
 
-    def _response(self, function: OfState, change: NDArray, step: float) -> NDArray:
+    def _response(
+        self, function: OfState, change: NDArray, step: float, nudge: float = NUDGE
+    ) -> NDArray:
         """The derivative along a change of the root's u, in a stage of that step."""
         u, comm, values = self.root.u, self._model.comm, []
-        scale = NUDGE / (_share(largest_by_row(comm, change), largest_by_row(comm, u)) or 1.0)
+        scale = nudge / (_share(largest_by_row(comm, change), largest_by_row(comm, u)) or 1.0)
         for low in scale * change, np.zeros(u.shape):
             self._model.set_state(u + low)
             values.append(function(u, low, self._slopes(u, low, step)))

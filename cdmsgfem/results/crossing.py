@@ -57,38 +57,38 @@ class Passage:
             elif out_of is not None and not anywhere(data.sampler.comm, self._outer.any()):
                 raise InputError(f"out_of: {key_text(out_of)} has none of those faces.")
 
-    def outflow(self, terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> float:
-        """That of the owned unknowns of u, with their slopes, by any terms of the same problem."""
-        amount = terms.outflows(u, rate)[self._outer].sum()
+    def outflows(self, terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> NDArray:
+        """This rank's parts of the outflow of u with its slopes, by any terms of the problem."""
+        parts = [terms.outflows(u, rate)[self._outer]]
         if self._inner is None:
             if self._of_flow:
-                amount += terms.carried_off(u, self._of_flow)
+                parts.append(np.array([terms.carried_off(u, self._of_flow)]))
             if self._tags:
-                amount += terms.exchanged(u, rate)[np.isin(terms.exchanges.tags, self._tags)].sum()
+                parts.append(terms.exchanged(u, rate)[np.isin(terms.exchanges.tags, self._tags)])
         elif self._problem.scheme.continuous:
-            amount += self._reconstructed(terms, u, rate)
+            parts += self._reconstructed(terms, u, rate)
         else:
             mesh, holders = self._problem.mesh, self._problem.data.interfaces.holders
             faces, leaving = interior_faces(mesh), terms.through_sides(u)
             if len(holders):  # the faces of a fixed region have their flux on the other side
                 leaving = np.where(holders[faces.cells] > 0, -leaving[:, ::-1], leaving)
             chosen = np.isin(facets_of(mesh, faces), self._inner)
-            amount += leaving[chosen[:, None] & self._is_inside[faces.cells]].sum()
-        return self._problem.mesh.comm.allreduce(float(amount))
+            parts.append(leaving[chosen[:, None] & self._is_inside[faces.cells]])
+        return np.concatenate(parts)
 
-    def _reconstructed(self, terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> float:
+    def _reconstructed(self, terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> list[NDArray]:
         """A continuous scheme has no fluxes through faces that balance, but those of ``flux``."""
         problem, owned = self._problem, self._problem.sampler.owned
         assert self._inner is not None
         sigma, space = reconstruct(terms, u, rate), RaviartThomas(problem.sampler, problem.degree)
         chosen = np.isin(cell_facets(problem.mesh), self._inner) & self._is_inside[:, None]
-        amount = space.outflows(space.table(sigma))[chosen[:owned]].sum()
+        parts = [space.outflows(space.table(sigma))[chosen[:owned]]]
         if terms.exchanges.parts:  # that flux has a line's exchange in the cells beside it
             is_line = ~np.isin(terms.exchanges.tags, list(problem.data.interfaces.regions))
             by_cell = terms.exchanges.by_cell(is_line * terms.exchanged(u, rate))
             marks = problem.data.interfaces.marks[cell_facets(problem.mesh)]
-            amount += by_cell[:owned][(chosen & (marks > 0))[:owned].any(axis=1)].sum()
-        return amount
+            parts.append(by_cell[:owned][(chosen & (marks > 0))[:owned].any(axis=1)])
+        return parts
 
     def _bordering(self, key: Any, out_of: Any) -> NDArray:
         problem, label = self._problem, f"boundary: {key_text(key)}"

@@ -51,11 +51,11 @@ class State:
         """The present flux through some faces, by default the boundary, out of any one region."""
         passage = Passage(self.terms, key, out_of)
 
-        def through(terms: BudgetTerms, u: NDArray, rate: NDArray | None) -> NDArray:
-            return np.array([passage.outflow(terms, u, rate)])
+        def net(parts: NDArray) -> float:
+            return self.terms.problem.mesh.comm.allreduce(float(parts.sum()))
 
         with self.data.restored():
-            return float(self._resolved(through, np.abs)[0])
+            return net(self._resolved(passage.outflows, lambda parts: np.abs([net(parts)])))
 
     def budget(self) -> Budget:
         """The present rates, or in time the totals since the start."""

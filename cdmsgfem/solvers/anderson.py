@@ -23,15 +23,15 @@ class Anderson:
         """Forget the corrections so far, which were another Jacobian's or another equation's."""
         self._history = []
 
-    def improved(self, u: NDArray, change: NDArray) -> NDArray:
-        """The change of u, by field, in place of a plain one."""
+    def improved(self, u: NDArray, change: NDArray, units: NDArray | float) -> NDArray:
+        """The change of u, by field, in place of a plain one. Each counts in its ``units``."""
         earlier, self._history = self._history, [*self._history[1 - DEPTH :], (u, change)]
         if not earlier:
             return change
-        sizes = largest_by_row(self._comm, earlier[0][1])[:, None]
-        units = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
+        sizes = largest_by_row(self._comm, earlier[0][1] / units)[:, None]
+        scales = np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > 0) / units
         columns = [change - before for _, before in earlier]
-        rows = np.array([(units * each).ravel() for each in (*columns, change)])
+        rows = np.array([(scales * each).ravel() for each in (*columns, change)])
         products = self._comm.allreduce(rows[:-1] @ rows.T)
         if not np.isfinite(products).all():
             return change

@@ -17,6 +17,10 @@ from cdmsgfem.solvers.scales import Scales, largest_ratio
 
 SLOW = 0.3  # a rate from which on an old Jacobian's correction is not even taken
 STALLED = 0.5  # and from which on a residual at the level of rounding ends the iteration
+NEGLIGIBLE = 1e-6  # a correction over the range
+PATIENCE = (
+    8  # corrections that do not halve the least so far, before a large one counts as rounding
+)
 SETTLED = 0.1  # a correction over the scale, below which the scales need no update
 
 
@@ -57,6 +61,7 @@ class ConvergenceTest:
     An error is set against a field's range, but at least the share ``least_range`` of its size.
     ``noise`` gives the norms of the residual that rounding leaves at an iterate. ``excess`` is that
     of the last verdict that was accepted, and ``sizes`` has each field's largest magnitude.
+    If the root ``may_be_far``, slow progress need not be rounding, even at a residual that is.
     """
 
     def __init__(
@@ -66,11 +71,13 @@ class ConvergenceTest:
         noise: Callable[[Iterate], NDArray],
         least_range: float,
         load: NDArray,
+        may_be_far: bool,
     ) -> None:
-        self._load = load
+        self._load, self._may_be_far = load, may_be_far
         self._scales, self._rtol, self._noise = scales, rtol, noise
         self._least_range, self._is_unsettled = least_range, True
         self._ranges: NDArray | None = None
+        self._least, self._futile = math.inf, 0
         self.restart()
 
     def restart(self) -> None:
@@ -118,7 +125,14 @@ class ConvergenceTest:
             was_noise, is_noise = (largest_ratio(x.norms, level) <= 1 for x in (before, after))
         excess = max(residual_excess, error_excess, 1e-300)
         is_stalled = was_noise and is_noise and rate is not None and rate > STALLED
-        is_slow = is_slow and excess > 1 and not (is_noise and size < 1e-5)
+        if self._may_be_far and size > NEGLIGIBLE:
+            # The rounding in a good conductor's rows can hide a poor one that is far from solved.
+            is_progress = size < self._least / 2 or not is_noise
+            self._least, self._futile = (
+                (size, 0) if is_progress else (self._least, self._futile + 1)
+            )
+            is_stalled &= self._futile >= PATIENCE
+        is_slow = is_slow and excess > 1 and not (is_noise and size < NEGLIGIBLE)
         error = size * min(share_left, 1.0)
         return Verdict(moved, rate, residual, error, excess, is_slow, is_stalled, has_new_sizes)
 

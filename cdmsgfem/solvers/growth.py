@@ -4,6 +4,8 @@ At a node, the laws and the reaction alone give (s + ∂m/∂u) v′ = (∂r/∂
 part σ of that system's eigenvalues is how fast a small change v may grow there. Transport may carry
 it away first, which one solve with the whole Jacobian shows. A mode that grows and oscillates must
 be followed round its period too, so half of its frequency counts as its rate if that is more.
+
+A wall's law whose outflow falls as u rises can run away too, as K u² does below zero.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from cdmsgfem.solvers.newton import Newton
 
 NOISE = 1e-12  # of the fastest rate at a node, which rounding may add to the others
 WEAKEST = 30  # an oscillation is looked at if it grows faster than the limit over this
+HARMLESS = 0.1  # a wall's feedback in a stage, over the storage of its node
 LONGEST_WAIT = 64  # steps between two tests of whether transport overcomes a growth
 
 
@@ -107,6 +110,32 @@ class Growth:
         most = np.inf if system.steady else 1 / (1 - step * limit)
         return not largest(system.comm, 1.0 * ~((gains > 0) & (gains < most)))
 
+    def runs_away(self, u: NDArray, step: float) -> bool:
+        """Whether a wall's law feeds a change of u faster than a stage of that step removes it.
+
+        Let −D be the negative slopes of such laws, and g their gain against the rest of the
+        Jacobian J. Then J⁻¹D multiplies by g / (1 − g), which is below −1 just if g > 1.
+        """
+        system, newton = self._system, self._newton
+        if not system.has_wall_laws:
+            return False
+        feedback = (-step * system.wall_slopes(u)).clip(0)
+        if not system.steady:  # a gain that the storage alone keeps low needs no solve
+            masses = np.array([system.masses(i) for i in range(len(u))])
+            feedback *= feedback > HARMLESS * masses
+        if not largest(system.comm, feedback):
+            return False
+        newton.linearise(u, step, force=True)
+        for i in np.flatnonzero(largest_by_row(system.comm, feedback)).tolist():
+            load = feedback * (np.arange(len(u)) == i)[:, None]
+            try:
+                image = newton.jacobian.solver.solve_roughly(load, 1e-5)[0][i]
+            except ConvergenceError:
+                return True
+            if largest(system.comm, 1.0 * (image[feedback[i] > 0] < -1)):
+                return True
+        return False
+
     def _follow_data(self) -> bool:
         """Take the present s and c at the nodes. Returns whether anything could grow."""
         system, first = self._system, self._system.problems[0]
@@ -169,6 +198,8 @@ class GrowthLimit:
 
     def allows(self, u: NDArray, h: float) -> bool:
         """Whether a stage of a step of length h may be at u."""
+        if self._growth.runs_away(u, self._gamma * h):
+            return False
         limit = 2 * self._exponent / h
         if not (modes := self._growth.faster_than(max(limit, 1.2 * self._harmless), u)):
             return True

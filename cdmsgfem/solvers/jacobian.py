@@ -83,6 +83,10 @@ class Jacobian:
             sizes[i] += self._system.weights(i) * np.abs(slope) * u[j]
         return sizes
 
+    def condition(self) -> float:
+        """Skeel's condition number of the last one, if there was any."""
+        return self.solver.condition() if self._terms else 1.0
+
     def rounding(self, u: NDArray) -> NDArray:
         """By field, about ε Σ|term| over its equations: the rate that rounding leaves open."""
         sizes = self.term_sizes(np.abs(u)) / self._terms.step if self._terms else 0 * u

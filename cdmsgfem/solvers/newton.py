@@ -125,7 +125,9 @@ class Newton:
             self._comm, self._rounding, self.rtol
         )
         what = "linear solve" if system.is_linear else "Newton iteration"
-        reason = f"{count} {what}{'s' * (count != 1)}" if system.laws or not system.steady else None
+        # The reason of a lone solve is the solver's own. That of a correction would mislead.
+        is_lone = system.steady and not system.laws and count <= 1
+        reason = None if is_lone else f"{count} {what}{'s' * (count != 1)}"
         residual, self._count = self._residual, 0
         self._residual = self._error = self._rounding = 0.0
         return self.jacobian.solver.collect(residual, error, reason)
@@ -151,7 +153,7 @@ class Newton:
         solver, b = self.jacobian.solver, -at_rest.residual
         for _ in range(RESCALINGS):
             if system.steady:
-                u = guess = solver.solve(b + k, self.rtol, guess)
+                u = guess = np.where(system.is_fixed, k, solver.solve(b + k, self.rtol, guess))
             else:
                 change = solver.solve(b, self.rtol, None, self._fluxes(at_rest, step))
                 u = at_rest.u + step * change
@@ -198,10 +200,12 @@ class Newton:
         if not iterate.norms.any():
             return iterate
         noise, least_range = partial(self._noise, equation), TRACE if may_renew else CONSTANT
-        renew, first = self._rate > SLOW, iterate.norms
+        renew, first, steady = self._rate > SLOW, iterate.norms, self.system.steady
         # In a steady state, the terms of a flux law hold their own load, and so cancel in advance.
-        load = 0.01 * first * (self.system.steady and self.system.flux_laws is not None)
-        test = ConvergenceTest(self.scales, self.rtol, noise, least_range, load)
+        load = 0.01 * first * (steady and self.system.flux_laws is not None)
+        test = ConvergenceTest(
+            self.scales, self.rtol, noise, least_range, load, may_renew and steady
+        )
         anderson = Anderson(self._comm)
         for _ in range(max_iterations):
             is_fresh = self.linearise(iterate.u, step, renew and may_renew)
@@ -209,7 +213,7 @@ class Newton:
             if is_fresh:
                 anderson.restart()
             if self.system.flux_laws:  # whose Jacobian costs several residuals
-                change = anderson.improved(iterate.u, change)
+                change = anderson.improved(iterate.u, change, jacobian.solver.units.by_field())
             after = self._corrected(equation, iterate, change)
             if is_fresh and self.system.flux_laws:
                 after, is_newton_s = self._damped(equation, iterate, after, change)

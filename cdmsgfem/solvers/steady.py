@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from cdmsgfem.assembly.vectors import largest_by_row
 from cdmsgfem.discrete.system import System
 from cdmsgfem.errors import ConvergenceError, InputError
+from cdmsgfem.linalg.rounding import ROUNDINGS
 from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.threads import single_threaded
@@ -24,7 +25,7 @@ from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.convergence import Iterate
 from cdmsgfem.solvers.first_guess import first_guess
 from cdmsgfem.solvers.growth import Growth
-from cdmsgfem.solvers.linear import Controls, JacobianSolver
+from cdmsgfem.solvers.linear import EPSILON, Controls, JacobianSolver
 from cdmsgfem.solvers.newton import Implicit, Newton
 from cdmsgfem.solvers.scales import TRACE, largest_ratio
 from cdmsgfem.solvers.stepper import MAX_ITERATIONS, Stepper
@@ -33,6 +34,10 @@ REFINED = Controls(rtol=1e-17)  # which the solver relaxes to what rounding allo
 FIRST_ITERATIONS = 80  # of Newton's method from the guess
 TOLERANCE, MOST_STEPS, MOST_GOALS = 1e-2, 600, 50  # of the run in time
 ARRIVED = 1e-9  # the distance from a root, over the range of all states so far
+CUT_OFF = (
+    "A good conductor between barriers can do that, or a fast reversible reaction. Lower that "
+    "diffusion or those rates: at 10⁶ times what limits them, u hardly depends on them."
+)
 
 
 class SteadyState(NamedTuple):
@@ -68,6 +73,12 @@ def steady_state(
             system.model.check_laws(guess, is_guess=True)
             root, steps = _nonlinear(newton, controls, guess, is_near, is_far)
             system.model.check_laws(root.u)
+    if (condition := newton.jacobian.condition()) * ROUNDINGS * EPSILON >= 1:
+        failure = newton.failure(
+            f"The problem is singular to rounding: its condition number is {condition:.0e}. "
+            + CUT_OFF
+        )
+        raise ConvergenceError(str(failure), failure.report, system.last_iterate(root.u))
     report, left = newton.collect(), root.residual
     if system.is_linear:
         left = newton.jacobian.solver.unsolved.reshape(-1, len(root.u)).T
@@ -93,6 +104,9 @@ def _linear(newton: Newton, guess: NDArray | None) -> Iterate:
         last = system.last_iterate(np.zeros(system.shape[1:]) if error.u is None else error.u)
         if system.laws:
             raise _not_found(error, "", last) from None
+        if "stalled" in str(error):
+            message = f"{str(error).replace(HOW_TO_DECLARE, '').strip()} {CUT_OFF}"
+            raise ConvergenceError(message, error.report, last) from None
         error.u = last
         raise
 
@@ -145,6 +159,8 @@ def _nonlinear(
 
 def _is_stable(growth: Growth, start: NDArray, end: NDArray) -> bool:
     """Whether no mode grows at the end of a line of states, nor where the nodal rate is highest."""
+    if growth.runs_away(end, 1.0):
+        return False
     states = [end + share * (start - end) for share in np.linspace(0, 1, 9)]
     modes = [growth.faster_than(0.0, u) for u in states]
     highest = int(np.argmax([each.rate if each else 0.0 for each in modes]))

@@ -29,6 +29,10 @@ OVERFLOW = 1e100  # beyond which the squares in a norm may not fit a double
 SWITCHING = 0.01  # of the range: the error that a rate's jump may leave, under steps of the user's
 INSTANT = 1e-12  # of the run
 MAX_ITERATIONS = 25  # of Newton's method in a stage
+RUNAWAY = (
+    " A law in fluxes lets out more as u falls, as K * u**2 does where u undershoots zero. If so, "
+    "write K * u * abs(u)."
+)
 
 
 class Stepper:
@@ -92,6 +96,10 @@ class Stepper:
             except ConvergenceError as error:
                 self._system.model.check_laws(self.state[0])
                 message = f"The step from t = {self.time:.12g} failed. {error}"
+                if self._system.has_wall_laws and largest(
+                    self._system.comm, self._system.wall_slopes(self.state[0]).clip(None, 0)
+                ):
+                    message += RUNAWAY
                 report = error.report or self._newton.failure(message).report
                 raise ConvergenceError(
                     message, report, self._system.last_iterate(self.state[0])

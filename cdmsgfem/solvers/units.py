@@ -51,6 +51,10 @@ class Units:
             columns.array_w[:] = self.values
             system.matrix.diagonalScale(None, columns)
 
+    def by_field(self) -> NDArray | float:
+        """The values by field and by node."""
+        return 1.0 if self.values is None else self.values.reshape(-1, self._system.shape[1]).T
+
     def times(self, x: NDArray) -> NDArray:
         """u from the unknowns."""
         return x if self.values is None else self.values * x

@@ -23,7 +23,7 @@ def trapping(c):
 model = cd.ReactiveTransport(
     {"mobile": mobile, "trapped": cd.ConvectionDiffusion(wall)},
     rates=trapping,
-    fluxes={"right": lambda c: {"mobile": recombination * c["mobile"] ** 2}},
+    fluxes={"right": lambda c: {"mobile": recombination * c["mobile"] * abs(c["mobile"])}},
 )
 *_, last = cd.evolve(model, 0.0, [0, 5000])
 last.plot("permeation.png")

@@ -111,6 +111,26 @@ def test_whatever_makes_the_flux_small(data):
     check_inflow(cd.solve(P(strip(), diffusion=1.0, **data)), "left", LEAK)
 
 
+@pytest.mark.parametrize("scheme", ["dg", "cg"])
+@pytest.mark.parametrize("tight", [1e-10, 1e-16])
+def test_a_fixed_conductor_beside_the_barrier(scheme, tight):
+    domain, layers = cd.meshes.rectangle(10, 4, cell="triangle"), {near: 1.0, far: tight}
+    pde = P(domain, diffusion=layers, fixed={near: HIGH}, dirichlet={"right": LOW})
+    check_inflow(cd.solve(pde, scheme=scheme), near, 2 * tight)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("contrast", [1e9, 1e16, 1e20])
+def test_a_conductor_between_two_barriers_is_right_or_refused(scheme, contrast):
+    layers = {(lambda x: True): 1.0, (lambda x: abs(abs(x[0] - 0.5) - 0.2) < 0.1): 1 / contrast}
+    pde = P(cd.meshes.rectangle(10, 2), diffusion=layers, dirichlet={"left": 900, "right": 300})
+    if contrast < 1e11:
+        assert cd.solve(pde, scheme=scheme).at([(0.5, 0.4)]) == pytest.approx([600], abs=0.06)
+    else:
+        with pytest.raises(cd.ConvergenceError, match="singular"):
+            cd.solve(pde, scheme=scheme)
+
+
 def test_two_walls_at_one_level_share_the_leak():
     # The conductor sees a uniform flux, so its shares are those of a problem without a barrier.
     walls = {"left": HIGH, (lambda x: (x[1] > 0.99) & (x[0] < 0.26)): HIGH}
