@@ -78,7 +78,7 @@ def enriched(
         sizes = np.abs(extremes_by_row(system.comm, u)).max(axis=0)
         scale = np.abs(lagrangian.slopes).sum(axis=1) @ sizes
         z = lagrangian.dual(newton, u, RTOL)
-        indicators = _indicators(system, u, z.total(), lower)
+        indicators = _indicators(system, u, z, lower)
         if z.whole:  # the goal and its correction would cancel but for their rounding
             terms = lagrangian.terms(z)
             value = system.comm.allreduce(terms.sum())
@@ -124,12 +124,12 @@ def _of_flow(state: State, goal: Goal) -> NDArray:
         system, newton = linearised(model, u, origin.settings.controls, cleanup)
         lagrangian = Lagrangian(system, u, {model.problems.index(state.terms.problem): goal})
         z = lagrangian.dual(newton, u, RTOL)
-        indicators = _indicators(system, u, z.total(), origin.settings.degree - 1)
+        indicators = _indicators(system, u, z, origin.settings.degree - 1)
         upstream = _goals_of_flows(lagrangian, z)
     return sum((_of_flow(*pair) for pair in upstream), indicators)
 
 
-def _indicators(system: System, u: NDArray, z: NDArray, lower: int) -> NDArray:
+def _indicators(system: System, u: NDArray, z: Dual, lower: int) -> NDArray:
     """The mean size of the primal and the dual way to share the error among the cells."""
     V, sampler = system.problems[0].V, system.problems[0].sampler
     nodes = V.dofmap.list[: sampler.owned]
@@ -139,12 +139,15 @@ def _indicators(system: System, u: NDArray, z: NDArray, lower: int) -> NDArray:
         return filled(fem.Function(V), values).x.array[nodes]
 
     def error(fields: NDArray) -> NDArray:
-        found = [multiplicities(V, nodes, by_cell(row) @ remainder.T) / counts for row in fields]
+        tables = (x - x[:, :1] for x in map(by_cell, fields))  # so that a level leaves no rounding
+        found = [multiplicities(V, nodes, table @ remainder.T) / counts for table in tables]
         return np.array(found)[:, : fields.shape[1]]
 
     if system.solubilities:  # by which the solver has scaled the matrix
         system.linearise(u, 1.0)
-    indicators, errors, matrix = np.zeros(len(nodes)), (error(u), error(z)), system.matrix
+    indicators, errors, matrix = np.zeros(len(nodes)), (error(u), error(z.rest)), system.matrix
+    for k, whole in z.whole.items():
+        errors[1][k] += error(whole[None])[0]
     with destroying(matrix.createVecRight()) as x, destroying(matrix.createVecLeft()) as y:
         for product, (first, second) in (matrix.mult, errors), (matrix.multTranspose, errors[::-1]):
             residual = applied(product, first.T.ravel(), (x, y)).reshape(-1, len(u)).T

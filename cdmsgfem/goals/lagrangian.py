@@ -44,9 +44,6 @@ class Dual(NamedTuple):
     rest: NDArray
     whole: dict[int, NDArray]
 
-    def total(self) -> NDArray:
-        return np.array([row + self.whole.get(k, 0.0) for k, row in enumerate(self.rest)])
-
 
 class Lagrangian:
     """That of some ``goals`` at a state, whose fields are the Functions ``u``. All is collective.
