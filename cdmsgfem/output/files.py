@@ -84,7 +84,23 @@ def _series_of(path: Path) -> Path | None:
         if suffix == ".xdmf":  # DOLFINx writes such series
             times = {each.get("Value") for each in ElementTree.parse(path).iter("Time")}
             return path if len(times) > 1 else None
+        if suffix == ".bp":
+            return path if _steps_in((path / "md.idx").read_bytes()) > 1 else None
     return None
+
+
+def _steps_in(index: bytes) -> int:
+    """Those that the index of an ADIOS2 folder lists after its header of 64 bytes.
+
+    Under BP4, each takes 64 bytes. Under BP5, each record has a letter and then its length.
+    """
+    if index[37:38] != b"\5":
+        return len(index) // 64 - 1
+    steps, at = 0, 64
+    while at < len(index):
+        steps += index[at : at + 1] == b"s"
+        at += 9 + int.from_bytes(index[at + 1 : at + 9], "little")
+    return steps
 
 
 def _write(named: dict[str, fem.Function], path: PathName) -> None:

@@ -1,7 +1,10 @@
 """Result files, read back without the code that wrote them."""
 
 import re
+from contextlib import nullcontext
 from xml.etree import ElementTree
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -146,3 +149,18 @@ def test_a_report_lists_its_phases_under_a_heading_of_their_own():
         "  ordering        0.30 s",
         "  iteration       0.10 s",
     ]
+
+
+@pytest.mark.skipif(not has_adios2, reason="DOLFINx has no ADIOS2")
+@pytest.mark.parametrize("engine", ["BP4", "BP5"])
+@pytest.mark.parametrize("steps", [1, 2, 5])
+def test_a_series_of_dolfinx_s_own_writer_is_not_replaced(tmp_path, engine, steps):
+    u = fem.Function(fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 2, 2), ("P", 1)))
+    with io.VTXWriter(MPI.COMM_SELF, path := tmp_path / "u.bp", [u], engine=engine) as writer:
+        for time in range(steps):
+            writer.write(time)
+    before = (path / "data.0").read_bytes()
+    u.x.array[:] = 1
+    with pytest.raises(InputError, match="time series") if steps > 1 else nullcontext():
+        files.save(u, path)
+    assert ((path / "data.0").read_bytes() == before) == (steps > 1)
