@@ -53,8 +53,9 @@ class System:
     M and no m. In ``pseudo_time``, a field that stores nothing gets a storage of one.
 
     ``version`` counts the changes of the data that the Jacobian depends on. The fields that are
-    ``idle`` have no equation for the time being, and so stay as they are. ``cleanup`` gets the
-    PETSc objects. All is collective.
+    ``idle`` have no equation for the time being, and so stay as they are. While it
+    ``omits_rates``, the Jacobian is that of the transport alone. ``cleanup`` gets the PETSc
+    objects. All is collective.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class System:
         self.V, self.comm, self.timeline = model.V, model.comm, model.timeline
         self.data, self.version = model.snapshot(), 0
         self.idle: list[int] = []
+        self.omits_rates = False
         self.flux_laws = laws = model.flux_laws
         self._nonlinear = {
             i: NonlinearTerms(problem, i, laws.state, cleanup)
@@ -169,7 +171,8 @@ class System:
                 for j, matrix in each.derivatives(self.pattern, is_exact).items():
                     terms.append((i, j, matrix, step))
                     diagonal[i] += step * matrix.diagonal() * (i == j)
-            for (kind, i, j), slope in (self.laws.slopes(u) if self.laws else {}).items():
+            slopes = self.laws.slopes(u) if self.laws and not self.omits_rates else {}
+            for (kind, i, j), slope in slopes.items():
                 if kind == STORED:
                     by_laws[i, j] = stored[i, j] = slope
                 else:

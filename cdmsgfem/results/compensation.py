@@ -28,10 +28,10 @@ AMPLIFICATION = 1e4  # of an amount's own rounding, by that of the cells from wh
 LEAST_IN_TIME = 1e-4  # of the largest amount: in time, a smaller one counts as that large
 NUDGE = 1e-7  # the share of u by which a difference quotient moves it
 DEEPEST = 1e-23  # the residual that is aimed at, over the one that plain rounding leaves
-TIGHTEST = 1e-11  # the tolerance of one correction
-MOST_CORRECTIONS = 100
-STALLED = 0.9  # a correction over the last
-SETTLED = 1e-6  # a residual over the last, above which another correction gains few digits
+TIGHTEST, LOOSEST = 1e-11, 1e-2  # the tolerance of one correction
+MOST_CORRECTIONS = 150
+SLOW, STALLED = 0.01, 0.9  # a correction over the last
+SETTLED = 1e-6  # a linear residual over the last, above which another correction gains few digits
 DIVERGED = 1e-5  # the last correction over the size of u
 
 Reader: TypeAlias = Callable[[BudgetTerms, NDArray, NDArray | None], NDArray]
@@ -74,6 +74,10 @@ class Compensator:
         state = laws.state if laws else ()
         return [CompensatedTerms(problem, model.has_laws, state) for problem in model.problems]
 
+    @property
+    def is_linear(self) -> bool:
+        return self.laws is None or (self.laws.is_linear and not self.model.flux_laws)
+
     @cached_property
     def laws(self) -> NodalLaws | None:
         """The nodal ones, apart from those that a run still steps with."""
@@ -109,7 +113,11 @@ class Compensation:
         if accuracy >= 1 or not (at_risk := allowed < root.rounding[k]).any():
             return False
 
-        return bool((at_risk & (allowed < self.noise(k, reader, amounts))).any())
+        noise = self.noise(k, reader, amounts)
+        if root.step == math.inf and not self._shared.is_linear:
+            # Newton's method ends at the rounding of the whole field, wherever it still has work.
+            allowed = np.zeros(allowed.shape)
+        return bool((at_risk & (allowed < noise)).any())
 
     def noise(self, k: int, reader: Reader, amounts: Amounts) -> NDArray:
         """About the most that the rounding of u and of its fluxes does to each plain amount.
@@ -149,22 +157,33 @@ class Compensation:
         root, comm = self.root, self._model.comm
         high, low, sizes = root.u, np.zeros(root.u.shape), largest_by_row(comm, root.u)
         moved, left, wanted = math.inf, np.full(len(high), math.inf), DEEPEST * root.rounding
+        is_linear, is_slow = self._shared.is_linear, False
+        tightest = TIGHTEST if is_linear else LOOSEST  # fast reactions leave no more within reach
         with ExitStack() as cleanup:
             inverse = self._shared.inverse(root.u, root.step, root.law_sizes, cleanup)
             for _ in range(MOST_CORRECTIONS):
                 high, low = _two_sum(high, low)
+                if is_slow:  # a u that is nothing to the range may be far from its root
+                    cleanup.close()
+                    inverse = self._shared.inverse(high, root.step, root.law_sizes, cleanup)
                 residual = self._value(self._residual, high, low)
                 last_left, left = left, comm.allreduce(np.abs(residual).sum(axis=1))
-                rtol = 1 / np.clip(_share(left, wanted), 1e3, 1 / TIGHTEST)
+                rtol = np.clip(1 / (_share(left, wanted) or 1.0), tightest, LOOSEST)
                 low += (change := inverse(residual, rtol))
                 last_moved, moved = moved, _share(largest_by_row(comm, change), sizes)
-                is_settled = ((rtol * left <= 2 * wanted) | (left >= SETTLED * last_left)).all()
-                if is_settled and not 4 * EPSILON < moved < STALLED * last_moved:
+                if is_linear:
+                    is_settled = (rtol * left <= 2 * wanted) | (left >= SETTLED * last_left)
+                else:
+                    is_settled = (left <= wanted) | (left >= STALLED * last_left)
+                if is_settled.all() and not 4 * EPSILON < moved < STALLED * last_moved:
                     break
+                is_slow = not is_linear and moved > SLOW * last_moved
+            else:
+                moved = math.inf
         if not moved <= DIVERGED:
             raise ConvergenceError(
-                f"Its corrections stay at {moved:.0e} of u, which rounding leaves open. Lower the "
-                "contrast, or tie each good conductor more firmly to a boundary condition."
+                "Its corrections do not settle. Lower the contrast, or tie each good conductor "
+                "more firmly to a boundary condition."
             )
         return high, low
 

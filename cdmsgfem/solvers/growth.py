@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from cdmsgfem.assembly.vectors import largest, largest_by_row
+from cdmsgfem.assembly.vectors import extremes_by_row, largest, largest_by_row
 from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.discrete.laws import STORED
 from cdmsgfem.discrete.nodes import NodalCoefficients
@@ -26,6 +26,7 @@ from cdmsgfem.solvers.newton import Newton
 NOISE = 1e-12  # of the fastest rate at a node, which rounding may add to the others
 WEAKEST = 30  # an oscillation is looked at if it grows faster than the limit over this
 HARMLESS = 0.1  # a wall's feedback in a stage, over the storage of its node
+SAMPLES = 8  # the parts of a line of states, between which growth is looked for
 LONGEST_WAIT = 64  # steps between two tests of whether transport overcomes a growth
 
 
@@ -136,6 +137,19 @@ class Growth:
                 return True
         return False
 
+    def may_run_away(self, start: NDArray, end: NDArray, step: float) -> bool:
+        """Whether a wall does so on the way between two states.
+
+        Where they are far apart, the wall may first drain u to below both.
+        """
+        if not self._system.has_wall_laws:
+            return False
+        comm, shares = self._system.comm, np.arange(SAMPLES) / SAMPLES
+        least, most = extremes_by_row(comm, np.hstack([start, end]))
+        is_far = (SAMPLES * largest_by_row(comm, end - start) > most - least).any()
+        ways = [start - end, -end][: 1 + int(is_far)]
+        return any(self.runs_away(end + share * way, step) for way in ways for share in shares)
+
     def _follow_data(self) -> bool:
         """Take the present s and c at the nodes. Returns whether anything could grow."""
         system, first = self._system, self._system.problems[0]
@@ -195,6 +209,10 @@ class GrowthLimit:
                 return h
             self._skips = self._wait = min(2 * self._wait + 2, LONGEST_WAIT)
         return self._exponent / modes.rate
+
+    def leaps(self, start: NDArray, end: NDArray, h: float) -> bool:
+        """Whether a step of length h may have passed over a wall's unstable root."""
+        return self._growth.may_run_away(start, end, self._gamma * h)
 
     def allows(self, u: NDArray, h: float) -> bool:
         """Whether a stage of a step of length h may be at u."""

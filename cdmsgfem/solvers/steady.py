@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 from cdmsgfem.assembly.vectors import largest_by_row
 from cdmsgfem.discrete.system import System
 from cdmsgfem.errors import ConvergenceError, InputError
-from cdmsgfem.linalg.rounding import ROUNDINGS
+from cdmsgfem.linalg.rounding import ROUNDINGS, WORRYING
 from cdmsgfem.preconditioner.strategy.singularity import HOW_TO_DECLARE
 from cdmsgfem.report import Report
 from cdmsgfem.runtime.threads import single_threaded
 from cdmsgfem.solvers.bounded_states import BoundedStates
 from cdmsgfem.solvers.convergence import Iterate
 from cdmsgfem.solvers.first_guess import first_guess
-from cdmsgfem.solvers.growth import Growth
+from cdmsgfem.solvers.growth import SAMPLES, Growth
 from cdmsgfem.solvers.linear import EPSILON, Controls, JacobianSolver
 from cdmsgfem.solvers.newton import Implicit, Newton
 from cdmsgfem.solvers.scales import TRACE, largest_ratio
@@ -73,19 +73,17 @@ def steady_state(
             system.model.check_laws(guess, is_guess=True)
             root, steps = _nonlinear(newton, controls, guess, is_near, is_far)
             system.model.check_laws(root.u)
-    if (condition := newton.jacobian.condition()) * ROUNDINGS * EPSILON >= 1:
-        failure = newton.failure(
-            f"The problem is singular to rounding: its condition number is {condition:.0e}. "
-            + CUT_OFF
-        )
-        raise ConvergenceError(str(failure), failure.report, system.last_iterate(root.u))
     report, left = newton.collect(), root.residual
     if system.is_linear:
         left = newton.jacobian.solver.unsolved.reshape(-1, len(root.u)).T
     unsolved = system.comm.allreduce(np.abs(left).sum(axis=1))
     slopes = np.array([0 * root.u, *root.slopes[1:]]) if system.laws else None
     report, sizes = replace(report, reason=steps + report.reason), system.law_sizes()
-    return SteadyState(root.u, slopes, report, unsolved, newton.jacobian.rounding(root.u), sizes)
+    found = SteadyState(root.u, slopes, report, unsolved, newton.jacobian.rounding(root.u), sizes)
+    if _is_singular(newton, found):
+        failure = newton.failure(f"The problem is singular to rounding. {CUT_OFF}")
+        raise ConvergenceError(str(failure), failure.report, system.last_iterate(root.u))
+    return found
 
 
 def approximation(system: System, controls: Controls, cleanup: ExitStack) -> tuple[NDArray, Report]:
@@ -94,6 +92,31 @@ def approximation(system: System, controls: Controls, cleanup: ExitStack) -> tup
     load = u - system.residual(u, None).sum(axis=0)
     system.linearise(u, 1.0)
     return JacobianSolver(system, controls, cleanup).apply_once(load)
+
+
+def _is_singular(newton: Newton, found: SteadyState) -> bool:
+    """Whether rounding could have set the level of a part of the domain.
+
+    A fast reaction raises the condition number too. But its rounding cancels between the species,
+    so a root that has converged is judged by the transport alone.
+    """
+    system, jacobian, most = newton.system, newton.jacobian, 1 / (ROUNDINGS * EPSILON)
+    if jacobian.condition() < most:
+        return False
+    if not jacobian.terms.by_laws or (found.report.error or 0.0) > WORRYING:
+        return True
+    system.idle = np.flatnonzero(largest_by_row(system.comm, jacobian.terms.diagonal) == 0).tolist()
+    system.omits_rates = True
+    try:
+        with single_threaded():
+            newton.linearise(found.u, 1.0, force=True)
+            jacobian.solver.solve_roughly(jacobian.terms.diagonal * ~system.is_fixed, 1e-2)
+        return bool(jacobian.condition() >= most)
+    except ConvergenceError:
+        return True
+    finally:
+        system.idle, system.omits_rates = [], False
+        jacobian.discard()
 
 
 def _linear(newton: Newton, guess: NDArray | None) -> Iterate:
@@ -158,10 +181,10 @@ def _nonlinear(
 
 
 def _is_stable(growth: Growth, start: NDArray, end: NDArray) -> bool:
-    """Whether no mode grows at the end of a line of states, nor where the nodal rate is highest."""
-    if growth.runs_away(end, 1.0):
+    """Whether nothing grows on a line of states: at a wall, at its end, or at its highest rate."""
+    if growth.may_run_away(start, end, 1.0):
         return False
-    states = [end + share * (start - end) for share in np.linspace(0, 1, 9)]
+    states = [end + share * (start - end) for share in np.linspace(0, 1, SAMPLES + 1)]
     modes = [growth.faster_than(0.0, u) for u in states]
     highest = int(np.argmax([each.rate if each else 0.0 for each in modes]))
     return all(

@@ -181,7 +181,8 @@ class Stepper:
         self._refused += 1
         try:
             stages = self._stages(tableau, h, end, last)
-            if not stages:
+            # Adaptive steps would see such a leap in their error.
+            if not stages or (not self._error and self._growth.leaps(u, stages[-1].state[0], h)):
                 sizes.shorten(h / 2)
                 return []
             is_finite, error = largest(self._system.comm, stages[-1].state[0]) < OVERFLOW, 0.0
