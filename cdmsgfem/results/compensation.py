@@ -205,11 +205,14 @@ class Compensation:
 
     def _value(self, function: OfState, high: NDArray, low: NDArray) -> NDArray:
         """That at high + low. The laws of the fluxes see low through a difference quotient."""
-        slopes, scale = self._slopes(high, low, self.root.step), NUDGE / EPSILON
+        slopes, comm = self._slopes(high, low, self.root.step), self._model.comm
         self._model.set_state(high)
         value = function(high, low, slopes)
         if not self._model.flux_laws:
             return value
+        # One scale for all that is mere rounding keeps the quotient's own rounding the same.
+        share = _share(largest_by_row(comm, low), largest_by_row(comm, high))
+        scale = max(NUDGE / max(EPSILON, share / 100), 1.0)
         self._model.set_state(high + scale * low)
         return value + (function(high, low, slopes) - value) / scale
 
