@@ -170,7 +170,6 @@ def _frames(
     model, has_laws = system.model, system.model.has_laws
     data = model.with_state(system.data, stepper.state[0])
     terms, totals = compensator.terms, BudgetTotals(compensator, data)
-    slopes: Any = [None] * len(terms)
     report, renewed, last = no_solve(system.V, "the initial state"), 0.0, list[Stage]()
 
     def compensation_of(stages: list[Stage]) -> Compensation:
@@ -190,7 +189,6 @@ def _frames(
                         totals.add(stage.weight, stage.state[0], stage.slope, data)
                     if stepper.moves:
                         totals.move(*stepper.moves)
-                    slopes = stages[-1].slope.swapaxes(0, 1)
                     h = sum(stage.weight for stage in stages)
                     bar.set_postfix_str(f"t = {stepper.time:.4g}, step {h:.2g}", refresh=False)
                     bar.update(int(100 * (elapsed / (times[-1] - times[0]))) - bar.n)
@@ -204,8 +202,9 @@ def _frames(
                 cleanup.close()
             so_far = totals.copy()
             for k, (name, u) in enumerate(functions.items()):
+                rate = last[-1].slope[:, k] if last else None
                 state = State(
-                    u, terms[k], data, None, slopes[k], so_far, compensation=totals.last, place=k
+                    u, terms[k], data, rate=rate, totals=so_far, compensation=totals.last, place=k
                 )
                 solutions[name] = solution_of(state, report, time)
             yield ReactiveSolution(solutions, report, time) if has_laws else solutions["u"]

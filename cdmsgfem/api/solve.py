@@ -118,9 +118,17 @@ def _solution(
     resolved, solutions = found.unsolved / accuracy * (accuracy < 1), {}
     data = model.with_state(model.snapshot(), found.u)
     for k, terms in enumerate(compensator.terms):
-        (function, slopes), refine = _field(model, k, u, found.slopes), partial(field, k)
+        function, slopes = _field(model, k, u, found.slopes)
         state = State(
-            function, terms, data, resolved[k], slopes, None, refine, origin, compensation, k
+            function,
+            terms,
+            data,
+            resolved[k],
+            slopes,
+            refine=partial(field, k),
+            origin=origin,
+            compensation=compensation,
+            place=k,
         )
         solutions[function.name] = solution_of(state, found.report)
     return ReactiveSolution(solutions, found.report) if model.has_laws else solutions["u"]

@@ -14,6 +14,7 @@ from cdmsgfem.data.snapshot import Snapshot
 from cdmsgfem.data.timeline import Timeline
 from cdmsgfem.data.values import inputs_of
 from cdmsgfem.discrete.flux_laws import FluxLaws
+from cdmsgfem.discrete.laws import NodalLaws
 from cdmsgfem.discrete.own_laws import OwnLaws
 from cdmsgfem.discrete.problem import DiscreteProblem
 from cdmsgfem.discrete.signals import Signals
@@ -88,6 +89,15 @@ class DiscreteModel:
         with data.restored() if laws.face_values else nullcontext():
             laws.set(u)
         return data.extended(laws.inputs)
+
+    def nodal_laws(self, steady: bool) -> NodalLaws | None:
+        """A new evaluator of the laws at the nodes, if there are any, without m if ``steady``."""
+        if self.coupling is None:
+            return None
+        laws = NodalLaws(self.coupling, self.problems[0].V, self.problems[0].sampler, steady)
+        if self.flux_laws:
+            laws.continued |= self.flux_laws.continued
+        return laws
 
     def set_state(self, u: NDArray) -> None:
         """Have the coefficients that are laws take their values at u."""

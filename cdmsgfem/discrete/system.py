@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 from cdmsgfem.assembly.matrices import BlockedMatrix, Matrix
 from cdmsgfem.assembly.vectors import extremes_by_row, filled, largest, largest_by_row
-from cdmsgfem.discrete.laws import STORED, NodalLaws
+from cdmsgfem.discrete.laws import STORED
 from cdmsgfem.discrete.model import DiscreteModel
 from cdmsgfem.discrete.nodes import NodalCoefficients
 from cdmsgfem.discrete.nonlinear import NonlinearTerms
@@ -78,11 +78,7 @@ class System:
         first = Operators(self.problems[0], self.data, cleanup, others=others)
         self.parts = [first, *(Operators(p, self.data, cleanup, first) for p in self.problems[1:])]
         self.clock, self.pattern = first.clock, first.pattern
-        self.laws: NodalLaws | None = None
-        if model.coupling is not None:
-            self.laws = NodalLaws(model.coupling, first.problem.V, first.problem.sampler, steady)
-            if laws:
-                self.laws.continued |= laws.continued
+        self.laws = model.nodal_laws(steady)
         self.is_linear = self.laws is None or (self.laws.is_linear and not self._nonlinear)
         self.has_wall_laws = bool(model.coupling and model.coupling.fluxes)
         self.shape = 3 if self.laws else 1, len(self.parts), len(first.load)

@@ -77,7 +77,12 @@ def budget_of(losses: NDArray, terms: BudgetTerms, noise: float, cumulative: boo
 
 def row_sizes(terms: BudgetTerms, losses: NDArray) -> NDArray:
     """The larger amount of each row. Collective."""
-    return np.max(list(budget_of(losses, terms, 0.0, cumulative=False).rows.values()), axis=1)
+    return sizes_of(budget_of(losses, terms, 0.0, cumulative=False))
+
+
+def sizes_of(budget: Budget) -> NDArray:
+    """The same, of a budget that has been summed."""
+    return np.max(list(budget.rows.values()), axis=1)
 
 
 def _sides(boundary: Boundary) -> dict[str, NDArray]:

@@ -81,13 +81,7 @@ class Compensator:
     @cached_property
     def laws(self) -> NodalLaws | None:
         """The nodal ones, apart from those that a run still steps with."""
-        model, first = self.model, self.model.problems[0]
-        if model.coupling is None:
-            return None
-        laws = NodalLaws(model.coupling, first.V, first.sampler, steady=False)
-        if model.flux_laws:
-            laws.continued |= model.flux_laws.continued
-        return laws
+        return self.model.nodal_laws(steady=False)
 
 
 class Compensation:

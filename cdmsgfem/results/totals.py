@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from cdmsgfem.assembly.vectors import add_multiples
 from cdmsgfem.data.snapshot import Snapshot
-from cdmsgfem.results.budget import budget_of, row_sizes
+from cdmsgfem.results.budget import budget_of, row_sizes, sizes_of
 from cdmsgfem.results.compensation import LEAST_IN_TIME, Compensation, Compensator
 from cdmsgfem.results.terms import BudgetTerms
 
@@ -127,7 +127,7 @@ class BudgetTotals:
 
     def losses(self, k: int) -> NDArray:
         """Those of a field, as ``BudgetTerms`` lists them, under the data of the last stage."""
-        waiting = [(*pair[0], pair[1]) for pair in zip(self._pending, self._present, strict=True)]
+        waiting = [(*earlier, self._present[i]) for i, earlier in enumerate(self._pending)]
         is_spoilt = self._is_compensated or self._is_spoilt(k, waiting[k])
         if not (is_spoilt and self.last):
             return np.asarray(self._sums(k, waiting[k], False).losses)
@@ -155,7 +155,7 @@ class BudgetTotals:
         """
         losses, accuracy = self._sums(k, stages, False).losses, self._compensator.accuracy
         budget = budget_of(np.asarray(losses), self._terms[k], 0.0, cumulative=False)
-        sizes = np.max(list(budget.rows.values()), axis=1)
+        sizes = sizes_of(budget)
         allowed = accuracy * sizes.clip(LEAST_IN_TIME * sizes.max())
         gap, rounding = budget.imbalance * sizes.max(), self._rounding[k]
         if accuracy >= 1 or rounding <= allowed.min() or gap > rounding:

@@ -18,9 +18,7 @@ from cdmsgfem.solvers.scales import Scales, largest_ratio
 SLOW = 0.3  # a rate from which on an old Jacobian's correction is not even taken
 STALLED = 0.5  # and from which on a residual at the level of rounding ends the iteration
 NEGLIGIBLE = 1e-6  # a correction over the range
-PATIENCE = (
-    8  # corrections that do not halve the least so far, before a large one counts as rounding
-)
+PATIENCE = 8  # large corrections that fail to halve the least so far, before they count as rounding
 SETTLED = 0.1  # a correction over the scale, below which the scales need no update
 
 
